@@ -1,0 +1,65 @@
+"""Semiparametric binary choice and single-index models on JAX.
+
+Only the names in `__all__` are public. Each is imported when first used, so that the
+command line's help need not wait for JAX.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxsemi._errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    IdentificationWarning,
+    JaxsemiWarning,
+)
+
+if TYPE_CHECKING:
+    from jaxsemi import datasets, objectives
+    from jaxsemi._estimators.klein_spady import klein_spady
+    from jaxsemi._estimators.parametric import logit, probit
+    from jaxsemi._estimators.sls import sls
+    from jaxsemi._results.base import Result
+    from jaxsemi._results.compare import compare
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "IdentificationWarning",
+    "JaxsemiWarning",
+    "Result",
+    "compare",
+    "datasets",
+    "klein_spady",
+    "logit",
+    "objectives",
+    "probit",
+    "sls",
+]
+
+_HOMES = {
+    "Result": "_results.base",
+    "compare": "_results.compare",
+    "klein_spady": "_estimators.klein_spady",
+    "logit": "_estimators.parametric",
+    "probit": "_estimators.parametric",
+    "sls": "_estimators.sls",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("datasets", "objectives", "sklearn"):
+        return _import_module(f"jaxsemi.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxsemi' has no attribute {name!r}")
+    return getattr(_import_module(f"jaxsemi.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,60 @@
+"""Outcomes as zeros and ones."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.table import as_numbers, is_text
+from jaxsemi._errors import DataError, quoted
+from jaxsemi._runtime import gather, many_hosts
+
+_TRUTH = {
+    **dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "f", "0", "0.0"), 0.0),
+}
+
+
+def binary_outcome(column: pd.Series) -> tuple[np.ndarray, str]:
+    """The outcome as 0 and 1, and the level that became 1.
+
+    Yes and true are 1. Of any other two levels, 1 is the later in the category's order,
+    or else in sorted order.
+    """
+    if many_hosts() and not is_text(column):
+        values = as_numbers(column)
+        levels = np.unique(gather(np.unique(values)[:3]))
+        _require_two(column, list(levels))
+        return (values == levels[1]).astype(np.float64), f"{levels[1]:g}"
+    codes, found = pd.factorize(column, sort=True)
+    labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in found]
+    truth = [_TRUTH.get(label.strip().lower()) for label in labels]
+    if set(truth) == {0.0, 1.0}:
+        return np.array(truth, np.float64)[codes], labels[truth.index(1.0)]
+    _require_two(column, labels)
+    if not is_text(column):
+        as_numbers(column)
+    elif labels[0].strip().lower() == labels[1].strip().lower():
+        _require_two(column, labels[:1])
+    return codes.astype(np.float64), labels[1]
+
+
+def _require_two(column: pd.Series, levels: list[str]) -> None:
+    if len(levels) == 1:
+        raise DataError(
+            f"The outcome {column.name!r} is constant: every row is {quoted(levels)}. "
+            "Use data in which it varies."
+        )
+    if len(levels) > 2:
+        raise DataError(
+            f"The outcome {column.name!r} is not binary: it takes the values {quoted(levels)}. "
+            "Recode it to two levels, or use sls for a numeric outcome."
+        )
+
+
+def numeric_outcome(column: pd.Series) -> tuple[np.ndarray, str | None]:
+    """Any numeric outcome as it is; two labels as 0 and 1, with the level that became 1."""
+    if column.dtype == bool or (is_text(column) and column.nunique() <= 6):
+        return binary_outcome(column)
+    values = as_numbers(column)
+    if np.ptp(gather(np.array([values.min(), values.max()]))) == 0:
+        _require_two(column, [f"{values[0]:g}"])
+    return values, None

@@ -1,0 +1,79 @@
+"""Coordinates in which units, column order and far-out rows make no difference."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsemi._errors import DataError, quoted
+from jaxsemi._runtime import each_host, gather, own_rows, total
+
+_FAR = 5.0  # robust deviations from the median at which a row starts to count less
+_SUMMARY_ROWS = 8192
+_COLLINEAR = 1e-11  # smallest eigenvalue of the correlation matrix that is told from zero
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """z = (x - center) @ transform, so coefficients on x are transform @ those on z."""
+
+    center: np.ndarray
+    spread: np.ndarray
+    transform: np.ndarray
+    closeness: np.ndarray  # per row: 1, falling to 0 for rows far from the rest
+    z: np.ndarray
+
+
+def some_rows(rows: np.ndarray, at_most: int = _SUMMARY_ROWS) -> np.ndarray:
+    return gather(rows[own_rows(len(rows), at_most)])
+
+
+def closeness(x: np.ndarray) -> np.ndarray:
+    """(5 / d)^4 for a row with a value d > 5 robust deviations from its column's median."""
+    distance = np.zeros(len(x))
+    for column, sample in zip(x.T, some_rows(x).T, strict=True):
+        median = np.median(sample)
+        deviations = np.abs(sample - median)
+        # Ties are set aside, or dummies and mostly-zero columns would have no spread.
+        deviations = deviations[deviations > 1e-12 * abs(median)]
+        if len(deviations):
+            limit = _FAR * np.median(deviations) / 0.6745
+            far = np.flatnonzero((column > median + limit) | (column < median - limit))
+            distance[far] = np.maximum(distance[far], np.abs(column[far] - median) / limit)
+    far = np.flatnonzero(distance)
+    result = np.ones(len(x))
+    result[far] = np.where(distance[far] < 32, distance[far] ** -4.0, 0.0)
+    return result
+
+
+def whiten(
+    x: np.ndarray, weights: np.ndarray, names: list[str], *, center: bool = True
+) -> Whitening:
+    """Whiten by a robust covariance, refusing constant and collinear columns."""
+    rows, columns = int(total(len(x))), x.shape[1]
+    if rows < (needed := max(10, 3 * (columns + 1))):
+        raise DataError(
+            f"There are too few rows: {rows} for {columns} regressors, where at least {needed} "
+            "are needed. Add data or remove regressors."
+        )
+    low, high = each_host(x.min(axis=0)).min(axis=0), each_host(x.max(axis=0)).max(axis=0)
+    flat = high - low <= 1e-14 * np.abs(high) if center else (high == 0) & (low == 0)
+    if flat.any():
+        constant = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
+        raise DataError(f"Column {quoted(constant)} is constant. Remove it from the formula.")
+
+    near = closeness(x)
+    mass = weights * near
+    mass /= total(mass.sum())
+    mean = total(mass @ x) if center else np.zeros(columns)
+    centered = x - mean
+    covariance = total((centered.T * mass) @ centered)
+    scale = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    if columns and values[0] < _COLLINEAR:
+        involved = [n for n, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-4]
+        raise DataError(
+            f"Columns {quoted(involved)} are collinear: one is a combination of the others and a "
+            f"constant. Remove one, such as {involved[-1]!r}."
+        )
+    transform = (vectors / np.sqrt(values)) @ vectors.T / scale[:, None]
+    return Whitening(mean, scale, transform, near, centered @ transform)

@@ -1,0 +1,102 @@
+"""The exceptions and warnings that users can catch."""
+
+import difflib
+import math
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral, Real
+from types import FrameType
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+class DataError(ValueError):
+    """The data, the formula or an option cannot be used as given."""
+
+
+class JaxsemiWarning(UserWarning):
+    """Base class of every warning about a doubtful result."""
+
+
+class DataWarning(JaxsemiWarning):
+    """Rows were left out, or the input looks other than intended."""
+
+
+class ConvergenceWarning(JaxsemiWarning):
+    """A solver stopped short of a solution."""
+
+
+class IdentificationWarning(JaxsemiWarning):
+    """The data say too little about something that is reported."""
+
+
+class ExtrapolationWarning(JaxsemiWarning):
+    """A value was asked for outside the range that was fitted."""
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest frame outside the library, and how far up the stack it is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, depth = frame.f_back, depth + 1
+    return frame, depth
+
+
+def warn(message: str, category: type[JaxsemiWarning]) -> None:
+    """Warn at the user's line, and keep the message for the summary of the fit under way."""
+    notes = _notes.get()
+    if notes is not None:
+        if message in notes:
+            return
+        notes.append(message)
+    warnings.warn(message, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+def require_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise DataError(f"{option}={value!r} is not known. Use one of {listed}.")
+
+
+def require_count(option: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise DataError(f"{option}={value!r} must be a whole number, at least {least}.")
+
+
+def require_positive(option: str, value: object, alternatives: str = "") -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
+        raise DataError(f"{option}={value!r} must be a positive number{alternatives}.")
+    return float(value)
+
+
+def require_share(option: str, value: object) -> float:
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise DataError(f"{option}={value!r} must be a number strictly between 0 and 1.")
+    return float(value)
+
+
+def quoted(names: Collection[object], most: int = 6) -> str:
+    shown = ", ".join(repr(str(name)) for name in list(names)[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """A sentence that helps with a misspelt name."""
+    by_lower = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    return f"Did you mean {by_lower[close[0]]!r}?" if close else f"There are {quoted(known, 12)}."

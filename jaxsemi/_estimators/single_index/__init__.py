@@ -1,0 +1,1 @@
+"""The machinery shared by semiparametric least squares and Klein-Spady."""

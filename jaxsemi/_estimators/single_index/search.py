@@ -1,0 +1,92 @@
+"""From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsemi._data.whiten import some_rows
+from jaxsemi._errors import IdentificationWarning, warn
+from jaxsemi._estimators.single_index import core
+from jaxsemi._estimators.single_index.task import Placed, Point
+from jaxsemi._runtime import cast, fetch_rows, total, unsharded
+from jaxsemi._smoothing.bandwidth import noise_factor
+
+_PILOT_ROWS = 2048
+_PILOT_SLACK = 30
+_SPARSE_NEIGHBOURS = 5.0
+_CV_BANDWIDTH_STARTS = (-1.0, -0.5, 0.0, 1.0)  # on the logistic scale of `core.cross_validate`
+_CV_STARTS = 32
+
+
+class Pilot(NamedTuple):
+    starts: np.ndarray
+    rule: float  # the automatic bandwidth, in standard deviations of the index
+    scale: float  # one such deviation, in reported units
+
+
+def _profile(
+    placed: Placed, coords: np.ndarray, trim_sparse: bool
+) -> tuple[float, np.ndarray, float]:
+    """The share of variance left unexplained, the trimming, and the index's scale."""
+    task, bandwidth = placed.task, placed.task.reference_bandwidth
+    smoother = placed.smoother(bandwidth)
+    fit, neighbours, scale = core.profile(smoother, placed.problem, cast(coords), cast(bandwidth))
+    trim = task.trim
+    if trim_sparse:
+        square = fetch_rows(neighbours, len(trim)) ** 2
+        trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
+    mass = task.weights * trim
+    centered = task.y - total(mass @ task.y) / total(mass.sum())
+    residual = task.y - fetch_rows(fit, len(trim))
+    return total(mass @ residual**2) / total(mass @ centered**2), trim, float(scale)
+
+
+def run_pilot(placed: Placed, starts: np.ndarray, trim_sparse: bool) -> Pilot:
+    """Try every start, on a subsample if that shows the index clearly, and tune on the best."""
+    rows, size = total(len(placed.task.y)), _PILOT_ROWS
+    while True:
+        if rows <= size:
+            points = placed.solve(starts, placed.task.reference_bandwidth, slack=_PILOT_SLACK)
+        else:
+            few = placed.task.rows(lambda a, size=size: some_rows(a, size))  # type: ignore[misc]
+            with unsharded():
+                points = Placed(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)[:1]
+        unexplained, trim, scale = _profile(placed, points[0].coords, trim_sparse)
+        if rows <= size or size * (1 - unexplained) > 50 + 3 * starts.shape[1]:
+            break
+        size *= 8
+    if trim_sparse:
+        placed.retrim(trim)
+    rule = placed.task.reference_bandwidth * noise_factor(unexplained)
+    return Pilot(np.array([point.coords for point in points]), rule, scale)
+
+
+def solve(placed: Placed, pilot: Pilot, bandwidth: float | str, seed: int) -> Point:
+    if bandwidth == "auto":
+        return placed.solve(pilot.starts, pilot.rule)[0]
+    if not isinstance(bandwidth, str):
+        return placed.solve(pilot.starts, bandwidth / pilot.scale, bandwidth)[0]
+    best = placed.cross_validate(_cv_starts(placed, pilot, seed), pilot.rule)[0]
+    if best.bandwidth < 1.02 * pilot.rule / core.CV_BELOW:
+        warn(
+            "Cross-validation ran to the smallest bandwidth it may try, which tied index values "
+            "can cause. Use bandwidth='auto'.",
+            IdentificationWarning,
+        )
+    return best
+
+
+def _cv_starts(placed: Placed, pilot: Pilot, seed: int) -> np.ndarray:
+    """The joint objective has many narrow dips, so scatter starts about the pilot's solution."""
+    task, best = placed.task, pilot.starts[0]
+    count = int(np.clip(2**15 // total(len(task.y)), 2, _CV_STARTS))
+    count = 1 << (count.bit_length() - 1)
+    rng = np.random.default_rng(seed)
+    if task.index.function is None:
+        rows = some_rows(task.x * (task.weights > 0)[:, None], 256)
+        noise = rng.normal(size=(count, len(rows))) @ rows / np.sqrt(len(rows))
+    else:
+        noise = rng.normal(size=(count, len(best)))
+    noise[: len(_CV_BANDWIDTH_STARTS)] = 0
+    widths = np.resize(_CV_BANDWIDTH_STARTS[::-1], count)
+    return np.column_stack([best + 2.5 * noise / np.sqrt(task.effective_rows), widths])

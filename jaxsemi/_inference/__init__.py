@@ -1,0 +1,1 @@
+"""Covariances, resampling and tests, for any loss."""

@@ -1,0 +1,184 @@
+"""Where rows live and in what precision, for the length of one call.
+
+Host code reaches the rows of other processes only through `total` and `gather`, which do
+nothing in a single process.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsemi._errors import DataError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class _Placement:
+    dtype: Any = np.float64
+    mesh: Mesh | None = None
+    many_hosts: bool = False
+
+
+_DEFAULT = _Placement()
+_current: ContextVar[_Placement] = ContextVar("placement", default=_DEFAULT)
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Allow float64 during the call, leaving JAX's configuration as it was."""
+
+    @wraps(function)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.enable_x64(True):
+            return function(*args, **kwargs)
+
+    return scoped
+
+
+@contextmanager
+def _using(placement: _Placement) -> Iterator[None]:
+    token = _current.set(placement)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+def _find_device(name: str) -> Any:
+    try:
+        return jax.local_devices(backend=name)[0]
+    except RuntimeError as error:
+        raise DataError(
+            f"device={name!r} is not available. Use device='cpu', or for an NVIDIA GPU "
+            "install jaxsemi's 'cuda' extra."
+        ) from error
+
+
+@contextmanager
+def placed(dtype: Any, device: Any) -> Iterator[None]:
+    """Solve in `dtype` on `device`: a platform's name, a device, or a mesh to shard rows over."""
+    name = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
+    if name not in ("float32", "float64"):
+        raise DataError(f"dtype={dtype!r} is not known. Use 'float64' or 'float32'.")
+    mesh = None
+    if isinstance(device, Mesh):
+        devices = sorted(device.devices.flat, key=lambda d: (d.process_index, d.id))
+        mesh, device = Mesh(np.array(devices), ("rows",)), None
+    elif isinstance(device, str):
+        device = _find_device(device)
+    elif device is not None and not isinstance(device, jax.Device):
+        raise DataError(f"device={device!r} must be 'cpu', 'gpu', a jax.Device or a Mesh.")
+    many_hosts = mesh is not None and len(mesh.local_devices) < mesh.size
+    with (
+        _using(_Placement(np.dtype(name).type, mesh, many_hosts)),
+        jax.default_device(device or jax.config.jax_default_device),
+        # A GPU would otherwise multiply float32 matrices at a third of their precision.
+        jax.default_matmul_precision("highest" if name == "float32" else None),
+    ):
+        yield
+
+
+@contextmanager
+def unsharded() -> Iterator[None]:
+    """For work on a small sample that every process holds whole."""
+    with _using(_Placement(_current.get().dtype)):
+        yield
+
+
+@contextmanager
+def full_precision() -> Iterator[None]:
+    current = _current.get()
+    with _using(_Placement(np.float64, current.mesh, current.many_hosts)):
+        yield
+
+
+def single_precision() -> bool:
+    return _current.get().dtype is np.float32
+
+
+def many_hosts() -> bool:
+    return _current.get().many_hosts
+
+
+def each_host(value: Any) -> np.ndarray:
+    """`value` from every process, stacked in their order."""
+    if not many_hosts():
+        return np.asarray(value)[None]
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(np.asarray(value)))
+
+
+def total(value: Any) -> Any:
+    return each_host(value).sum(axis=0)
+
+
+def gather(rows: np.ndarray) -> np.ndarray:
+    """A few rows from every process, joined in their order."""
+    if not many_hosts():
+        return rows
+    counts = each_host(len(rows))
+    blocks = each_host(pad(rows, max(1, counts.max())))
+    return np.concatenate([block[:count] for block, count in zip(blocks, counts, strict=True)])
+
+
+def own_rows(count: int, at_most: int) -> np.ndarray | slice:
+    """This process's share of a fixed random choice among the rows of all processes."""
+    counts = each_host(count)
+    if counts.sum() <= at_most:
+        return slice(None)
+    chosen = np.sort(np.random.default_rng(0).choice(counts.sum(), at_most, replace=False))
+    chosen -= counts[: jax.process_index() if many_hosts() else 0].sum()
+    return chosen[(chosen >= 0) & (chosen < count)]
+
+
+def bucket(count: int, smallest: int = 256) -> int:
+    """A padded length shared by nearby counts, so that they share compiled programs."""
+    power = max(smallest, 1 << max(count - 1, 0).bit_length())
+    step = power if power <= 2048 else power // (4 if power <= 2**16 else 16)
+    return max(1, -(-count // step)) * step
+
+
+def pad(rows: np.ndarray, length: int, mode: Any = "constant") -> np.ndarray:
+    if length == len(rows):
+        return rows
+    return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode=mode)
+
+
+def cast(value: Any) -> np.ndarray:
+    return np.asarray(value, _current.get().dtype)
+
+
+def put_rows(rows: np.ndarray, mode: Any = "constant", smallest: int = 256) -> jax.Array:
+    """Rows padded to their bucket and placed. Padding weighs nothing, as weights pad with 0."""
+    mesh = _current.get().mesh
+    rows = rows if rows.dtype.kind == "i" else cast(rows)
+    length = bucket(int(each_host(len(rows)).max()), smallest)
+    if mesh is None:
+        return jax.device_put(pad(rows, length, mode))
+    length += -length % len(mesh.local_devices)
+    sharding = NamedSharding(mesh, PartitionSpec("rows"))
+    return jax.make_array_from_process_local_data(sharding, pad(rows, length, mode))
+
+
+def fetch_rows(rows: jax.Array, count: int) -> np.ndarray:
+    """This process's rows of a result, without the padding."""
+    if not many_hosts():
+        return np.asarray(rows, np.float64)[:count]
+    sharding = NamedSharding(_current.get().mesh, PartitionSpec("rows"))  # type: ignore[arg-type]
+    shards = jax.jit(lambda a: a, out_shardings=sharding)(rows).addressable_shards
+    ordered = sorted(shards, key=lambda shard: shard.index[0].start)
+    return np.concatenate([np.asarray(shard.data, np.float64) for shard in ordered])[:count]
+
+
+def fetch(tree: T) -> T:
+    """Small results as NumPy arrays. Waiting this way lets Ctrl-C through."""
+    return jax.tree.map(np.asarray, jax.block_until_ready(tree))

@@ -1,0 +1,1 @@
+"""Kernels, kernel sums and smoothers, on arrays."""

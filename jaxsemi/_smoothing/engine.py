@@ -1,0 +1,130 @@
+"""Choosing how kernel sums are computed, so that they are accurate whatever the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from jaxsemi._errors import DataError, require_choice
+from jaxsemi._smoothing.exact import Terms, exact_sums
+from jaxsemi._smoothing.grid import dense_cells, fits, grid_sums, packed_cells
+from jaxsemi._smoothing.kernels import Kernel
+
+ENGINES = ("auto", "exact", "grid")
+MAX_EXACT_ROWS = 50_000
+MAX_NODES = 2**22
+# Enough for most data and bandwidths, which then share one compiled program.
+_FEWEST_NODES = 2048
+# Below this ridge the grid's rounding would show in the fit of an isolated row.
+_SMALLEST_GRID_RIDGE = 1e-3
+# Measured: one grid node costs about as much as this many pairs of rows.
+_PAIRS_PER_NODE = 16
+
+
+@dataclass(frozen=True)
+class Engine:
+    """A way to compute the sums. It is static under jit.
+
+    "dense" and "packed" rely on `plan_engine` to have proved that the index fits in
+    `nodes`. "adaptive" looks at each index, and falls back to the exact sums if need be.
+    """
+
+    layout: Literal["exact", "dense", "packed", "adaptive"]
+    nodes: int = 0
+
+    @property
+    def name(self) -> str:
+        return "exact" if self.layout == "exact" else "grid"
+
+
+def _power_of_two(at_least: float) -> int:
+    return int(2 ** np.ceil(np.log2(at_least)))
+
+
+def check_exact_size(rows: int) -> None:
+    if rows > MAX_EXACT_ROWS:
+        raise DataError(
+            f"The exact engine takes time quadratic in the rows and is limited to "
+            f"{MAX_EXACT_ROWS:,}; this needs {rows:,}. Use engine='grid' with the default ridge."
+        )
+
+
+def _exact_or(grid: Engine, engine: str, rows: int, ridge: float) -> Engine:
+    require_choice("engine", engine, ENGINES)
+    faster = engine == "auto" and rows * rows < _PAIRS_PER_NODE * grid.nodes
+    if engine == "exact" or ridge < _SMALLEST_GRID_RIDGE or faster:
+        check_exact_size(rows)
+        return Engine("exact")
+    if grid.nodes > MAX_NODES:
+        raise DataError(
+            f"The bandwidth is so small beside the range of the index that the grid would need "
+            f"{grid.nodes:,} nodes; the limit is {MAX_NODES:,}. Use a larger bandwidth."
+        )
+    return grid
+
+
+def adaptive_engine(engine: str, rows: int, kernel: Kernel, ridge: float) -> Engine:
+    """The engine for an index about which only the length is known."""
+    bandwidths = min(32 * np.sqrt(rows), MAX_NODES / kernel.nodes_per_bandwidth / 2)
+    nodes = _power_of_two(bandwidths * kernel.nodes_per_bandwidth + kernel.reach)
+    return _exact_or(Engine("adaptive", nodes), engine, rows, ridge)
+
+
+def plan_engine(engine: str, rows: int, radii: np.ndarray, kernel: Kernel, ridge: float) -> Engine:
+    """The engine for every index whose i-th value is within `radii[i]` bandwidths of zero."""
+
+    def nodes(cells: float) -> int:
+        return max(_FEWEST_NODES, _power_of_two(cells + kernel.reach + 2))
+
+    per_radius = 2 * kernel.nodes_per_bandwidth
+    grid = Engine("dense", nodes(per_radius * radii.max()))
+    if grid.nodes > max(2 * _FEWEST_NODES, rows):
+        # Rows inside some radius share a dense stretch; each row outside adds at most `reach`.
+        outside = np.arange(len(radii))[::-1]
+        packed = nodes((per_radius * np.sort(radii) + kernel.reach * outside).min())
+        if 2 * packed < grid.nodes:
+            grid = Engine("packed", packed)
+    return _exact_or(grid, engine, rows, ridge)
+
+
+@custom_vmap
+def _worst_in_batch(choice: Array) -> Array:
+    """Keeps a switch a switch under vmap, which would otherwise run every branch."""
+    return choice
+
+
+@_worst_in_batch.def_vmap
+def _worst_in_batch_rule(_size: int, _batched: Sequence[bool], choice: Array) -> tuple[Array, bool]:
+    return _worst_in_batch(choice.max(axis=0)), False
+
+
+def kernel_sums(
+    u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, engine: Engine
+) -> list[Array]:
+    """Leave-one-out kernel sums, as `exact_sums` defines them."""
+    if engine.layout == "exact":
+        return exact_sums(u, columns, terms, kernel)
+    if engine.layout != "adaptive":
+        cells = (dense_cells if engine.layout == "dense" else packed_cells)(u, kernel)
+        return grid_sums(u, columns, terms, kernel, cells, engine.nodes)
+
+    @jax.checkpoint
+    def adaptive(u: Array, columns: Sequence[Array]) -> list[Array]:
+        def overflows(cells: Array) -> Array:
+            return _worst_in_batch(~fits(cells, engine.nodes, kernel))
+
+        dense = dense_cells(u, kernel)
+        fixed = jax.lax.stop_gradient(u)
+        cells = jax.lax.cond(overflows(dense), lambda: packed_cells(fixed, kernel), lambda: dense)
+        return jax.lax.cond(
+            overflows(cells),
+            lambda: exact_sums(u, columns, terms, kernel),
+            lambda: grid_sums(u, columns, terms, kernel, cells, engine.nodes),
+        )
+
+    return adaptive(u, [jnp.asarray(column) for column in columns])

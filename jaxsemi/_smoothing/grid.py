@@ -1,0 +1,102 @@
+"""Kernel sums in linear time: spread on a grid, convolve, read back.
+
+The grid's spacing is a fixed fraction of the bandwidth, so accuracy does not depend on
+the data; only the number of nodes does. Cubic B-splines carry values to and from the
+grid, which makes the sums twice differentiable in the index.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsemi._smoothing.exact import Terms
+from jaxsemi._smoothing.kernels import Kernel
+
+Filter = Callable[[Array], Array]
+
+_MANY_ROWS = 4096
+_IN_BOUNDS = "promise_in_bounds"
+# Row a: the weight of a cell's a-th node, as a polynomial in the position within the cell.
+_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
+
+
+def _floor_cells(u: Array, kernel: Kernel) -> Array:
+    return jnp.floor(jax.lax.stop_gradient(u) * kernel.nodes_per_bandwidth)
+
+
+def dense_cells(u: Array, kernel: Kernel) -> Array:
+    """Each row's cell on a grid that starts at the smallest index."""
+    cells = _floor_cells(u, kernel)
+    return cells - cells.min()
+
+
+def packed_cells(u: Array, kernel: Kernel) -> Array:
+    """Each row's cell once every gap wider than the kernel has been closed up."""
+    cells = _floor_cells(u, kernel)
+    order = jnp.argsort(cells)
+    ordered = cells[order]
+    steps = jnp.minimum(jnp.diff(ordered, prepend=ordered[:1]), kernel.reach)
+    return jnp.zeros_like(cells).at[order].set(jnp.cumsum(steps), unique_indices=True)
+
+
+def fits(cells: Array, nodes: int, kernel: Kernel) -> Array:
+    """Whether the cells leave room for the circular convolution not to wrap around."""
+    return cells.max() + kernel.reach < nodes
+
+
+def _transfer(kernel: Kernel, power: int, nodes: int) -> np.ndarray:
+    """The transform of d^power K(d), with the blur of both spline passes divided out."""
+    distance = -np.fft.fftfreq(nodes, 1 / nodes) / kernel.nodes_per_bandwidth
+    blur = np.sinc(np.fft.rfftfreq(nodes)) ** 8
+    return np.fft.rfft(distance**power * kernel(distance)) / blur
+
+
+def grid_sums(
+    u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, cells: Array, nodes: int
+) -> list[Array]:
+    """The sums of `exact_sums`, for `cells` that fit in `nodes`."""
+    within = u * kernel.nodes_per_bandwidth - _floor_cells(u, kernel)
+    cell = jnp.clip(cells, 0, nodes - 4).astype(jnp.int32)
+
+    def convolve(grids: Array) -> Array:
+        spectrum = jnp.fft.rfft(grids)
+        transfer = np.stack([_transfer(kernel, power, nodes) for power, _ in terms])
+        filtered = jnp.stack([spectrum[c] for _, c in terms]) * transfer.astype(spectrum.dtype)
+        return jnp.fft.irfft(filtered, nodes)
+
+    through = _through_cells if len(u) > max(_MANY_ROWS, nodes) else _through_nodes
+    sums = through(cell, within, columns, nodes, convolve)
+    return [s - columns[c] if power == 0 else s for s, (power, c) in zip(sums, terms, strict=True)]
+
+
+def _through_nodes(
+    cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
+) -> list[Array]:
+    """One scatter and one gather: the quickest to compile."""
+    c0, c1, c2, c3 = _SPLINE.T[:, :, None].astype(within.dtype)
+    shares = c0 + within * (c1 + within * (c2 + within * c3))
+    near = cell + jnp.arange(4, dtype=jnp.int32)[:, None]
+    grids = jnp.zeros((len(columns), nodes), within.dtype)
+    grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * shares, mode=_IN_BOUNDS)
+    return list((convolve(grids).at[:, near].get(mode=_IN_BOUNDS) * shares).sum(axis=1))
+
+
+def _through_cells(
+    cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
+) -> list[Array]:
+    """The same sums from each cell's moments and cubic: three times faster on many rows."""
+    spline, empty = _SPLINE.astype(within.dtype), jnp.zeros(nodes, within.dtype)
+    moments = jnp.array(
+        [[empty.at[cell].add(v * within**p, mode=_IN_BOUNDS) for p in range(4)] for v in columns]
+    )
+    spread = jnp.einsum("ap,cpm->acm", spline, moments, precision="highest")
+    smooth = convolve(jnp.stack([jnp.roll(spread[a], a, axis=-1) for a in range(4)]).sum(axis=0))
+    shifted = jnp.stack([jnp.roll(smooth, -a, axis=-1) for a in range(4)])
+    sums = []
+    for cubic in jnp.einsum("ap,atm->tpm", spline, shifted, precision="highest"):
+        c0, c1, c2, c3 = (cubic[p].at[cell].get(mode=_IN_BOUNDS) for p in range(4))
+        sums.append(c0 + within * (c1 + within * (c2 + within * c3)))
+    return sums

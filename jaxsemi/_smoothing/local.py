@@ -1,0 +1,70 @@
+"""Local-constant and local-linear regression on a one-dimensional index."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsemi._errors import DataError, require_choice
+from jaxsemi._smoothing.engine import Engine, kernel_sums
+from jaxsemi._smoothing.kernels import Kernel
+
+DEFAULT_RIDGE = 0.1
+_TERMS = {"constant": ((0, 0), (0, 1)), "linear": ((0, 0), (0, 1), (1, 0), (1, 1), (2, 0))}
+
+
+def check_smoother(smoother: str, kernel: Kernel, ridge: float) -> None:
+    require_choice("smoother", smoother, _TERMS)
+    if smoother == "linear" and kernel.order > 2:
+        raise DataError(
+            "A higher-order kernel has no second moment, which the local-linear smoother "
+            "divides by. Use smoother='constant' with it."
+        )
+    if not 0 <= ridge < float("inf"):
+        raise DataError(f"ridge={ridge!r} must be zero or a positive number.")
+
+
+def _divide(numerator: Array, denominator: Array, ridge: float) -> Array:
+    """The ratio, shrunk smoothly to zero where the denominator is small beside `ridge`."""
+    if ridge > 0:
+        return numerator * denominator / (denominator**2 + ridge**2)
+    empty = jnp.abs(denominator) < jnp.finfo(denominator.dtype).tiny ** 0.3
+    return jnp.where(empty, 0.0, numerator / jnp.where(empty, 1.0, denominator))
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A kernel regression. It is static under jit."""
+
+    kind: str
+    kernel: Kernel
+    engine: Engine
+    ridge: float
+
+    def leave_one_out(
+        self, u: Array, y: Array, weights: Array, fallback: Array | None = None
+    ) -> Array:
+        """Each row's fit from the other rows, for an index `u` in bandwidths.
+
+        A row with far fewer neighbours than `ridge` gets `fallback`, by default the mean.
+        """
+        weights = mean_one(weights)
+        center = weights @ y / weights.sum()
+        columns = (weights, weights * (y - center))
+        mass, total, *rest = kernel_sums(u, columns, _TERMS[self.kind], self.kernel, self.engine)
+        if self.kind == "linear":
+            first, cross, second = rest
+            lever = first / (second + self.ridge) if self.ridge else _divide(first, second, 0.0)
+            mass, total = mass - lever * first, total - lever * cross
+        if fallback is None:
+            return center + _divide(total, mass, self.ridge)
+        return fallback + _divide(total - mass * (fallback - center), mass, self.ridge)
+
+    def neighbours(self, u: Array, weights: Array) -> Array:
+        """The kernel-weighted count of other rows near each row."""
+        return kernel_sums(u, (mean_one(weights),), ((0, 0),), self.kernel, self.engine)[0]
+
+
+def mean_one(weights: Array) -> Array:
+    """Weights rescaled to average one over the rows that count, whatever the padding."""
+    return weights * (jnp.sum(weights > 0, dtype=weights.dtype) / weights.sum())

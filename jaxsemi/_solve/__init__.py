@@ -1,0 +1,1 @@
+"""Optimisation of any loss, wholly inside jit."""

@@ -1,0 +1,8 @@
+"""Scalar losses on arrays. Each works under `jit`, `grad`, `hessian` and `vmap`.
+
+They take index values, so any JAX function can supply the index.
+"""
+
+from jaxsemi.objectives._single_index import klein_spady, sls
+
+__all__ = ["klein_spady", "sls"]
