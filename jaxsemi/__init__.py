@@ -18,9 +18,13 @@ from jaxsemi._errors import (
 
 if TYPE_CHECKING:
     from jaxsemi import datasets, objectives
+    from jaxsemi._compile import enable_cache
     from jaxsemi._estimators.klein_spady import klein_spady
+    from jaxsemi._estimators.max_score import max_score
     from jaxsemi._estimators.parametric import logit, probit
     from jaxsemi._estimators.sls import sls
+    from jaxsemi._estimators.smoothed_score import smoothed_score
+    from jaxsemi._estimators.two_stage_score import two_stage_score
     from jaxsemi._results.base import Result
     from jaxsemi._results.compare import compare
 
@@ -41,6 +45,10 @@ __all__ = [
     "objectives",
     "probit",
     "sls",
+    "enable_cache",
+    "two_stage_score",
+    "max_score",
+    "smoothed_score",
 ]
 
 _HOMES = {
@@ -50,6 +58,10 @@ _HOMES = {
     "logit": "_estimators.parametric",
     "probit": "_estimators.parametric",
     "sls": "_estimators.sls",
+    "enable_cache": "_compile",
+    "two_stage_score": "_estimators.two_stage_score",
+    "max_score": "_estimators.max_score",
+    "smoothed_score": "_estimators.smoothed_score",
 }
 
 

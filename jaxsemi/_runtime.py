@@ -87,6 +87,18 @@ def placed(dtype: Any, device: Any) -> Iterator[None]:
 
 
 @contextmanager
+def on_one_device(dtype: Any, device: Any) -> Iterator[None]:
+    """`placed`, for a model that sorts or compares rows, and so needs them whole and exact."""
+    with placed(dtype, device):
+        if single_precision() or isinstance(device, Mesh):
+            raise DataError(
+                "This estimator runs in float64 on one device. float32 and meshes are for sls, "
+                "klein_spady, smoothed_score, panel_sieve, probit and logit."
+            )
+        yield
+
+
+@contextmanager
 def unsharded() -> Iterator[None]:
     """For work on a small sample that every process holds whole."""
     with _using(_Placement(_current.get().dtype)):
@@ -147,10 +159,10 @@ def bucket(count: int, smallest: int = 256) -> int:
     return max(1, -(-count // step)) * step
 
 
-def pad(rows: np.ndarray, length: int, mode: Any = "constant") -> np.ndarray:
-    if length == len(rows):
-        return rows
-    return np.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1), mode=mode)
+def pad(rows: np.ndarray, length: int, mode: Any = "constant", axis: int = 0) -> np.ndarray:
+    widths = [(0, 0)] * rows.ndim
+    widths[axis] = (0, length - rows.shape[axis])
+    return rows if length == rows.shape[axis] else np.pad(rows, widths, mode=mode)
 
 
 def cast(value: Any) -> np.ndarray:

@@ -39,10 +39,11 @@ class Sample:
     encoder: Encoder
     kept: np.ndarray  # which rows of the user's table these are
     nobs: int  # over all processes
+    generated: tuple[str, ...] = ()  # columns of x after the formula's
 
     @property
     def names(self) -> list[str]:
-        return self.encoder.names
+        return [*self.encoder.names, *self.generated]
 
     def describe(self) -> dict[str, str]:
         outcome = self.outcome if self.success is None else f"{self.outcome} (1 = {self.success})"

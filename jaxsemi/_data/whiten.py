@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._runtime import each_host, gather, own_rows, total
 
@@ -77,3 +78,24 @@ def whiten(
         )
     transform = (vectors / np.sqrt(values)) @ vectors.T / scale[:, None]
     return Whitening(mean, scale, transform, near, centered @ transform)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Whitened columns z, with the intercept among them, and coefficients = basis @ coords."""
+
+    z: np.ndarray
+    basis: np.ndarray
+    white: Whitening
+    slopes: list[str]
+    constant: bool
+
+
+def whiten_with_intercept(x: np.ndarray, weights: np.ndarray, names: list[str]) -> Design:
+    if names[:1] != [INTERCEPT]:
+        white = whiten(x, weights, names, center=False)
+        return Design(white.z, white.transform, white, names, False)
+    white = whiten(x[:, 1:], weights, names[1:])
+    basis = np.eye(len(names))
+    basis[0, 1:], basis[1:, 1:] = -white.center @ white.transform, white.transform
+    return Design(np.column_stack([x[:, 0], white.z]), basis, white, names[1:], True)

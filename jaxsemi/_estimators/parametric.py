@@ -11,7 +11,7 @@ from jaxsemi._compile import program
 from jaxsemi._data.checks import refuse_separation
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample, build_sample
-from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._data.whiten import Design, whiten_with_intercept
 from jaxsemi._errors import DataError
 from jaxsemi._estimators.common import (
     check_optimizer,
@@ -69,27 +69,6 @@ def _derivatives(link: str, index: Array, y: Array) -> tuple[Array, Array]:
     """Each row's first and second derivative of its loss in the index."""
     first = jax.grad(lambda index: binary_loss(link, index, y).sum())
     return jax.jvp(first, (index,), (jax.numpy.ones_like(index),))
-
-
-@dataclass(frozen=True)
-class Design:
-    """Whitened columns z, with the intercept among them, and coefficients = basis @ coords."""
-
-    z: np.ndarray
-    basis: np.ndarray
-    white: Whitening
-    slopes: list[str]
-    constant: bool
-
-
-def whiten_with_intercept(x: np.ndarray, weights: np.ndarray, names: list[str]) -> Design:
-    if names[:1] != [INTERCEPT]:
-        white = whiten(x, weights, names, center=False)
-        return Design(white.z, white.transform, white, names, False)
-    white = whiten(x[:, 1:], weights, names[1:])
-    basis = np.eye(len(names))
-    basis[0, 1:], basis[1:, 1:] = -white.center @ white.transform, white.transform
-    return Design(np.column_stack([x[:, 0], white.z]), basis, white, names[1:], True)
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxsemi._data.sample import build_sample
+from jaxsemi._data.trimming import trim_by_row
 from jaxsemi._estimators.common import estimator
 from jaxsemi._estimators.single_index.fit import Options, fit_single_index
 from jaxsemi._estimators.single_index.index import IndexFunction
 from jaxsemi._estimators.single_index.task import Criterion
-from jaxsemi._estimators.single_index.weighting import trim_by_row
 from jaxsemi._results.single_index import SingleIndexResult
 from jaxsemi._runtime import placed
 from jaxsemi._smoothing.local import DEFAULT_RIDGE

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -13,18 +13,12 @@ from jaxsemi._data.table import row_values
 from jaxsemi._errors import DataError, recorded_warnings
 from jaxsemi._inference.delta import TestResult, on_vector, output_labels, value_and_jacobian, wald
 from jaxsemi._inference.intervals import Uncertainty
-from jaxsemi._inference.resampling import Draws, Refit, resample, row_units
+from jaxsemi._inference.resampling import Draws, resample, row_units
 from jaxsemi._results.restrictions import linear_restrictions
 from jaxsemi._results.tables import Table, TableText, number
 from jaxsemi._runtime import in_float64
 
 _RARE = 30  # rows; a column that is nonzero in fewer can vanish from a resample
-
-
-class Resamplable(Protocol):
-    def resampler(self) -> tuple[Refit, int]:
-        """A refit from counts of rows to parameters, and the memory one takes, in rows."""
-        ...
 
 
 def estimates_frame(
@@ -106,6 +100,9 @@ class Result:
         table = table.assign(statistic=self.params / self.bse, p_value=self.pvalues)
         return table.join(self.conf_int(alpha)).rename_axis("term")
 
+    def _facts(self) -> dict[str, str]:
+        return self._details
+
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha)
 
@@ -120,7 +117,7 @@ class Result:
             rows[self._pivot][2] = "(fixed)"
         facts = {
             **self._sample.describe(),
-            **self._details,
+            **self._facts(),
             "Errors": self._uncertainty.label,
             "Converged": "yes" if self.converged else "NO",
         }

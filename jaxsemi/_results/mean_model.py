@@ -1,14 +1,11 @@
 """Predictions and marginal effects, for every model of E[y | x]."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.sample import Sample
-from jaxsemi._data.table import as_frame
 from jaxsemi._errors import recorded_warnings
 from jaxsemi._inference.intervals import Uncertainty, critical_value
 from jaxsemi._inference.sandwich import sandwich
@@ -16,29 +13,8 @@ from jaxsemi._results import plots
 from jaxsemi._results.base import Result, estimates_frame, interval_frame
 from jaxsemi._results.contrasts import Contrast, chosen_variables, contrasts, scenarios
 from jaxsemi._results.response import Linearized, Response
+from jaxsemi._results.rows import for_rows
 from jaxsemi._runtime import in_float64
-
-
-def for_new_rows(
-    sample: Sample,
-    data: Any,
-    compute: Callable[[np.ndarray, pd.DataFrame], pd.DataFrame],
-    also: tuple[str, ...] = (),
-) -> pd.DataFrame:
-    """`compute(x, rows)` on the complete rows of `data`, or on the fitted rows if it is None."""
-    if data is None:
-        extras = {str(c.name): c for c in sample.extras.values() if c.name in also}
-        return compute(sample.x, sample.frame.assign(**extras)).set_axis(sample.frame.index)
-    table = as_frame(data)
-    frame, complete = sample.encoder.complete_rows(table, also)
-    if complete.any():
-        found = compute(sample.encoder.encode(frame), frame)
-    else:
-        found = for_new_rows(
-            sample, None, lambda x, rows: compute(x[:1], rows[:1]).iloc[[0] * len(x)], also
-        )[:0]
-    found = found.set_axis(np.flatnonzero(complete))
-    return found.reindex(range(len(table))).set_axis(table.index)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -60,7 +36,7 @@ class MeanModel(Result):
                 mean, *self._response.interval(x, covariance, critical_value(alpha))
             )
 
-        found = for_new_rows(self._sample, new_data, compute)
+        found = for_rows(self._sample, new_data, compute)
         return found if interval else found["estimate"].rename(self._sample.outcome)
 
     def _effect(self, contrast: Contrast, at_mean: bool) -> tuple[float, float]:

@@ -22,4 +22,4 @@ def noise_factor(unexplained: float) -> float:
     The noise in the link's slope then stays a steady fraction of the slope; more of it
     would inflate the bread of the sandwich and shorten the intervals.
     """
-    return float(np.clip((unexplained / max(1 - unexplained, 1e-3)) ** 0.25, 0.5, 1.5))
+    return float(np.clip((unexplained / max(1 - unexplained, 1e-3)) ** 0.25, 0.8, 1.5))

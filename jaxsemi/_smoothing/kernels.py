@@ -10,6 +10,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from numpy.polynomial import Polynomial
+from numpy.polynomial.hermite_e import herme2poly, poly2herme
 
 from jaxsemi._errors import require_choice
 
@@ -33,6 +37,21 @@ class Kernel:
         for coefficient in self.polynomial[1:]:
             factor = factor * square + coefficient
         return factor * value
+
+    def integral(self, u: Array) -> Array:
+        """The integral of the kernel up to u, rescaled to run from zero to one."""
+        even = Polynomial(self.polynomial[::-1])(Polynomial([0, 0, 1]))
+        if self.compact:
+            rising = (even * Polynomial([1, 0, -1 / self.radius**2]) ** 3).integ(lbnd=-self.radius)
+            inside = jnp.clip(u, -self.radius, self.radius)
+            return jnp.polyval((rising.coef[::-1] / rising(self.radius)).astype(u.dtype), inside)
+        # In Hermite polynomials, each term past the first integrates to minus the one before.
+        first, *rest = poly2herme(even.coef)
+        if not rest:
+            return ndtr(u)
+        u = jnp.clip(u, -30, 30)
+        odd = (herme2poly(rest)[::-1] / first / np.sqrt(2 * np.pi)).astype(u.dtype)
+        return ndtr(u) - jnp.polyval(odd, u) * jnp.exp(-u * u / 2)
 
     @property
     def reach(self) -> int:

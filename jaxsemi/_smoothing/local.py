@@ -24,7 +24,7 @@ def check_smoother(smoother: str, kernel: Kernel, ridge: float) -> None:
         raise DataError(f"ridge={ridge!r} must be zero or a positive number.")
 
 
-def _divide(numerator: Array, denominator: Array, ridge: float) -> Array:
+def shrunk_ratio(numerator: Array, denominator: Array, ridge: float) -> Array:
     """The ratio, shrunk smoothly to zero where the denominator is small beside `ridge`."""
     if ridge > 0:
         return numerator * denominator / (denominator**2 + ridge**2)
@@ -54,11 +54,13 @@ class Smoother:
         mass, total, *rest = kernel_sums(u, columns, _TERMS[self.kind], self.kernel, self.engine)
         if self.kind == "linear":
             first, cross, second = rest
-            lever = first / (second + self.ridge) if self.ridge else _divide(first, second, 0.0)
+            lever = (
+                first / (second + self.ridge) if self.ridge else shrunk_ratio(first, second, 0.0)
+            )
             mass, total = mass - lever * first, total - lever * cross
         if fallback is None:
-            return center + _divide(total, mass, self.ridge)
-        return fallback + _divide(total - mass * (fallback - center), mass, self.ridge)
+            return center + shrunk_ratio(total, mass, self.ridge)
+        return fallback + shrunk_ratio(total - mass * (fallback - center), mass, self.ridge)
 
     def neighbours(self, u: Array, weights: Array) -> Array:
         """The kernel-weighted count of other rows near each row."""

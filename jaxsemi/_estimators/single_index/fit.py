@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.sample import Sample
+from jaxsemi._data.trimming import chosen_trimming, is_automatic
 from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import (
     DataError,
@@ -80,7 +81,7 @@ def _task(
     kind = options.smoother or ("linear" if kernel.order == 2 else "constant")
     check_smoother(kind, kernel, options.ridge)
     x, y, weights, variance = setup.x, sample.y, sample.weights, 1.0
-    if weighting.is_automatic(options.trim):
+    if is_automatic(options.trim):
         weights = weights * white.closeness
         if not weights.all():  # rows that count for nothing need no room on the grid
             x = np.where(weights[:, None] > 0, x, x[weights.argmax()])
@@ -123,7 +124,7 @@ def _review_fit(task: Task, at: covariance.Linearization, columns: int) -> None:
 
 
 def _describe_trimming(task: Task, white: Whitening, options: Options) -> str:
-    if not weighting.is_automatic(options.trim):
+    if not is_automatic(options.trim):
         return f"{total(np.sum(task.trim == 0)):,} rows"
     reduced = total(np.sum(white.closeness * task.trim < 0.5))
     if total(np.sum(white.closeness < 0.5)) > 0.25 * total(len(task.y)):
@@ -160,12 +161,12 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
         setup = linear_setup(sample, white, *searching)
     else:
         setup = nonlinear_setup(sample, options.index, *searching)
-    kept = weighting.chosen_trimming(sample, options.trim, distinct)
+    kept = chosen_trimming(sample, sample.x, options.trim)
     task, variance = _task(criterion, sample, white, setup, kept, options)
 
     with progress_bar(2, "fitting", options.progress) as bar:
         placed = Placed(task)
-        pilot = search.run_pilot(placed, setup.starts, weighting.is_automatic(options.trim))
+        pilot = search.run_pilot(placed, setup.starts, is_automatic(options.trim))
         bar.update()
         if options.efficient:
             first = placed.solve(pilot.starts, pilot.rule)[0]

@@ -34,7 +34,7 @@ class Refits:
         target = placed.target(self.point.bandwidth, slack=_BOOTSTRAP_SLACK)
 
         def refit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            counts = pad(counts.T, len(placed.problem.y)).T
+            counts = pad(counts, len(placed.problem.y), axis=1)
             found = fetch(
                 core.refit(method, placed.problem, target, self.metric, self.point.coords, counts)
             )

@@ -1,0 +1,1 @@
+"""The machinery shared by the maximum score estimators."""

@@ -1,0 +1,196 @@
+"""Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from jaxsemi._data.whiten import some_rows
+from jaxsemi._errors import DataError
+from jaxsemi._estimators.score import smooth_core as core
+from jaxsemi._estimators.score.problem import ScoreProblem
+from jaxsemi._inference.resampling import in_batches, resample
+from jaxsemi._inference.sandwich import invert, sandwich
+from jaxsemi._runtime import (
+    cast,
+    fetch,
+    fetch_rows,
+    full_precision,
+    pad,
+    put_rows,
+    single_precision,
+    total,
+    unsharded,
+)
+from jaxsemi._smoothing.kernels import Kernel
+from jaxsemi._solve.driver import Optimizer, Solution, Status
+
+_PILOT_ROWS = 8192
+# Order: (constant, rate). The rates are faster than the optimal 1 / (2 order + 1), so that
+# the bias vanishes beside the standard error; the constants were set by simulation.
+_RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
+# At its own optimum the objective's curvature is overstated, as that is where noise peaks.
+_HESSIAN_WIDENING = 1.3
+
+
+def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A lightly penalised logit, for starting values and the scale of the noise."""
+    coords, penalty = np.zeros(z.shape[1]), 0.02 * weights.max() * np.eye(z.shape[1])
+    for _ in range(10):
+        p = expit(z @ coords)
+        gradient = (weights * (y - p)) @ z - penalty @ coords
+        coords += np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient)
+    return coords
+
+
+def _noise_scale(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """The width over which the chance of y rises near zero, tempered by the index's own."""
+    scale = 1.0
+    for _ in range(4):  # narrow the window to the rise, as the curve may turn back beyond it
+        local = weights * np.exp(-np.minimum((index / scale) ** 2, 50) / 2)
+        scale = 1 / np.hypot(max(_logit(index[:, None], y, local)[0], 0) / 1.6, 1.0)
+    return float(scale)
+
+
+def _rule(kernel: Kernel, noise: float, weights: np.ndarray) -> float:
+    constant, rate = _RULES[kernel.order]
+    return constant * noise * float(total(weights.sum()) ** 2 / total(weights @ weights)) ** -rate
+
+
+def _rows(problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> core.Rows:
+    return core.Rows(
+        put_rows(z), put_rows(y), put_rows(weights), cast(problem.continuous), cast(problem.lead)
+    )
+
+
+def _target(
+    rows: int, relative: float, absolute: float = 0.0, max_steps: int = 200, slack: float = 1.0
+) -> core.Target:
+    tolerance = slack * (3e-3 if single_precision() else 1e-5) / np.sqrt(rows)
+    return core.Target(cast(relative), cast(absolute), cast(tolerance), np.int32(max_steps))
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    problem: ScoreProblem
+    kernel: Kernel
+    solution: Solution
+    bandwidth: float  # in standard deviations of the index's continuous part
+    rivals: np.ndarray  # where each start ended
+
+    @property
+    def coords(self) -> np.ndarray:
+        return self.solution.params
+
+    def _placed(self) -> core.Rows:
+        return _rows(self.problem, self.problem.design.z, self.problem.y, self.problem.weights)
+
+    def _inverse(self, coords: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:
+        tangents = self.problem.tangents(coords)
+        inverse = invert(tangents @ hessian @ tangents.T)
+        return None if inverse is None else tangents.T @ inverse @ tangents
+
+    def linearize(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's effect on the coordinates, and the inverse Hessian."""
+        with full_precision():
+            rows = self._placed()
+            for widen in (_HESSIAN_WIDENING, 1.0):
+                pulls, hessian = core.derivatives(
+                    self.kernel, rows, self.coords, self.bandwidth, widen
+                )
+                inverse = self._inverse(self.coords, np.asarray(hessian))
+                if inverse is not None:
+                    scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
+                    return scores @ inverse, inverse
+        raise DataError(
+            "The score is flat in some direction, so there are no standard errors: within some "
+            "category or range of a regressor, the chance of the outcome never nears one half. "
+            "Merge or drop such regressors, or use klein_spady."
+        )
+
+    def bootstrap_t(
+        self, units: np.ndarray, error: np.ndarray, draws: int, seed: int, progress: bool
+    ) -> tuple[np.ndarray, int]:
+        """Resampled t statistics times the standard error `error`, and how many draws failed."""
+        problem, rows, count = self.problem, self._placed(), len(self.problem.y)
+        target, estimate = _target(count, self.bandwidth, slack=100), problem.params(self.coords)
+        clusters = None if units.max() + 1 == count else units
+
+        def refit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            z = problem.resampled_rows(counts)
+            padded = None if z is None else pad(z, len(rows.y), axis=1)
+            arguments = (self.coords, _HESSIAN_WIDENING, pad(counts, len(rows.y), axis=1), padded)
+            found, pulls, hessians = fetch(core.refit(self.kernel, rows, target, *arguments))
+            errors = np.full((len(counts), len(estimate)), np.nan)
+            for draw, coords in enumerate(found.params):
+                inverse = self._inverse(coords, hessians[draw])
+                if inverse is None:
+                    continue
+                # A unit drawn twice is two units, not one of twice the influence.
+                each = pulls[draw, :count] / np.sqrt(np.maximum(counts[draw], 1))
+                scores = (problem.design.z if z is None else z[draw]) * each[:, None]
+                spread = np.sqrt(
+                    np.diag(sandwich(scores @ inverse @ problem.jacobian(coords).T, clusters))
+                )
+                errors[draw] = (
+                    (problem.params(coords) - estimate) * error / np.maximum(spread, 1e-300)
+                )
+            errors[:, problem.pivot] = 0
+            return errors, found.status == Status.CONVERGED
+
+        return resample(refit, units, draws=draws, seed=seed, progress=progress, cells=count)
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> list[np.ndarray]:
+        rows, count = self._placed(), len(self.problem.y)
+
+        def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = fetch(
+                core.path(
+                    self.kernel, rows, _target(count, self.bandwidth, slack=10), self.coords, batch
+                )
+            )
+            return self.problem.params(found.params), found.value, found.status == Status.CONVERGED
+
+        return in_batches(solve, iter(bandwidths), len(bandwidths), count, "bandwidths", progress)
+
+
+def fit_smooth(
+    problem: ScoreProblem, kernel: Kernel, bandwidth: float | str = "auto", n_starts: int = 8, seed: int = 0,
+    optimizer: Optimizer = None, max_steps: int = 200,
+) -> SmoothFit:  # fmt: skip
+    """Multi-start on a subsample, set the bandwidth from the best, then solve on all rows."""
+    design = problem.design
+    z, y, weights, near = (
+        some_rows(a, _PILOT_ROWS)
+        for a in (design.z, problem.y, problem.weights, design.white.closeness)
+    )
+    logit = problem.unit(_logit(z, y, weights * near))
+    # Combinations of rows scatter the starts alike under any units or order of columns.
+    scatter = np.random.default_rng(seed).normal(size=(n_starts, len(z))) * near @ z
+    scatter[:2] = 0
+    starts = problem.unit(logit + 0.6 * scatter / np.sqrt(z.size))
+    with unsharded():
+        target = _target(
+            len(y), _rule(kernel, _noise_scale(z @ logit, y, weights), weights), 0.0, max_steps, 100
+        )
+        starts = fetch(
+            core.solve(kernel, optimizer, _rows(problem, z, y, weights), target, cast(starts))
+        )[0].params
+
+    rule, count = (
+        _rule(kernel, _noise_scale(z @ starts[0], y, weights), problem.weights),
+        int(total(len(problem.y))),
+    )
+    target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
+    rows = _rows(problem, design.z, problem.y, problem.weights)
+    found, widths = fetch(
+        core.solve(kernel, optimizer, rows, target, starts if count <= _PILOT_ROWS else starts[:2])
+    )
+    rivals = problem.unit(found.params.astype(np.float64))
+    return SmoothFit(
+        problem,
+        kernel,
+        Solution(rivals[0], *(leaf[0] for leaf in found[1:])),
+        float(widths[0]),
+        rivals,
+    )
