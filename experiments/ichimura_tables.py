@@ -1,4 +1,8 @@
-"""Tables 1 and 2 of Ichimura (1993): y = 1{-2 x1 + x2 + error > 0}, n = 250."""
+"""Tables 1 and 2 of Ichimura (1993): y = 1{-2 x1 + x2 + error > 0}, n = 250.
+
+Read as printed, Table 2 does not give the paper's probit column. Centring the exponential
+regressors and subtracting the error does, so both readings are run.
+"""
 
 import numpy as np
 from common import generator, options, rmse, show
@@ -14,13 +18,15 @@ PAPER = {
     ("exponential", 2): (0.228, 0.70, -0.23, 0.72),
     ("exponential", 3): (0.259, 0.69, -0.69, 1.24),
 }
+PAPER |= {("centred exponential", error): PAPER["exponential", error] for error in (1, 2, 3)}
 
 
 def draw(rng, regressors, error, n=250):
-    x1, x2 = getattr(rng, regressors)(size=(2, n))
+    centred = regressors == "centred exponential"
+    x1, x2 = getattr(rng, regressors.split()[-1])(size=(2, n)) - centred
     wide, z = rng.random(n) < 0.25, rng.normal(size=n)
     noise = {1: z, 2: np.where(wide, 5 * z, z), 3: np.where(wide, 1.5 + 5 * z, z - 0.5)}[error]
-    return {"y": -2 * x1 + x2 + noise > 0, "x1": x1, "x2": x2}
+    return {"y": -2 * x1 + x2 + (-noise if centred else noise) > 0, "x1": x1, "x2": x2}
 
 
 def cell(regressors, error, samples):

@@ -13,7 +13,7 @@ from score_designs import draw
 
 import jaxsemi as js
 
-SIZES = [(500, 3), (500, 6), (500, 10), (2000, 3), (2000, 6), (10_000, 3), (2000, 10), (10_000, 10)]
+SIZES = [(500, 3), (500, 6), (500, 10), (2000, 3), (2000, 6), (2000, 10), (10_000, 3)]
 
 
 def correct(x, y, coefficients):

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
     from jaxsemi._estimators.parametric import logit, probit
     from jaxsemi._estimators.sls import sls
     from jaxsemi._estimators.smoothed_score import smoothed_score
+    from jaxsemi._estimators.turnbull import turnbull
+    from jaxsemi._estimators.turnbull_intervals import turnbull_intervals
     from jaxsemi._estimators.two_stage_score import two_stage_score
+    from jaxsemi._estimators.valuation import valuation
     from jaxsemi._results.base import Result
     from jaxsemi._results.compare import compare
 
@@ -45,6 +48,9 @@ __all__ = [
     "objectives",
     "probit",
     "sls",
+    "turnbull_intervals",
+    "turnbull",
+    "valuation",
     "enable_cache",
     "two_stage_score",
     "max_score",
@@ -58,6 +64,9 @@ _HOMES = {
     "logit": "_estimators.parametric",
     "probit": "_estimators.parametric",
     "sls": "_estimators.sls",
+    "turnbull_intervals": "_estimators.turnbull_intervals",
+    "turnbull": "_estimators.turnbull",
+    "valuation": "_estimators.valuation",
     "enable_cache": "_compile",
     "two_stage_score": "_estimators.two_stage_score",
     "max_score": "_estimators.max_score",

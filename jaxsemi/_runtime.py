@@ -154,7 +154,7 @@ def own_rows(count: int, at_most: int) -> np.ndarray | slice:
 
 def bucket(count: int, smallest: int = 256) -> int:
     """A padded length shared by nearby counts, so that they share compiled programs."""
-    power = max(smallest, 1 << max(count - 1, 0).bit_length())
+    power = max(smallest, 1 << max(int(count) - 1, 0).bit_length())
     step = power if power <= 2048 else power // (4 if power <= 2**16 else 16)
     return max(1, -(-count // step)) * step
 

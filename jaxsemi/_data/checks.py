@@ -9,7 +9,7 @@ from jaxsemi._errors import DataError, IdentificationWarning, quoted, suggestion
 from jaxsemi._runtime import total, unsharded
 
 DISCRETE_BELOW = 10
-_UNUSABLE_BELOW = 6
+UNUSABLE_BELOW = 6
 _WEAK_RATIO = 3.0
 _FEWEST_ROWS = 30
 
@@ -30,15 +30,19 @@ def find_pivot(names: list[str], normalize: str | None) -> int:
     return names.index(normalize)
 
 
-def require_continuous(x: np.ndarray, names: list[str]) -> np.ndarray:
-    """Refuse too few rows or only discrete regressors; return each one's distinct values."""
-    if (rows := total(len(x))) < _FEWEST_ROWS:
+def require_enough_rows(rows: int) -> None:
+    if rows < _FEWEST_ROWS:
         raise DataError(
             f"There are too few rows: {rows}, where at least {_FEWEST_ROWS} are needed to "
-            "estimate a distribution. Add data, or use probit or logit."
+            "estimate a distribution. Add data, or use a probit or logit."
         )
+
+
+def require_continuous(x: np.ndarray, names: list[str]) -> np.ndarray:
+    """Refuse too few rows or only discrete regressors; return each one's distinct values."""
+    require_enough_rows(total(len(x)))
     counts = distinct_counts(x)
-    if counts.max() < _UNUSABLE_BELOW:
+    if counts.max() < UNUSABLE_BELOW:
         raise DataError(
             f"No regressor is continuous: {quoted(names)} take at most {counts.max()} values, "
             "so the coefficients are not identified without a known error distribution. Add a "

@@ -119,13 +119,17 @@ def build_sample(
     cluster: Any = None,
     missing: str = "drop",
     extras: Mapping[str, Any] | None = None,
+    leading: str | None = None,
 ) -> Sample:
-    """Check and encode. `extras` are further per-row options, kept in step with the rows."""
+    """Check and encode. `extras` are further per-row options, kept in step with the rows.
+
+    A dot in the formula leaves out the columns that options name, and `leading`.
+    """
     table = as_frame(data)
     check_size(len(table), 1)
     sources = {"weights": weights, "cluster": cluster, **(extras or {})}
     options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
-    reserved = {source for source in sources.values() if isinstance(source, str)}
+    reserved = {source for source in sources.values() if isinstance(source, str)} | {leading}
     left, right = parse(formula, [name for name in table.columns if name not in reserved])
     if len(left) > 1:
         raise DataError(f"The formula {formula!r} has {len(left)} outcomes. Use one.")

@@ -1,6 +1,9 @@
 """The sandwich covariance, from any estimator's scores."""
 
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from jaxsemi._runtime import total
 
@@ -17,19 +20,18 @@ def invert(bread: np.ndarray) -> np.ndarray | None:
     return (vectors / values) @ vectors.T / scale
 
 
-def sum_by(rows: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    sums = np.zeros((groups.max() + 1, *rows.shape[1:]))
-    np.add.at(sums, groups, rows)
-    return sums
+def sum_by(rows: Any, groups: np.ndarray) -> Any:
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return members @ rows
 
 
-def sandwich(influence: np.ndarray, clusters: np.ndarray | None = None) -> np.ndarray:
+def sandwich(influence: Any, clusters: np.ndarray | None = None) -> np.ndarray:
     """The covariance of an estimate whose error is the sum of the rows of `influence`.
 
-    For an M-estimator those rows are the scores times the inverse of the bread.
+    For an M-estimator those rows are the scores times the inverse of the bread. They may
+    be a sparse matrix.
     """
-    if clusters is None:
-        return total(influence.T @ influence)
-    sums = sum_by(influence, clusters)
-    count = total(len(sums))
-    return total(sums.T @ sums) * count / (count - 1)
+    sums = influence if clusters is None else sum_by(influence, clusters)
+    meat, count = sums.T @ sums, total(sums.shape[0])
+    meat = total(meat.toarray() if sparse.issparse(meat) else meat)
+    return meat if clusters is None else meat * count / (count - 1)

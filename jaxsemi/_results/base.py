@@ -122,6 +122,8 @@ class Result:
             "Converged": "yes" if self.converged else "NO",
         }
         header = ["", "estimate", "std error", "z", "p", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        if not any(row[3] or row[4] for row in rows):
+            header, *rows = (row[:3] + row[5:] for row in (header, *rows))
         notes = [f"Warning: {note}" for note in self.notes]
         return Table(self.model, header, rows, facts, notes).as_str()
 

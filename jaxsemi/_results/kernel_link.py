@@ -16,7 +16,6 @@ from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.sandwich import sandwich
 from jaxsemi._results.response import (
     Linearized,
-    columnwise_jacobian,
     quadratic_forms,
     value_or_slope,
 )
@@ -88,9 +87,8 @@ def _jacobian(
     params: Array,
     x: Array,
 ) -> Array:
-    return columnwise_jacobian(
-        lambda p: _fit_at(smoother, index, data, train, fallback, p, x), params
-    )[1]
+    fit = partial(_fit_at, smoother, index, data, train, fallback, x=x)
+    return jax.lax.map(jax.linearize(fit, params)[1], jnp.eye(len(params))).T
 
 
 @program(static=2)

@@ -1,8 +1,9 @@
 """E[y | x] as a differentiable function: what predictions and effects are built from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +13,8 @@ from scipy.special import ndtr, ndtri
 
 from jaxsemi._compile import program
 from jaxsemi._runtime import fetch, put_rows
+
+_BLOCK = 8192  # rows at a time, as each may hold a quadrature
 
 
 class Linearized(NamedTuple):
@@ -40,12 +43,6 @@ def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Arra
     return function(x) if direction is None else jax.jvp(function, (x,), (direction,))[1]
 
 
-def columnwise_jacobian(function: Callable[[Array], Array], params: Array) -> tuple[Array, Array]:
-    """Values and their Jacobian, one parameter at a time to bound memory."""
-    values, derivative = jax.linearize(function, params)
-    return values, jax.lax.map(derivative, jax.numpy.eye(len(params))).T
-
-
 def quadratic_forms(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return np.maximum(np.einsum("ij,ij->i", jacobian @ covariance, jacobian), 0)
 
@@ -56,8 +53,9 @@ def _mean(function: Any, params: Array, x: Array) -> Array:
 
 
 @program(static=1)
-def _jacobian(function: Any, params: Array, x: Array) -> tuple[Array, Array]:
-    return columnwise_jacobian(lambda params: function(params, x), params)
+def _variances(function: Any, params: Array, x: Array, covariance: Array) -> Array:
+    gradients = jax.vmap(jax.grad(lambda p, row: function(p, row[None])[0]), (None, 0))(params, x)
+    return ((gradients @ covariance) * gradients).sum(axis=1)
 
 
 @program(static=1)
@@ -66,21 +64,30 @@ def _linearize(function: Any, params: Array, x: Array, direction: Array | None, 
     return rows, pull_back(mass)[0]
 
 
+def _blocks(rows: np.ndarray, mode: str = "edge") -> Iterator[Array]:
+    return (
+        put_rows(rows[start : start + _BLOCK], mode, 16) for start in range(0, len(rows), _BLOCK)
+    )
+
+
 @dataclass(frozen=True)
 class ParametricResponse:
-    """A probability that is a known JAX function `function(params, x)`."""
+    """A known JAX function `function(params, x)` of each row; for `interval`, a probability."""
 
     function: Callable[[Array, Array], Array]
     params: np.ndarray
 
     def mean(self, x: np.ndarray) -> np.ndarray:
-        return fetch(_mean(self.function, self.params, put_rows(x)))[: len(x)]
+        return np.concatenate([fetch(_mean(self.function, self.params, b)) for b in _blocks(x)])[
+            : len(x)
+        ]
+
+    def variance(self, x: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        parts = [fetch(_variances(self.function, self.params, b, covariance)) for b in _blocks(x)]
+        return np.maximum(np.concatenate(parts)[: len(x)], 0)
 
     def interval(self, x: np.ndarray, covariance: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
-        mean, jacobian = (
-            a[: len(x)] for a in fetch(_jacobian(self.function, self.params, put_rows(x)))
-        )
-        error = np.sqrt(quadratic_forms(jacobian, covariance))
+        mean, error = self.mean(x), np.sqrt(self.variance(x, covariance))
         # On the probit scale the interval stays inside [0, 1].
         center = ndtri(np.clip(mean, 1e-15, 1 - 1e-15))
         half = z * error * np.sqrt(2 * np.pi) * np.exp(center**2 / 2)
@@ -89,8 +96,9 @@ class ParametricResponse:
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
     ) -> Linearized:
-        moving = None if direction is None else put_rows(direction)
-        rows, gradient = fetch(
-            _linearize(self.function, self.params, put_rows(x), moving, put_rows(mass))
+        moving = repeat(None) if direction is None else _blocks(direction)
+        blocks = zip(_blocks(x), moving, _blocks(mass, "constant"), strict=False)
+        rows, gradients = zip(
+            *(fetch(_linearize(self.function, self.params, *b)) for b in blocks), strict=True
         )
-        return Linearized(rows[: len(x)], gradient)
+        return Linearized(np.concatenate(rows)[: len(x)], np.sum(gradients, axis=0))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxsemi._errors import DataError, require_choice
+from jaxsemi._smoothing.batching import any_in_batch
 from jaxsemi._smoothing.exact import Terms, exact_sums
 from jaxsemi._smoothing.grid import dense_cells, fits, grid_sums, packed_cells
 from jaxsemi._smoothing.kernels import Kernel
@@ -92,17 +92,6 @@ def plan_engine(engine: str, rows: int, radii: np.ndarray, kernel: Kernel, ridge
     return _exact_or(grid, engine, rows, ridge)
 
 
-@custom_vmap
-def _worst_in_batch(choice: Array) -> Array:
-    """Keeps a switch a switch under vmap, which would otherwise run every branch."""
-    return choice
-
-
-@_worst_in_batch.def_vmap
-def _worst_in_batch_rule(_size: int, _batched: Sequence[bool], choice: Array) -> tuple[Array, bool]:
-    return _worst_in_batch(choice.max(axis=0)), False
-
-
 def kernel_sums(
     u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, engine: Engine
 ) -> list[Array]:
@@ -116,7 +105,7 @@ def kernel_sums(
     @jax.checkpoint
     def adaptive(u: Array, columns: Sequence[Array]) -> list[Array]:
         def overflows(cells: Array) -> Array:
-            return _worst_in_batch(~fits(cells, engine.nodes, kernel))
+            return any_in_batch(~fits(cells, engine.nodes, kernel))
 
         dense = dense_cells(u, kernel)
         fixed = jax.lax.stop_gradient(u)

@@ -66,6 +66,8 @@ class Options:
     progress: bool = True
     index: IndexFunction | None = None
     efficient: bool = False
+    one_step: bool = False  # take one scoring step from `start` instead of searching
+    review_pivot: bool = True
 
 
 def _task(
@@ -166,13 +168,16 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
 
     with progress_bar(2, "fitting", options.progress) as bar:
         placed = Placed(task)
-        pilot = search.run_pilot(placed, setup.starts, is_automatic(options.trim))
+        pilot = search.run_pilot(placed, setup.starts, is_automatic(options.trim), options.one_step)
         bar.update()
         if options.efficient:
             first = placed.solve(pilot.starts, pilot.rule)[0]
             precision = weighting.inverse_variances(placed, first, sample.x, white, binary)
             placed = Placed(replace(placed.task, weights=task.weights * precision))
-        point = search.solve(placed, pilot, bandwidth, options.seed)
+        if options.one_step:
+            point = search.scoring_step(placed, pilot)
+        else:
+            point = search.solve(placed, pilot, bandwidth, options.seed)
         bar.update()
     task, rounded = placed.task, single_precision()
 
@@ -195,7 +200,12 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
     along_tangents = sandwich(influence, sample.clusters)
     jacobian = task.index.jacobian(point.coords, sign) @ at.tangents.T
     _review_fit(task, at, len(params))
-    if options.index is None and len(params) > 1 and setup.pivot is not None:
+    if (
+        options.review_pivot
+        and options.index is None
+        and len(params) > 1
+        and setup.pivot is not None
+    ):
         unscaled = task.index.basis @ at.tangents.T
         errors = np.sqrt(np.einsum("ij,jk,ik->i", unscaled, along_tangents, unscaled))
         review_pivot(setup.names, setup.pivot, distinct, task.index.basis @ point.coords / errors)

@@ -75,7 +75,7 @@ class Setup:
     starts: np.ndarray
 
 
-def _vector(start: Any, names: list[str] | None) -> np.ndarray:
+def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
     named = isinstance(start, Mapping | pd.Series)
     try:
         values = np.array(
@@ -89,6 +89,12 @@ def _vector(start: Any, names: list[str] | None) -> np.ndarray:
         wanted = f"each of {quoted(names)}, not all zero" if names else "each parameter of index="
         raise DataError(f"start= must be a list or dict with a finite number for {wanted}.")
     return values
+
+
+def start_names(start: Any) -> list[str]:
+    if isinstance(start, Mapping | pd.Series):
+        return [str(name) for name in dict(start)]
+    return [f"theta{position}" for position in range(len(start))]
 
 
 def moment_directions(white: Whitening, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -112,7 +118,7 @@ def linear_setup(
     straight, curved = moment_directions(white, sample.y, sample.weights)
     starts = [straight, curved, straight + 0.9 * curved, straight - 0.9 * curved]
     if start is not None:
-        starts.insert(0, np.linalg.solve(white.transform, _vector(start, sample.names)))
+        starts.insert(0, np.linalg.solve(white.transform, start_vector(start, sample.names)))
     rng = np.random.default_rng(seed)
     while len(starts) < count:
         rows = white.z[:1000]
@@ -134,9 +140,8 @@ def nonlinear_setup(
     """Whiten the index's derivatives at `start`, fixing one parameter if scale is free."""
     if many_hosts():
         raise DataError("index= cannot be spread over several processes. Use one process.")
-    origin = _vector(start, None)
-    named = isinstance(start, Mapping | pd.Series)
-    names = [str(k) for k in start.keys()] if named else [f"theta{i}" for i in range(len(origin))]  # noqa: SIM118
+    origin = start_vector(start, None)
+    names = start_names(start)
     usage = f"index(params, x) gets {len(origin)} parameters and the columns {quoted(sample.names)}"
     try:
         evaluate = jax.jit(lambda p, x: (function(p, x), jax.jacfwd(function)(p, x)))

@@ -1,15 +1,17 @@
 """From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsemi._data.whiten import some_rows
 from jaxsemi._errors import IdentificationWarning, warn
 from jaxsemi._estimators.single_index import core
+from jaxsemi._estimators.single_index.covariance import linearize
 from jaxsemi._estimators.single_index.task import Placed, Point
 from jaxsemi._runtime import cast, fetch_rows, total, unsharded
 from jaxsemi._smoothing.bandwidth import noise_factor
+from jaxsemi._solve.driver import Solution, Status
 
 _PILOT_ROWS = 2048
 _PILOT_SLACK = 30
@@ -41,24 +43,43 @@ def _profile(
     return total(mass @ residual**2) / total(mass @ centered**2), trim, float(scale)
 
 
-def run_pilot(placed: Placed, starts: np.ndarray, trim_sparse: bool) -> Pilot:
-    """Try every start, on a subsample if that shows the index clearly, and tune on the best."""
+def _explore(placed: Placed, starts: np.ndarray, size: int) -> np.ndarray:
+    """Where the starts lead, best first; only the best if they ran on a subsample."""
+    if total(len(placed.task.y)) <= size:
+        points = placed.solve(starts, placed.task.reference_bandwidth, slack=_PILOT_SLACK)
+    else:
+        few = placed.task.rows(lambda rows: some_rows(rows, size))
+        with unsharded():
+            points = Placed(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)[:1]
+    return np.array([point.coords for point in points])
+
+
+def run_pilot(placed: Placed, starts: np.ndarray, trim_sparse: bool, stay: bool) -> Pilot:
+    """Try every start, on a subsample if that shows the index clearly, and tune on the best.
+
+    With `stay`, tune on the first start as it is.
+    """
     rows, size = total(len(placed.task.y)), _PILOT_ROWS
     while True:
-        if rows <= size:
-            points = placed.solve(starts, placed.task.reference_bandwidth, slack=_PILOT_SLACK)
-        else:
-            few = placed.task.rows(lambda a, size=size: some_rows(a, size))  # type: ignore[misc]
-            with unsharded():
-                points = Placed(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)[:1]
-        unexplained, trim, scale = _profile(placed, points[0].coords, trim_sparse)
-        if rows <= size or size * (1 - unexplained) > 50 + 3 * starts.shape[1]:
+        found = starts[:1] if stay else _explore(placed, starts, size)
+        unexplained, trim, scale = _profile(placed, found[0], trim_sparse)
+        if stay or rows <= size or size * (1 - unexplained) > 50 + 3 * starts.shape[1]:
             break
         size *= 8
     if trim_sparse:
         placed.retrim(trim)
     rule = placed.task.reference_bandwidth * noise_factor(unexplained)
-    return Pilot(np.array([point.coords for point in points]), rule, scale)
+    return Pilot(found, rule, scale)
+
+
+def scoring_step(placed: Placed, pilot: Pilot) -> Point:
+    """One Gauss-Newton step, which makes a root-n consistent start efficient."""
+    task, at = placed.task, linearize(placed, pilot.starts[0], pilot.rule)
+    score = total((at.curvature * (task.y - at.fit)) @ at.slopes)
+    coords = pilot.starts[0] + np.linalg.lstsq(at.bread, score, rcond=None)[0] @ at.tangents
+    coords /= np.linalg.norm(coords) if task.index.function is None else 1
+    done: Any = (np.nan, np.nan, 1, Status.CONVERGED)
+    return Point(Solution(coords, *done), pilot.rule)
 
 
 def solve(placed: Placed, pilot: Pilot, bandwidth: float | str, seed: int) -> Point:

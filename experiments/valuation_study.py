@@ -1,0 +1,99 @@
+"""Coverage of valuation's default, the rate of every method, and a design that defeats the logit."""
+
+from itertools import product
+
+import numpy as np
+from common import covers, generator, options, rate, rmse, show
+from valuation_designs import AT, BIDS, FORMULA, NOISES, draw, draw_lopsided, truth
+
+import jaxsemi as js
+
+# label: (options, what is measured, the rate in theory)
+ESTIMATORS = {
+    "curve": ({"method": "curve"}, "mean at x", -0.5),
+    "density_weighting": ({"method": "density_weighting"}, "mean at x", -0.5),
+    "spacings": ({"method": "spacings"}, "mean at x", -0.5),
+    "curve, median": ({"method": "curve"}, "median at x", -0.4),
+    "design_weighting": ({"method": "design_weighting"}, "mean at x", -0.5),
+    "least_squares": ({"coefficients": "least_squares"}, "slope", -0.5),
+    "one_step": ({"coefficients": "one_step"}, "slope", -0.5),
+    "kernel_weighting": ({"method": "kernel_weighting"}, "mean at x", -0.4),
+    "kernel_curve": ({"method": "kernel_curve"}, "mean at x", -0.4),
+    "kernel_curve, median": ({"method": "kernel_curve"}, "median at x", -1 / 3),
+}
+VALID_FOR_LEVELS = 4  # the first four
+
+
+def feature(fit, name):
+    return getattr(fit, name.split()[0])(AT if name.endswith("at x") else None)
+
+
+def coverage(noise, bids, samples):
+    rng, target = generator("valuation", noise, bids), truth(noise)
+    fits = (js.valuation(FORMULA, draw(rng, noise, bids, 1000)) for _ in range(samples))
+    hits = [
+        [covers(feature(fit, name), value)[0] for name, value in target.items()] for fit in fits
+    ]
+    return {
+        "noise": noise,
+        "bids": bids,
+        **dict(zip(target, 100 * np.mean(hits, axis=0), strict=True)),
+    }
+
+
+def rates(label, samples, sizes):
+    """Errors are pooled over the three noises."""
+    settings, name, theory = ESTIMATORS[label]
+    row, targets = {"estimator": label, "theory": theory}, {noise: truth(noise) for noise in NOISES}
+    for bids, (_, design) in BIDS.items():
+        row[bids] = None
+        if design is None and list(ESTIMATORS).index(label) >= VALID_FOR_LEVELS:
+            continue
+        errors = []
+        for n in sizes:
+            rng, found = generator("rates", bids, n), []
+            for noise in np.resize(list(NOISES), samples):
+                fit = js.valuation(FORMULA, draw(rng, noise, bids, n), design=design, **settings)
+                slope = name == "slope"
+                found.append(
+                    fit.params["x1"] - 1
+                    if slope
+                    else feature(fit, name)["estimate"][0] - targets[noise][name]
+                )
+            errors.append(rmse(found))
+        row[bids] = f"{rate(sizes, errors):.2f} ({errors[0]:.3f} to {errors[-1]:.3f})"
+    return row
+
+
+def lopsided(method, samples):
+    rng = generator("lopsided")
+    means = [
+        js.valuation("yes ~ x1", draw_lopsided(rng, 1000), method=method).mean()
+        for _ in range(samples)
+    ]
+    bias = float(np.mean([mean["estimate"][0] - 14 for mean in means]))
+    return {
+        "method": method,
+        "bias": bias,
+        "coverage %": 100 * np.mean([covers(m, 14) for m in means]),
+    }
+
+
+if __name__ == "__main__":
+    args = options(__doc__, samples=400, parts=("coverage", "rates", "logit"))
+    if "coverage" in args.only:
+        show(
+            f"Coverage in % at n = 1,000, {args.samples} samples",
+            (coverage(*c, args.samples) for c in product(NOISES, BIDS)),
+        )
+    if "rates" in args.only:
+        sizes, count = (
+            ([500, 1000] if args.quick else [1000, 16_000]),
+            max(3, args.samples * 3 // 20),
+        )
+        show(
+            f"Rate (and RMSE) over n = {sizes}, {count} samples",
+            (rates(label, count, sizes) for label in ESTIMATORS),
+        )
+    if "logit" in args.only:
+        show("A mean of 14", (lopsided(method, args.samples // 2) for method in ("auto", "logit")))
