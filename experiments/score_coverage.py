@@ -12,7 +12,7 @@ ONE_STAGE = {
     "max_score": js.max_score,
     "order_2": lambda *model: js.smoothed_score(*model, kernel="gaussian"),
     "bootstrap_t": lambda *model: js.smoothed_score(*model, vcov="bootstrap_t", draws=199),
-    "subsampling": lambda *model: js.max_score(*model, vcov="subsampling"),
+    "reshaped": lambda *model: js.max_score(*model, vcov="reshaped"),
 }
 TWO_STAGE = {"two_stage": "max_score", "two_stage_smoothed": "smoothed_score"}
 CELLS = [("Horowitz", 2), ("fanning in x2", 2), ("skewed error, dummy", 4)]

@@ -40,7 +40,7 @@ def max_score(
         bounds: A pair (low, high) for every free coefficient, or a dict of pairs by name.
         time_limit: Seconds allowed to the mixed-integer program.
         effort: Multiplies the length of the search.
-        vcov: "reshaped" (the reshaped bootstrap, by default), "subsampling", or "none".
+        vcov: "subsampling" (the default), "reshaped" (the reshaped bootstrap), or "none".
         draws: The number of resamples.
         seed: For the search and the draws.
         dtype: Only "float64": the score depends on the sign of numbers near zero.

@@ -6,6 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsemi._solve.driver import select
+
+_NEAREST = 192  # rows in view of a walk between corners
+_INSIDE = 1e-8
 _POINTS = 64  # on each line of the random search
 _THINNEST = 1e-9  # narrower segments are ties that rounding has split
 
@@ -101,3 +105,49 @@ def anneal(
         )
 
     return jax.lax.fori_loop(0, steps, step, walker)
+
+
+def walk_edges(
+    rows: Array, gains: Array, start: Array, key: Array, temperature: Any, steps: Any
+) -> Array:
+    """The best point of a walk between corners, maximising the sum of gains * 1{rows @ b > 0}.
+
+    A region too small for any random line to meet still has corners. The walk stands just
+    inside as many rows as fix a direction, lets one go, and slides to another. It looks only
+    at the unit `rows` nearest to the unit vector `start`.
+    """
+    distances, nearest = jax.lax.top_k(
+        -jnp.where(gains > 0, jnp.abs(rows @ start), 1), min(len(rows), _NEAREST)
+    )
+    rows, gains, reach, free = rows[nearest], gains[nearest], -2 * distances[-1], len(start) - 1
+
+    def step(count: Array, state: Any) -> Any:
+        planes, offsets, best, best_value = state
+        uniform = jax.random.uniform(
+            jax.random.fold_in(key, count), (len(rows) + 1,), rows.dtype, 1e-9
+        )
+        released = jnp.where(count < free, count, (uniform[0] * free).astype(count.dtype)) + 1
+        both = jnp.column_stack([offsets, jnp.arange(len(start)) == released])
+        point, direction = jnp.linalg.solve(planes, both).T
+        direction /= jnp.linalg.norm(direction)
+        slope = rows @ direction
+        at, change, first = _crossings(
+            rows @ point, jnp.where(jnp.abs(slope) > 1e-7, slope, 0), gains
+        )
+        order = jnp.argsort(jnp.where(change == 0, jnp.inf, at))
+        at, change = at[order], change[order]
+        values = first + jnp.cumsum(change) + jnp.maximum(-change, 0)  # with the row met satisfied
+        squared = jnp.sum((point - start) ** 2) + at * (2 * (point - start) @ direction + at)
+        allowed = (change != 0) & (squared < reach**2 * free) & (jnp.abs(at) > 10 * _INSIDE)
+        chosen = jnp.argmax(
+            jnp.where(allowed, values / temperature - jnp.log(-jnp.log(uniform[1:])), -jnp.inf)
+        )
+        moved = planes.at[released].set(rows[order[chosen]]), offsets.at[released].set(_INSIDE)
+        value = jnp.where(rows @ point > _INSIDE / 2, gains, 0).sum()
+        record = select(value > best_value, (point, value), (best, best_value))
+        return *select(allowed.any(), moved, (planes, offsets)), *record
+
+    # The first planes are stand-ins through the start; the one in front fixes the scale.
+    planes = jnp.linalg.qr(start[:, None], mode="complete")[0].T.at[0].set(start)
+    first = (planes, jnp.zeros_like(start).at[0].set(1), start, jnp.array(-jnp.inf, start.dtype))
+    return jax.lax.fori_loop(0, steps, step, first)[2]

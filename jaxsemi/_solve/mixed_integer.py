@@ -17,14 +17,14 @@ class Certificate(NamedTuple):
     gap: float  # by how much the maximum may exceed the value at `best`
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
+def unit_rows(rows: np.ndarray) -> np.ndarray:
     return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
 
 
 def center(rows: np.ndarray, point: np.ndarray) -> np.ndarray:
     """The direction furthest inside every row that `point` satisfies."""
     point = point / np.linalg.norm(point)
-    rows = _unit(rows[rows @ point > 0])
+    rows = unit_rows(rows[rows @ point > 0])
     near = rows[np.argsort(rows @ point)[:_NEAREST_ROWS]]
     found = linprog(
         np.append(np.zeros(len(point)), -1),
@@ -46,7 +46,7 @@ def certify(
     tight. A solution must also have cone @ b >= 0 for one of `cones`.
     """
     deadline, columns = time.monotonic() + seconds, rows.shape[1]
-    rows, merged = np.unique(_unit(rows), axis=0, return_inverse=True)
+    rows, merged = np.unique(unit_rows(rows), axis=0, return_inverse=True)
     gains = np.bincount(merged.ravel(), gains)
     whole = np.allclose(gains / gains.min(), np.round(gains / gains.min()))
     least_gain = gains.min() * (0.999 if whole else 1e-4)
@@ -67,7 +67,7 @@ def certify(
         ]
         if len(cone):
             constraints.append(
-                LinearConstraint(np.pad(_unit(cone), [(0, 0), (0, len(gains))]), 1e-6)
+                LinearConstraint(np.pad(unit_rows(cone), [(0, 0), (0, len(gains))]), 1e-6)
             )
         share = max(deadline - time.monotonic(), 1e-3) / min(len(faces) - done, 3)
         found = milp(

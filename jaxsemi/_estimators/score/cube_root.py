@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._estimators.score.search import nearest_rows, random_key, step_shape, walk_each
-from jaxsemi._estimators.score.smooth import SmoothFit
+from jaxsemi._estimators.score.smooth import Pilot, SmoothFit
 from jaxsemi._inference.resampling import Draws, resample
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._solve.lines import Landscape
@@ -29,8 +29,12 @@ def check_method(option: str, method: str | None) -> str:
 class CubeRoot:
     """Draws of the error in the coordinates, in the plane that touches the smoothed fit."""
 
-    smooth: SmoothFit
+    pilot: Pilot
     maximum: np.ndarray
+
+    @property
+    def smooth(self) -> SmoothFit:
+        return self.pilot.fit
 
     @property
     def coords(self) -> np.ndarray:

@@ -26,7 +26,7 @@ from jaxsemi._estimators.common import (
 from jaxsemi._estimators.score import search
 from jaxsemi._estimators.score.cube_root import METHODS, CubeRoot, check_method
 from jaxsemi._estimators.score.problem import ScoreProblem
-from jaxsemi._estimators.score.smooth import SmoothFit, fit_smooth
+from jaxsemi._estimators.score.smooth import Pilot, SmoothFit, fit_smooth
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import row_units
 from jaxsemi._inference.sandwich import sandwich
@@ -164,7 +164,7 @@ def maximum_result(
     require_positive("effort", effort)
     require_count("seed", seed, 0)
     vcov = (
-        "reshaped"
+        "subsampling"
         if vcov in ("auto", "cluster")
         else vcov
         if vcov == "none"
@@ -176,14 +176,14 @@ def maximum_result(
             f"method='exact' is limited to {MAX_MIXED_INTEGER_ROWS:,} rows, and seldom finishes "
             f"beyond a few hundred; the data have {sample.nobs:,}. Use method='search'."
         )
-    smooth = fit_smooth(problem, get_kernel(DEFAULT_KERNEL), seed=seed)
+    pilot = Pilot(problem, get_kernel(DEFAULT_KERNEL), seed)
     gap: float | None = None
     if sortable and method != "search":
         found, gap, how = search.by_sorting(problem, sample.x, box), 0.0, "sorting"
     else:
         found, how = (
             search.by_search(
-                problem, smooth.rivals, search.step_shape(smooth), box, effort, seed, progress
+                problem, pilot.fit.rivals, search.step_shape(pilot.fit), box, effort, seed, progress
             ),
             "search",
         )
@@ -215,7 +215,7 @@ def maximum_result(
         certified=gap == 0,
         gap=gap,
         _uncertainty=Uncertainty(np.full((len(sample.names),) * 2, np.nan), "not computed"),
-        _refits=_CubeRootRefits(CubeRoot(smooth, found.coords)),
+        _refits=_CubeRootRefits(CubeRoot(pilot, found.coords)),
         _details={"Optimum": f"by {how}, {status}"},
         **fields,
     )

@@ -15,11 +15,15 @@ from jaxsemi._estimators.score.problem import ScoreProblem
 from jaxsemi._estimators.score.smooth import SmoothFit
 from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import fetch, put_rows
-from jaxsemi._solve.lines import Landscape, Segment, Walker, anneal, best_segment
-from jaxsemi._solve.mixed_integer import center
+from jaxsemi._solve.lines import Landscape, Segment, Walker, anneal, best_segment, walk_edges
+from jaxsemi._solve.mixed_integer import center, unit_rows
 
 _WALKERS = 32
 _ROUNDS = 12
+_STEPS = 7  # a round, times the free coefficients to the power 1.5
+_CORNER_STEPS = 30  # times the free coefficients
+# Temperatures: the first in units of the score's roughness, the cube root of n; then in rows.
+_HOT, _COLD, _CORNER = 0.15, 0.4, 0.35
 
 
 @dataclass(frozen=True)
@@ -112,6 +116,16 @@ def walk_each(
     )
 
 
+@program()
+def _corners(
+    rows: Array, gains: Array, starts: Array, key: Array, temperature: Array, steps: Array
+) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(key), len(starts))
+    return jax.vmap(lambda start, k: walk_edges(rows, gains, start, k, temperature, steps))(
+        starts, keys
+    )
+
+
 def random_key(rng: np.random.Generator) -> np.ndarray:
     return rng.integers(2**32, size=2, dtype=np.uint32)
 
@@ -164,7 +178,7 @@ def _population(
     problem: ScoreProblem, starts: np.ndarray, moves: np.ndarray, cone: np.ndarray, effort: float,
     rng: np.random.Generator, bar: Any,
 ) -> np.ndarray:  # fmt: skip
-    """Each walker's best point. After every round the worst walkers join the best."""
+    """Candidates for the maximum. After every round the worst walkers join the best."""
     near, columns = nearest_rows(problem, starts[0]), starts.shape[1]
     # A bound is a row whose vote outweighs all the others.
     z = np.vstack([problem.design.z[near], cone])
@@ -177,10 +191,12 @@ def _population(
         np.geomspace(_HOT * len(problem.y) ** (1 / 3), _COLD, _ROUNDS + 1) * problem.weights.mean()
     )
     walkers = Walker(starts, starts, np.full(len(starts), -np.inf))  # type: ignore[arg-type]
+    visited = []
     for stage in range(_ROUNDS):
         position, best, value = fetch(
             walk(landscape, walkers, random_key(rng), *temperatures[stage : stage + 2], steps)
         )
+        visited.append(best)
         position, order = position.copy(), np.argsort(-value, kind="stable")
         replaced = _WALKERS // 4
         position[order[-replaced:]] = best[order[:replaced]]
@@ -191,10 +207,15 @@ def _population(
         )
         walkers = Walker(position / np.linalg.norm(position, axis=1, keepdims=True), best, value)
         bar.update()
-    return np.asarray(walkers.best)
-
-
-_STEPS, _HOT, _COLD = 10, 0.15, 0.25
+    # Early leaders sit on other peaks, one of which may hide the highest corner.
+    starts = unit_rows(np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]]))
+    rows, gains = put_rows(unit_rows(z * np.sign(votes)[:, None])), put_rows(np.abs(votes))
+    steps = max(1, int(effort * _CORNER_STEPS * (columns - 1)))
+    corners = fetch(
+        _corners(rows, gains, starts, random_key(rng), _CORNER * problem.weights.mean(), steps)
+    )
+    candidates = np.vstack([visited[-1], corners[np.isfinite(corners).all(axis=1)]])
+    return candidates[(candidates @ cone.T > 0).all(axis=1)]
 
 
 def by_search(

@@ -1,6 +1,7 @@
 """Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit
@@ -30,7 +31,7 @@ _PILOT_ROWS = 8192
 # the bias vanishes beside the standard error; the constants were set by simulation.
 _RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
 # At its own optimum the objective's curvature is overstated, as that is where noise peaks.
-_HESSIAN_WIDENING = 1.3
+_HESSIAN_WIDENING = 1.4
 
 
 def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -194,3 +195,16 @@ def fit_smooth(
         float(widths[0]),
         rivals,
     )
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A smoothed fit that is made when first needed, since sorting needs none."""
+
+    problem: ScoreProblem
+    kernel: Kernel
+    seed: int
+
+    @cached_property
+    def fit(self) -> SmoothFit:
+        return fit_smooth(self.problem, self.kernel, seed=self.seed)
