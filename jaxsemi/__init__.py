@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxsemi._compile import enable_cache
     from jaxsemi._estimators.klein_spady import klein_spady
     from jaxsemi._estimators.max_score import max_score
+    from jaxsemi._estimators.panel_sieve import panel_sieve
     from jaxsemi._estimators.parametric import logit, probit
     from jaxsemi._estimators.sls import sls
     from jaxsemi._estimators.smoothed_score import smoothed_score
@@ -48,6 +49,7 @@ __all__ = [
     "objectives",
     "probit",
     "sls",
+    "panel_sieve",
     "turnbull_intervals",
     "turnbull",
     "valuation",
@@ -64,6 +66,7 @@ _HOMES = {
     "logit": "_estimators.parametric",
     "probit": "_estimators.parametric",
     "sls": "_estimators.sls",
+    "panel_sieve": "_estimators.panel_sieve",
     "turnbull_intervals": "_estimators.turnbull_intervals",
     "turnbull": "_estimators.turnbull",
     "valuation": "_estimators.valuation",

@@ -5,7 +5,7 @@ from typing import Any
 _QUIET_SECONDS = 2
 
 
-def progress_bar(total: int, label: str, shown: bool) -> Any:
+def progress_bar(total: int | None, label: str, shown: bool) -> Any:
     """A bar that appears only on a terminal, and only once the work has proved slow."""
     from tqdm import tqdm
 

@@ -169,16 +169,26 @@ def cast(value: Any) -> np.ndarray:
     return np.asarray(value, _current.get().dtype)
 
 
+def block_count() -> int:
+    """How many of this process's devices share the rows."""
+    mesh = _current.get().mesh
+    return 1 if mesh is None else len(mesh.local_devices)
+
+
+def put_blocks(blocks: np.ndarray) -> jax.Array:
+    """Place an array, splitting its first axis over the devices."""
+    mesh, blocks = _current.get().mesh, blocks if blocks.dtype.kind == "i" else cast(blocks)
+    if mesh is None:
+        return jax.device_put(blocks)
+    return jax.make_array_from_process_local_data(
+        NamedSharding(mesh, PartitionSpec("rows")), blocks
+    )
+
+
 def put_rows(rows: np.ndarray, mode: Any = "constant", smallest: int = 256) -> jax.Array:
     """Rows padded to their bucket and placed. Padding weighs nothing, as weights pad with 0."""
-    mesh = _current.get().mesh
-    rows = rows if rows.dtype.kind == "i" else cast(rows)
     length = bucket(int(each_host(len(rows)).max()), smallest)
-    if mesh is None:
-        return jax.device_put(pad(rows, length, mode))
-    length += -length % len(mesh.local_devices)
-    sharding = NamedSharding(mesh, PartitionSpec("rows"))
-    return jax.make_array_from_process_local_data(sharding, pad(rows, length, mode))
+    return put_blocks(pad(rows, length + -length % block_count(), mode))
 
 
 def fetch_rows(rows: jax.Array, count: int) -> np.ndarray:

@@ -36,6 +36,14 @@ def interval_frame(
     return pd.DataFrame(columns, index=index)
 
 
+def with_features(
+    coefficients: pd.DataFrame, features: list[pd.DataFrame], names: list[str]
+) -> pd.DataFrame:
+    """The rows of a summary: the coefficients, then features of the distribution."""
+    below = pd.concat(features).set_axis(names).reindex(columns=coefficients.columns)
+    return pd.concat([coefficients, below]) if len(coefficients) else below
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Result:
     """A fitted model. It cannot be changed, and it can be pickled."""

@@ -84,14 +84,6 @@ def crossing(bids: np.ndarray, falling: np.ndarray, share: float) -> float:
     return float(np.mean([np.interp(-share, margin - falling - s, bids) for s in (0, margin[-1])]))
 
 
-def with_features(
-    coefficients: pd.DataFrame, features: list[pd.DataFrame], names: list[str]
-) -> pd.DataFrame:
-    """The rows of a summary: the coefficients, then features of the distribution."""
-    below = pd.concat(features).set_axis(names).reindex(columns=coefficients.columns)
-    return pd.concat([coefficients, below]) if len(coefficients) else below
-
-
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ThresholdResult(Result):
     _law: Law

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxsemi._data.table import as_frame, as_numbers, select_columns
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._inference.intervals import critical_value
-from jaxsemi._results.base import interval_frame
+from jaxsemi._results.base import interval_frame, with_features
 from jaxsemi._results.rows import for_rows
-from jaxsemi._results.thresholds import MEAN, ThresholdResult, values_and_slopes, with_features
+from jaxsemi._results.thresholds import MEAN, ThresholdResult, values_and_slopes
 from jaxsemi._runtime import fetch, in_float64
 from jaxsemi.objectives._threshold import InMoney
 

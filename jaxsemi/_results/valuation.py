@@ -7,8 +7,9 @@ import pandas as pd
 
 from jaxsemi._errors import DataError
 from jaxsemi._inference.resampling import Draws
+from jaxsemi._results.base import with_features
 from jaxsemi._results.mean_model import MeanModel
-from jaxsemi._results.thresholds import MEAN, ThresholdResult, with_features
+from jaxsemi._results.thresholds import MEAN, ThresholdResult
 from jaxsemi._runtime import in_float64
 
 

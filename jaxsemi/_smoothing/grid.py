@@ -14,13 +14,12 @@ from jax import Array
 
 from jaxsemi._smoothing.exact import Terms
 from jaxsemi._smoothing.kernels import Kernel
+from jaxsemi._smoothing.splines import pieces, shares
 
 Filter = Callable[[Array], Array]
 
 _MANY_ROWS = 4096
 _IN_BOUNDS = "promise_in_bounds"
-# Row a: the weight of a cell's a-th node, as a polynomial in the position within the cell.
-_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]]) / 6
 
 
 def _floor_cells(u: Array, kernel: Kernel) -> Array:
@@ -76,19 +75,18 @@ def _through_nodes(
     cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
 ) -> list[Array]:
     """One scatter and one gather: the quickest to compile."""
-    c0, c1, c2, c3 = _SPLINE.T[:, :, None].astype(within.dtype)
-    shares = c0 + within * (c1 + within * (c2 + within * c3))
+    parts = shares(within, 3)
     near = cell + jnp.arange(4, dtype=jnp.int32)[:, None]
     grids = jnp.zeros((len(columns), nodes), within.dtype)
-    grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * shares, mode=_IN_BOUNDS)
-    return list((convolve(grids).at[:, near].get(mode=_IN_BOUNDS) * shares).sum(axis=1))
+    grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * parts, mode=_IN_BOUNDS)
+    return list((convolve(grids).at[:, near].get(mode=_IN_BOUNDS) * parts).sum(axis=1))
 
 
 def _through_cells(
     cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
 ) -> list[Array]:
     """The same sums from each cell's moments and cubic: three times faster on many rows."""
-    spline, empty = _SPLINE.astype(within.dtype), jnp.zeros(nodes, within.dtype)
+    spline, empty = pieces(3).astype(within.dtype), jnp.zeros(nodes, within.dtype)
     moments = jnp.array(
         [[empty.at[cell].add(v * within**p, mode=_IN_BOUNDS) for p in range(4)] for v in columns]
     )

@@ -165,8 +165,10 @@ def multi_start(solve: Callable[[Any], tuple[Solution, T]], starts: Array) -> tu
     return jax.tree.map(lambda leaf: leaf[order], (solutions, extras))
 
 
-def over_batch(function: Callable[[Any], T], batch: Array) -> T:
+def over_batch(function: Callable[[Any], T], batch: Any) -> T:
     """vmap, without its cost when the batch is a single large problem."""
-    if len(batch) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(batch[0]))
+    if len(jax.tree.leaves(batch)[0]) == 1:
+        return jax.tree.map(
+            lambda leaf: leaf[None], function(jax.tree.map(lambda leaf: leaf[0], batch))
+        )
     return jax.vmap(function)(batch)

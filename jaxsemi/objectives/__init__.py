@@ -3,7 +3,8 @@
 They take index values, so any JAX function can supply the index.
 """
 
+from jaxsemi.objectives._panel import panel_sieve
 from jaxsemi.objectives._score import smoothed_score
 from jaxsemi.objectives._single_index import klein_spady, sls
 
-__all__ = ["klein_spady", "sls", "smoothed_score"]
+__all__ = ["klein_spady", "panel_sieve", "sls", "smoothed_score"]

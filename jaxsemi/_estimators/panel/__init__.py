@@ -1,0 +1,1 @@
+"""The machinery behind `panel_sieve`."""

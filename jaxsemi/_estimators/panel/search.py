@@ -1,0 +1,249 @@
+"""Fitting the panel model at given sieve sizes, and choosing those sizes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.limits import check_memory
+from jaxsemi._estimators.panel import core
+from jaxsemi._estimators.panel.people import Blocks
+from jaxsemi._runtime import cast, fetch, single_precision, total
+from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi.objectives._sieve import MAX_SIZE, bell_logits
+
+Sizes = tuple[int, int]
+NORMAL: Sizes = (0, 0)
+FINEST = 8
+_LADDERS = {True: (3, 6, 10, 16), False: (5, 8, 12, 16)}  # by whether the splines are smooth
+# In standard errors: for comparing sizes, and for the fit that is reported.
+ROUGH, TIGHT = 0.05, 5e-4
+_STEPS_PER_METRIC = 40
+_ARRIVED = 0.05
+
+
+class Fit(NamedTuple):
+    sizes: Sizes
+    solution: Solution
+    scores: np.ndarray  # of each person
+    information: np.ndarray  # penalty included
+
+    @property
+    def coords(self) -> np.ndarray:
+        return self.solution.params
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(
+            self.coords @ penalty(len(self.coords)) @ self.coords / 2 - self.solution.value
+        )
+
+    @property
+    def parameters(self) -> float:
+        """The effective number, which the pull toward normality makes fractional."""
+        return float(
+            len(self.coords)
+            - np.trace(np.linalg.solve(self.information, _regularizer(len(self.coords))))
+        )
+
+    @property
+    def aic(self) -> float:
+        return 2 * (self.parameters - self.log_likelihood)
+
+
+def penalty(length: int) -> np.ndarray:
+    return np.diag(core.SHAPE_PRECISION * (np.arange(length) >= length - 2 * MAX_SIZE))
+
+
+def _regularizer(length: int) -> np.ndarray:
+    # With no heterogeneity, U's sd has no information either.
+    return penalty(length) + 1e-3 * np.eye(length)
+
+
+def inverse_root(information: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(information)
+    return (vectors / np.sqrt(values)) @ vectors.T
+
+
+@dataclass
+class Fitter:
+    blocks: Blocks
+    resolution: core.Resolution
+    symmetric: bool
+    optimizer: Optimizer
+    max_steps: int
+
+    def shape(self, sizes: Sizes) -> core.Shape:
+        return core.Shape(cast(sizes), np.bool_(self.symmetric))
+
+    def refine(self, fineness: int) -> None:
+        self.resolution = self.resolution._replace(fineness=fineness)
+        people = len(self.blocks.people.ids)
+        check_memory(people * self.resolution.cells * 100, f"{people:,} people")
+
+    def measure(self, sizes: Sizes, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Scores, and the information that their outer products give."""
+        first = len(coords) - 2 * MAX_SIZE
+        free = np.r_[
+            :first, first : first + sizes[0], first + MAX_SIZE : first + MAX_SIZE + sizes[1]
+        ]
+        found = core.scores(
+            self.resolution,
+            self.blocks.panel,
+            self.shape(sizes),
+            cast(coords),
+            np.resize(free, len(coords)),
+            len(free),
+        )
+        scores = self.blocks.collected(found)
+        return scores, total((scores.T * self.blocks.people.weights) @ scores) + _regularizer(
+            len(coords)
+        )
+
+    def fit(
+        self,
+        sizes: Sizes,
+        starts: np.ndarray,
+        tolerance: float,
+        information: np.ndarray | None = None,
+    ) -> Fit:
+        """Solve in rounds, renewing the metric from the scores, as the shapes are far from linear."""
+        information = self.measure(sizes, starts[0])[1] if information is None else information
+        tolerance, steps = max(tolerance, 0.02 if single_precision() else 0), 0
+        per_round = _STEPS_PER_METRIC if self.optimizer is None else self.max_steps
+        while True:
+            limits = cast(tolerance), np.int32(min(per_round, self.max_steps - steps))
+            arguments = (
+                self.blocks.panel,
+                self.shape(sizes),
+                cast(inverse_root(information)),
+                limits,
+                cast(starts),
+            )
+            found = Solution(
+                *(
+                    leaf[0]
+                    for leaf in fetch(core.solve(self.resolution, self.optimizer, *arguments))
+                )
+            )
+            starts, steps = found.params[None].astype(np.float64), steps + int(found.steps)
+            scores, information = self.measure(sizes, starts[0])
+            if (
+                found.gradient_norm <= tolerance
+                or found.steps < limits[1]
+                or steps >= self.max_steps
+            ):
+                break
+            per_round *= 2
+        if found.status != Status.NOT_FINITE:
+            stopped = Status.MAX_STEPS if steps >= self.max_steps else Status.STALLED
+            found = found._replace(
+                status=np.int32(Status.CONVERGED if found.gradient_norm <= _ARRIVED else stopped)
+            )  # type: ignore[arg-type]
+        return Fit(sizes, found._replace(params=starts[0], steps=steps), scores, information)  # type: ignore[arg-type]
+
+    def resized(self, fit: Fit, sizes: Sizes) -> np.ndarray:
+        """A start at other sizes, with the shapes of `fit` as nearly as they can be kept."""
+        coords = fit.coords.copy()
+        coords[-2 * MAX_SIZE - 1] = max(abs(coords[-2 * MAX_SIZE - 1]), 0.1)
+        for logits, old, new in zip(
+            coords[-2 * MAX_SIZE :].reshape(2, -1), fit.sizes, sizes, strict=True
+        ):
+            if old and old != new:
+                degree, before, after = self.resolution.degree, np.arange(old), np.arange(new)
+                weights = np.exp(logits[:old] + bell_logits(old, degree, before))
+                places = (after + (degree + 1) / 2) * (old + degree) / (new + degree)
+                near = np.exp(-((places[:, None] - before - (degree + 1) / 2) ** 2) / (2 * 0.5**2))
+                logits[:new] = np.log(near @ weights) - bell_logits(new, degree, after)
+                logits[:new] -= logits[:new].mean()
+        return coords
+
+    def climb(self, probit: Fit) -> Iterator[Fit]:
+        """Enlarge one sieve at a time, for as long as that clearly lowers the AIC."""
+        ladder = _LADDERS[self.resolution.degree > 1]
+        best = self.fit(
+            (ladder[0], ladder[0]), self.resized(probit, (ladder[0], ladder[0]))[None], ROUGH
+        )
+        yield best
+        growing = [0, 1]
+        while growing:
+            which = growing.pop(0)
+            larger = ladder[ladder.index(best.sizes[which]) + 1]
+            sizes = (larger, best.sizes[1]) if which == 0 else (best.sizes[0], larger)
+            trial = self.fit(sizes, self.resized(best, sizes)[None], ROUGH)
+            yield trial
+            if chosen([best, trial]) is trial:
+                best = trial
+                growing += [which] if larger < ladder[-1] else []
+
+    def polish(self, fit: Fit, n_starts: int, seed: int) -> Fit:
+        """Try other shapes as starts, one with two modes and the rest random; then converge."""
+        starts = np.tile(fit.coords, (n_starts, 1))
+        rng = np.random.default_rng(seed)
+        for number, start in enumerate(starts[1:]):
+            for logits, size in zip(start[-2 * MAX_SIZE :].reshape(2, -1), fit.sizes, strict=True):
+                logits[:size] = 0.5 * logits[:size] + 0.7 * rng.normal(size=size)
+            if not number:
+                start[-2 * MAX_SIZE :][: fit.sizes[0]] = (
+                    3 * np.abs(np.linspace(-1, 1, fit.sizes[0])) - 1.5
+                )
+        if n_starts > 1:
+            limits = cast(ROUGH), np.int32(min(_STEPS_PER_METRIC // 2, self.max_steps))
+            metric = cast(inverse_root(fit.information + np.eye(len(fit.coords))))
+            found = fetch(
+                core.solve(
+                    self.resolution,
+                    None,
+                    self.blocks.panel,
+                    self.shape(fit.sizes),
+                    metric,
+                    limits,
+                    cast(starts),
+                )
+            )
+            best = int(np.nanargmin(found.value))
+            if found.value[best] < fit.solution.value - 0.01:
+                return self.fit(fit.sizes, found.params[best][None], TIGHT)
+        return self.fit(fit.sizes, fit.coords[None], TIGHT, fit.information)
+
+    def quadrature_error(self, fit: Fit) -> float:
+        """The mean change in a person's log-likelihood when both grids are twice as fine."""
+        finer = self.resolution._replace(fineness=2 * self.resolution.fineness)
+        arguments = (self.blocks.panel, self.shape(fit.sizes), cast(fit.coords))
+        coarse, fine = (
+            self.blocks.collected(core.posterior(r, *arguments)[2])
+            for r in (self.resolution, finer)
+        )
+        return float(total(np.abs(fine - coarse).sum()) / self.blocks.people.count)
+
+
+def chosen(fits: list[Fit]) -> Fit:
+    """The last fit that improved on the AIC of the best before it by more than chance would."""
+    return reduce(lambda best, trial: trial if trial.aic < best.aic - 2 else best, fits)
+
+
+def comparison_table(fits: list[Fit], best: Fit) -> pd.DataFrame:
+    rows = [
+        (
+            *fit.sizes,
+            fit.log_likelihood,
+            fit.parameters,
+            fit.aic,
+            fit.solution.status == Status.CONVERGED,
+            fit.sizes == best.sizes,
+        )
+        for fit in fits
+    ]
+    columns = [
+        "heterogeneity_size",
+        "error_size",
+        "log_likelihood",
+        "parameters",
+        "aic",
+        "converged",
+        "chosen",
+    ]
+    return pd.DataFrame(rows, columns=columns)
