@@ -2,6 +2,8 @@
 
 The paper does not state its search box. Its figures match a search for lambda within
 1 +- 0.25 with the intercept fixed at its true value, so both that and no box are run.
+The score is flat over much of that box. max_score reports the middle of the best stretch; a
+grid search that keeps the first best point leans low, as the paper's estimates do.
 """
 
 import numpy as np
@@ -39,37 +41,42 @@ def draw(rng, n):
 
 
 def estimates(data, stage):
-    """Lambda within the narrow box, and without it."""
-    weights = None
-    if stage != "one stage":
+    """Lambda at the first best point of a grid over the box; ours in the box; ours without it."""
+    weights = None if isinstance(stage, str) else "inside"
+    if stage == "one stage":
+        free = js.max_score("d ~ 0 + z + G", data, vcov="none").params["G"]
+    else:
         first = {"first_stage": "ols"}
         if stage != "ols":
-            first, weights = (
-                {"kernel": "order12", "bandwidth": stage * len(data) ** (-1 / 36)},
-                "inside",
-            )
-        fit = js.two_stage_score(
-            "d ~ 0 + z", data, outcomes="y ~ x1 + x2", trim=weights, vcov="none", **first
-        )
+            first = {"kernel": "order12", "bandwidth": stage * len(data) ** (-1 / 36)}
+        model = {"outcomes": "y ~ x1 + x2", "trim": weights, "vcov": "none", **first}
+        fit = js.two_stage_score("d ~ 0 + z", data, **model)
         data, free = data.assign(G=fit.expectations()["y"]), fit.params["y"]
-    else:
-        free = js.max_score("d ~ 0 + z + G", data, vcov="none").params["G"]
-    return js.max_score(
-        "d ~ 0 + z + G", data, weights=weights, bounds=(0.75, 1.25), vcov="none"
-    ).params["G"], free
+    boxed = js.max_score("d ~ 0 + z + G", data, weights=weights, bounds=(0.75, 1.25), vcov="none")
+    z, gain, choice = (
+        (data if weights is None else data[data[weights]])[["z", "G", "d"]].to_numpy(float).T
+    )
+    grid = np.linspace(0.75, 1.25, 101)
+    return (
+        grid[((z + np.outer(grid, gain) > 0) == choice).sum(axis=1).argmax()],
+        boxed.params["G"],
+        free,
+    )
 
 
 def cell(stage, n, samples):
     rng = generator("chen", n)
-    boxed, free = (np.array([estimates(draw(rng, n), stage) for _ in range(samples)]) - 1).T
-    bias, error = PAPER[stage][SIZES.index(n)]
+    errors = np.array([estimates(draw(rng, n), stage) for _ in range(samples)]).T - 1
+    pairs = [PAPER[stage][SIZES.index(n)], *((error.mean(), rmse(error)) for error in errors)]
+    names = ("paper", "box, first grid point", "box, max_score", "no box")
+    cells = {
+        name: f"{bias:.3f} / {size:.3f}".replace("nan", "-")
+        for name, (bias, size) in zip(names, pairs, strict=True)
+    }
     return {
         "first stage": stage if isinstance(stage, str) else f"kernel, c = {stage:g}",
         "N": n,
-        "bias (paper)": f"{boxed.mean():.3f} ({bias:.3f})",
-        "RMSE (paper)": f"{rmse(boxed):.3f} ({error:.3f})",
-        "bias, no box": free.mean(),
-        "RMSE, no box": rmse(free),
+        **cells,
     }
 
 
@@ -95,10 +102,10 @@ def convergence(first_stage, sizes, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=300)
+    args = options(__doc__, samples=200)
     cells = [(stage, n) for stage in PAPER for n in SIZES[: 1 if args.quick else None]]
     show(
-        f"Chen, Lee and Sung (2013), {args.samples} samples",
+        f"Chen, Lee and Sung (2013): bias / RMSE, {args.samples} samples",
         (cell(*c, args.samples) for c in cells),
     )
     sizes = (500, 1000) if args.quick else (500, 2000, 8000)

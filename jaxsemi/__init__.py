@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from jaxsemi._estimators.turnbull_intervals import turnbull_intervals
     from jaxsemi._estimators.two_stage_score import two_stage_score
     from jaxsemi._estimators.valuation import valuation
+    from jaxsemi._estimators.varying_coefficients import varying_coefficients
+    from jaxsemi._estimators.wang_zhou import wang_zhou
     from jaxsemi._results.base import Result
     from jaxsemi._results.compare import compare
 
@@ -49,6 +51,8 @@ __all__ = [
     "objectives",
     "probit",
     "sls",
+    "varying_coefficients",
+    "wang_zhou",
     "panel_sieve",
     "turnbull_intervals",
     "turnbull",
@@ -66,6 +70,8 @@ _HOMES = {
     "logit": "_estimators.parametric",
     "probit": "_estimators.parametric",
     "sls": "_estimators.sls",
+    "varying_coefficients": "_estimators.varying_coefficients",
+    "wang_zhou": "_estimators.wang_zhou",
     "panel_sieve": "_estimators.panel_sieve",
     "turnbull_intervals": "_estimators.turnbull_intervals",
     "turnbull": "_estimators.turnbull",

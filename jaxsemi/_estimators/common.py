@@ -1,14 +1,18 @@
 """What every estimator does around its own work."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import (
     ConvergenceWarning,
     DataError,
+    quoted,
     recorded_warnings,
     require_choice,
     require_count,
@@ -53,6 +57,28 @@ def check_optimizer(optimizer: Optimizer, max_steps: int | None, default: int = 
         return default if optimizer is None else 10 * default
     require_count("max_steps", max_steps, 1)
     return max_steps
+
+
+def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
+    named = isinstance(start, Mapping | pd.Series)
+    try:
+        values = np.array(
+            [start[name] for name in names or start.keys()] if named else start, float
+        )
+    except (KeyError, TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not np.isfinite(values).all() or len(values) != len(names or values):
+        values = np.empty(0)
+    if not len(values) or (names and not values.any()):
+        wanted = f"each of {quoted(names)}, not all zero" if names else "each parameter of index="
+        raise DataError(f"start= must be a list or dict with a finite number for {wanted}.")
+    return values
+
+
+def start_names(start: Any) -> list[str]:
+    if isinstance(start, Mapping | pd.Series):
+        return [str(name) for name in dict(start)]
+    return [f"theta{position}" for position in range(len(start))]
 
 
 def choose_vcov(vcov: str, kinds: Sequence[str], sample: Sample) -> str:

@@ -12,8 +12,8 @@ from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, as_numbers, select_columns
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, warn
-from jaxsemi._estimators.common import check_bandwidth, estimator
-from jaxsemi._estimators.single_index.index import IndexFunction, start_names, start_vector
+from jaxsemi._estimators.common import check_bandwidth, estimator, start_names, start_vector
+from jaxsemi._estimators.single_index.index import IndexFunction
 from jaxsemi._estimators.threshold import bids
 from jaxsemi._estimators.threshold import coefficients as theta
 from jaxsemi._estimators.threshold.families import (

@@ -168,6 +168,7 @@ class Result:
     ) -> TestResult:
         """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`."""
         at = self.params.to_numpy()
+        self._known_covariance()
         if callable(hypothesis):
             text = "f(params) = 0"
             value, jacobian = value_and_jacobian(on_vector(hypothesis, self._names), at)
@@ -215,6 +216,19 @@ class Result:
             identified_refit, units, draws=draws, seed=seed, progress=progress, cells=cells
         )
 
+    def _bootstrapped(self, draws: int, cluster: Any, seed: int, progress: bool) -> Uncertainty:
+        values, failed = self._draw(draws, cluster, seed, progress)
+        by_cluster = cluster is not None or self._sample.clusters is not None
+        label = "cluster bootstrap" if by_cluster else "bootstrap"
+        return Uncertainty.from_errors(values - self._estimate, failed, label, "percentile")
+
+    def _known_covariance(self) -> np.ndarray:
+        if np.isnan(self._uncertainty.covariance).any():
+            raise DataError(
+                "This fit has no standard errors. Refit without vcov='none', or call bootstrap()."
+            )
+        return self._uncertainty.covariance
+
     @in_float64
     def bootstrap(
         self, draws: int = 999, *, cluster: Any = None, seed: int = 0, progress: bool = True
@@ -224,10 +238,7 @@ class Result:
         Rows are resampled, or whole clusters if the fit or this call names them.
         """
         with recorded_warnings() as notes:
-            values, failed = self._draw(draws, cluster, seed, progress)
-        by_cluster = cluster is not None or self._sample.clusters is not None
-        label = "cluster bootstrap" if by_cluster else "bootstrap"
-        uncertainty = Uncertainty.from_errors(values - self._estimate, failed, label, "percentile")
+            uncertainty = self._bootstrapped(draws, cluster, seed, progress)
         return replace(self, _uncertainty=uncertainty, notes=(*self.notes, *notes))
 
     @property

@@ -31,7 +31,7 @@ class MeanModel(Result):
             mean = self._response.mean(x)
             if not interval:
                 return pd.DataFrame({"estimate": mean})
-            covariance = self._uncertainty.covariance
+            covariance = self._known_covariance()
             return interval_frame(
                 mean, *self._response.interval(x, covariance, critical_value(alpha))
             )
@@ -54,7 +54,7 @@ class MeanModel(Result):
             before = self._response.linearize(base, None, mass)
             effect = Linearized(*(a - b for a, b in zip(effect, before, strict=True)))
         value = float(mass @ effect.rows)
-        variance = float(effect.gradient @ self._uncertainty.covariance @ effect.gradient)
+        variance = float(effect.gradient @ self._known_covariance() @ effect.gradient)
         if not np.ndim(effect.link_influence):
             return value, variance
         # An estimated link adds its own noise, as does averaging over a sample of regressors.

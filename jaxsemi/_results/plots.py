@@ -55,12 +55,30 @@ def label(ax: Any, x: object, y: object, legend: bool = True) -> Any:
     return ax
 
 
-def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float, **style: Any) -> None:
-    line = ax.plot(x, band["estimate"], label=name, drawstyle=style.get("drawstyle", "default"))[0]
+def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float) -> None:
+    color, legend = (
+        ax.plot(x, band["estimate"], label=name)[0].get_color(),
+        f"{100 * (1 - alpha):g}% band",
+    )
     ax.fill_between(
-        x, band["lower"], band["upper"], color=line.get_color(), alpha=0.2, linewidth=0,
-        label=f"{100 * (1 - alpha):g}% band", step="post" if style else None,
-    )  # fmt: skip
+        x, band["lower"], band["upper"], color=color, alpha=0.2, linewidth=0, label=legend
+    )
+
+
+def density_strip(ax: Any, values: np.ndarray, span: tuple[float, float], name: str) -> None:
+    """A histogram along the bottom of the axes, in room made below what is drawn."""
+    counts, edges = np.histogram(values, min(25, len(np.unique(values))), span)
+    low, high = ax.get_ylim()
+    floor = low - 0.15 * (high - low)
+    ax.stairs(
+        floor + (low - floor) * counts / counts.max(),
+        edges,
+        baseline=floor,
+        fill=True,
+        color="0.85",
+        label=literal(name),
+    )
+    ax.set_ylim(floor, high)
 
 
 def comparison(ax: Any, x: Any, y: Any, name: str) -> None:

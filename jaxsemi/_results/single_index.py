@@ -58,7 +58,8 @@ class LinkModel(MeanModel):
         if not self._response.binary:
             raise DataError(f"{self._sample.outcome!r} is not 0 or 1, so no {against} applies.")
         sample = self._sample
-        return self._baseline(against, sample, sample.x, sample.names).specification_test()
+        x = sample.x[:, : len(self._names)] if self._pivot is not None else sample.x
+        return self._baseline(against, sample, x, sample.names[: x.shape[1]]).specification_test()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

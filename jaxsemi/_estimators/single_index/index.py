@@ -1,6 +1,6 @@
 """Linear and nonlinear indices, in the whitened coordinates that the optimiser sees."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxsemi._data.checks import find_pivot
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import DataError, quoted
+from jaxsemi._estimators.common import start_names, start_vector
 from jaxsemi._runtime import many_hosts, total
 
 IndexFunction = Callable[[Array, Array], Array]
@@ -73,28 +73,6 @@ class Setup:
     names: list[str]
     pivot: int | None
     starts: np.ndarray
-
-
-def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
-    named = isinstance(start, Mapping | pd.Series)
-    try:
-        values = np.array(
-            [start[name] for name in names or start.keys()] if named else start, float
-        )
-    except (KeyError, TypeError, ValueError):
-        values = np.empty(0)
-    if values.ndim != 1 or not np.isfinite(values).all() or len(values) != len(names or values):
-        values = np.empty(0)
-    if not len(values) or (names and not values.any()):
-        wanted = f"each of {quoted(names)}, not all zero" if names else "each parameter of index="
-        raise DataError(f"start= must be a list or dict with a finite number for {wanted}.")
-    return values
-
-
-def start_names(start: Any) -> list[str]:
-    if isinstance(start, Mapping | pd.Series):
-        return [str(name) for name in dict(start)]
-    return [f"theta{position}" for position in range(len(start))]
 
 
 def moment_directions(white: Whitening, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

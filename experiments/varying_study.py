@@ -1,0 +1,136 @@
+"""Table 1 and Figure 1 of Tanaka and Hoshino (2012), and the bands and test built on the curves."""
+
+import numpy as np
+from common import covers, generator, options, rmse, show
+from index_designs import BETA
+from index_designs import FORMULA as INDEX_FORMULA
+from index_designs import draw as draw_index
+from varying_designs import FORMULA, beta, draw
+
+import jaxsemi as js
+
+# (model, n): the paper's mean RMSE for its estimator and for the local probit
+PAPER = {
+    (1, 150): (0.327, 0.268),
+    (1, 500): (0.188, None),
+    (2, 150): (0.334, 0.264),
+    (2, 500): (0.190, None),
+    (3, 150): (0.432, 0.603),
+}
+PAPER_BANDWIDTH = {150: 0.07, 500: 0.05}
+
+
+def curves(model, n, samples):
+    """Each method's estimates at every z, over the same samples."""
+    fixed = PAPER_BANDWIDTH[n]
+    methods = {
+        "default": {},
+        "(2.9)": {"method": "paper", "bandwidth": fixed},
+        "local probit": {"method": "probit", "bandwidth": fixed},
+    }
+    methods["local probit, own bandwidth"] = {"method": "probit"}
+    rng, found = generator("tanaka", model, n), {name: [] for name in methods}
+    for data in (draw(rng, model, n) for _ in range(samples)):
+        for name, settings in methods.items():
+            curve = js.varying_coefficients(FORMULA, data, vcov="none", **settings).curve(data["z"])
+            found[name].append(curve["x2"] / curve["x1"])
+    return {name: np.array(rows) for name, rows in found.items()}
+
+
+def table_rows(estimates):
+    for (model, n), found in estimates.items():
+        truth = beta(np.arange(1, n + 1) / n)
+        errors = {
+            name: np.mean([rmse(row - truth) for row in rows]) for name, rows in found.items()
+        }
+        yield {
+            "model": model,
+            "n": n,
+            **errors,
+            "paper: (2.9)": PAPER[model, n][0],
+            "paper: local probit": PAPER[model, n][1],
+        }
+
+
+def figure(estimates, path):
+    import matplotlib.pyplot as plt
+
+    _, axes = plt.subplots(
+        3, len(estimates), figsize=(13, 7), sharex=True, sharey=True, layout="constrained"
+    )
+    for column, ((model, n), found) in zip(axes.T, estimates.items(), strict=True):
+        z = np.arange(1, n + 1) / n
+        for ax, name in zip(column, ("default", "(2.9)", "local probit"), strict=True):
+            ax.plot(z, beta(z), "k", z, np.quantile(found[name], [0.025, 0.975], axis=0).T, "C0:")
+            ax.set(title=f"Model {model}, n = {n}: {name}", ylim=(-1.5, 4))
+            ax.title.set_size(9)
+    plt.savefig(path, dpi=75)
+
+
+def bands(model, n, samples):
+    rng, z, hits, whole = generator("bands", model), np.linspace(0.1, 0.9, 17), [], []
+    for _ in range(samples):
+        band = js.varying_coefficients(FORMULA, draw(rng, model, n), vcov="none").bands(z)
+        hits.append(covers(band, beta(z)).mean())
+        whole.append(
+            ((band["uniform_lower"] <= beta(z)) & (beta(z) <= band["uniform_upper"])).all()
+        )
+    return {
+        "model": model,
+        "samples": samples,
+        "pointwise %": 100 * np.mean(hits),
+        "uniform %": 100 * np.mean(whole),
+    }
+
+
+def rejections(label, curve, n, samples):
+    rng = generator("constancy", label)
+    drawn = (draw(rng, 1 + i % 3, n, curve) for i in range(samples))
+    fits = (js.varying_coefficients(FORMULA, data, vcov="none", bandwidth=0.2) for data in drawn)
+    rejected = [fit.constancy_test(draws=99).pvalue <= 0.05 for fit in fits]
+    return {"coefficient": label, "samples": samples, "rejected %": 100 * np.mean(rejected)}
+
+
+def constant_model(design, n, samples):
+    rng = generator("wang-zhou", design)
+    fits = [js.wang_zhou(INDEX_FORMULA, draw_index(design, rng, n)) for _ in range(samples)]
+    hits = [covers(fit.conf_int()[1:], BETA[1:]) for fit in fits]
+    return {
+        "design": design,
+        "samples": samples,
+        "coverage %": 100 * np.mean(hits),
+        "not converged": sum(not fit.converged for fit in fits),
+    }
+
+
+if __name__ == "__main__":
+    args = options(
+        __doc__,
+        samples=500,
+        parts=("table", "bands", "test", "constant"),
+        figure="where to save Figure 1",
+    )
+    n, few = (300, 1) if args.quick else (1000, args.samples // 10)
+    if "table" in args.only:
+        estimates = {
+            cell: curves(*cell, args.samples) for cell in PAPER if not args.quick or cell[1] == 150
+        }
+        show(f"Mean RMSE over {args.samples} samples", table_rows(estimates))
+        if args.figure:
+            figure(estimates, args.figure)
+    if "bands" in args.only:
+        show(f"Coverage of 95% bands at n = {n}", (bands(model, n, few) for model in (1, 2, 3)))
+    if "test" in args.only:
+        cases = [
+            ("constant", np.ones_like, max(1, args.samples * 3 // 5)),
+            ("1 + cos(4z - 0.5)", beta, few),
+        ]
+        show(
+            f"The 5% constancy test at n = {n}",
+            (rejections(label, curve, n, count) for label, curve, count in cases),
+        )
+    if "constant" in args.only:
+        show(
+            f"wang_zhou at n = {n}",
+            (constant_model(design, n, few) for design in ("logistic", "bimodal error")),
+        )

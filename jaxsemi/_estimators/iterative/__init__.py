@@ -1,0 +1,1 @@
+"""Iterative least squares, behind `wang_zhou` and `varying_coefficients`."""

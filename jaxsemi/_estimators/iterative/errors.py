@@ -1,0 +1,119 @@
+"""The error's distribution given an index, and what each answer then says about its error."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import log_ndtr
+
+from jaxsemi._smoothing.isotonic import pool_adjacent, sort_and_pool
+
+CELLS = 192
+_STRETCH = 2.5  # the grid is even within about this many deviations, and widens beyond
+
+
+class Between(NamedTuple):
+    """Each row's place between two neighbouring nodes."""
+
+    left: Any
+    share: Any  # that goes to the right-hand node
+
+    def spread(self, values: Array, nodes: int) -> Array:
+        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
+        sums = jnp.zeros((nodes, *values.shape[1:]), values.dtype)
+        return sums.at[self.left].add((1 - share) * values).at[self.left + 1].add(share * values)
+
+    def read(self, values: Array) -> Array:
+        share = self.share.reshape(-1, *[1] * (values.ndim - 1))
+        return (1 - share) * values[self.left] + share * values[self.left + 1]
+
+
+# Nodes in standard deviations of the index.
+_EVEN = np.linspace(-2.2, 2.2, CELLS)
+NODES = _STRETCH * np.sinh(_EVEN)
+
+
+def locate(standardized: Array) -> Between:
+    position = jnp.clip(
+        (jnp.arcsinh(standardized / _STRETCH) - _EVEN[0]) / (_EVEN[1] - _EVEN[0]), 0, CELLS - 1
+    )
+    left = jnp.minimum(position.astype(jnp.int32), CELLS - 2)
+    return Between(left, position - left)
+
+
+def standardize(index: Array, weights: Array) -> tuple[Array, Array]:
+    centered = index - weights @ index / weights.sum()
+    spread = jnp.sqrt(weights @ centered**2 / weights.sum())
+    return centered / spread, spread
+
+
+def _grid_cdf(place: Between, y: Array, weights: Array) -> Array:
+    return pool_adjacent(place.spread(weights * y, CELLS), place.spread(weights, CELLS))
+
+
+def _imputation_factor(points: Any, cdf: Array, kappa: Any) -> Array:
+    """The integral of (mean - s) dF(s) up to each point, over kappa + F(1 - F).
+
+    Mass that the isotonic fit leaves beyond the points is put on the first and the last.
+    """
+    jumps = jnp.diff(cdf, prepend=0)
+    mean = jumps @ points + (1 - cdf[-1]) * points[-1]
+    return jnp.cumsum((mean - points) * jumps) / (kappa + cdf * (1 - cdf))
+
+
+def imputed_errors(
+    exact: bool, index: Array, y: Array, weights: Array, near: Array, kappa: Any
+) -> Array:
+    """E[error | y, x] of Tanaka and Hoshino's (2.9), by sorting or on a grid."""
+    if exact:
+        # Rows of weight zero must not become the first or last point.
+        inside = jnp.clip(
+            index,
+            jnp.where(weights > 0, index, jnp.inf).min(),
+            jnp.where(weights > 0, index, -jnp.inf).max(),
+        )
+        order, cdf = sort_and_pool(inside, y, weights)
+        errors = -(y[order] - cdf) * _imputation_factor(inside[order], cdf, kappa)
+        return jnp.zeros_like(index).at[order].set(errors, unique_indices=True)
+    standardized, spread = standardize(index, weights * near)
+    place = locate(standardized)
+    cdf = _grid_cdf(place, y, weights)
+    ends = [extreme(jnp.where(weights > 0, standardized, 0)) for extreme in (jnp.min, jnp.max)]
+    factor = _imputation_factor(jnp.clip(NODES, *ends), cdf, kappa)
+    return -(y - place.read(cdf)) * place.read(factor) * spread
+
+
+class Working(NamedTuple):
+    """Each row's score and information for its own index."""
+
+    score: Array
+    information: Array
+    cdf: Array  # at NODES, to price a move of the index
+
+
+def smoothed_scores(
+    standardized: Array, y: Array, weights: Array, smoothing: Any, kappa: Any
+) -> Working:
+    """Efficient scores, with F the isotonic fit after smoothing its jumps."""
+    place = locate(standardized)
+    jumps = jnp.diff(_grid_cdf(place, y, weights), prepend=0, append=1)
+    ends = [extreme(jnp.where(weights > 0, standardized, 0)) for extreme in (jnp.min, jnp.max)]
+    points = jnp.concatenate([ends[0][None] - 1, (NODES[1:] + NODES[:-1]) / 2, ends[1][None] + 1])
+    # A logistic kernel, whose tails keep far-out rows from counting for too much.
+    rising = 1 / (1 + jnp.exp(jnp.clip((points - NODES[:, None]) * 1.7 / smoothing, -40, 40)))
+    cdf, density = rising @ jumps, (rising * (1 - rising)) @ jumps * 1.7 / smoothing
+    bend = (rising * (1 - rising) * (1 - 2 * rising)) @ jumps
+    sharpened = cdf - bend * np.pi**2 / 6  # less the leading bias of the smoothing
+    factor = density / (kappa + cdf * (1 - cdf))
+    return Working(
+        place.read(factor) * (y - place.read(sharpened)), place.read(factor * density), cdf
+    )
+
+
+def probit_scores(index: Array, y: Array) -> tuple[Array, Array]:
+    index = jnp.clip(index, -8, 8)
+    log_density, sign = -(index**2) / 2 - np.log(2 * np.pi) / 2, 2 * y - 1
+    return sign * jnp.exp(log_density - log_ndtr(sign * index)), jnp.exp(
+        2 * log_density - log_ndtr(index) - log_ndtr(-index)
+    )

@@ -1,0 +1,187 @@
+"""The result of `varying_coefficients`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.table import as_frame
+from jaxsemi._errors import DataError, ExtrapolationWarning, require_share, suggestion, warn
+from jaxsemi._inference.delta import TestResult
+from jaxsemi._results import plots
+from jaxsemi._results.bandwidth_path import WithBandwidthPath
+from jaxsemi._results.base import interval_frame
+from jaxsemi._results.iterative import IterativeResult
+from jaxsemi._results.kernel_link import warn_outside
+from jaxsemi._runtime import in_float64
+
+# A band takes its width from a narrower kernel, which leaves room for the curve's bias.
+_UNDERSMOOTHING = 1.5
+
+
+@dataclass(frozen=True)
+class VaryingIndex:
+    """The index for rows that end in z, from named coefficients, then curves, then nodes."""
+
+    columns: int
+    varying: tuple[int, ...]
+    intercept: bool
+    nodes: int
+
+    def curves(self, params: Any, z: Any) -> Any:
+        interp: Any = (
+            np.interp
+            if isinstance(params, np.ndarray) and isinstance(z, np.ndarray)
+            else jnp.interp
+        )
+        return [
+            interp(z, params[-self.nodes :], curve)
+            for curve in params[self.columns : -self.nodes].reshape(self.nodes, -1).T
+        ]
+
+    def __call__(self, params: Any, x: Any) -> Any:
+        curves = self.curves(params, x[:, -1])
+        constant = [params[j] * x[:, j] for j in range(self.columns) if j not in self.varying]
+        varying = [
+            curve * x[:, j] for curve, j in zip(curves[self.intercept :], self.varying, strict=True)
+        ]
+        return sum(constant + varying + curves[: self.intercept])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class VaryingResult(IterativeResult, WithBandwidthPath):
+    """The result of `varying_coefficients`. In `params`, a varying coefficient is averaged over z."""
+
+    _by: str
+    _curves: list[str]
+    _gaps: np.ndarray
+    _rule: float
+
+    @property
+    def _z(self) -> np.ndarray:
+        return self._sample.x[:, -1]
+
+    def _evaluate(self, params: np.ndarray, z: np.ndarray) -> np.ndarray:
+        index: Any = self._response.index_function
+        return np.array(index.curves(params, z))
+
+    def _warn_unseen(self, z: np.ndarray) -> None:
+        warn_outside(
+            z, self._z.min(), self._z.max(), repr(self._by), "the curves are held flat there"
+        )
+        if ((z[:, None] > self._gaps[:, 0]) & (z[:, None] < self._gaps[:, 1])).any():
+            warn(
+                f"Some values of {self._by!r} lie in a gap of the data, where curves are interpolated.",
+                ExtrapolationWarning,
+            )
+
+    def _points(self, z: Any) -> pd.Index:
+        if z is None:
+            return pd.Index(np.linspace(*np.quantile(self._z, [0.01, 0.99]), 50), name=self._by)
+        points = np.ravel(np.asarray(z, float))
+        if not np.isfinite(points).all():
+            raise DataError(f"The values of {self._by!r} must be finite numbers.")
+        self._warn_unseen(points)
+        return pd.Index(points, name=self._by)
+
+    def curve(self, z: Any = None) -> pd.DataFrame:
+        """Every coefficient at each z. A varying intercept is centred, as its level is unknown."""
+        points = self._points(z)
+        varying = dict(
+            zip(self._curves, self._evaluate(self._estimate, points.to_numpy()), strict=True)
+        )
+        names = [name for name in self._curves if name not in self._names] + self._names
+        return pd.DataFrame(
+            {name: varying.get(name, self.params.get(name)) for name in names}, points
+        )
+
+    def predict(self, new_data: Any = None, *, interval: bool = False, alpha: float = 0.05) -> Any:
+        """P(y = 1 | x, z) for each row; with `interval`, a DataFrame with its interval."""
+        found = super().predict(new_data, interval=interval, alpha=alpha)
+        if new_data is not None:
+            self._warn_unseen(as_frame(new_data)[self._by].dropna().to_numpy(float))
+        return found
+
+    def _resampled(
+        self, bandwidth: float, z: np.ndarray, scoring: bool, *draw: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The curves at another bandwidth, and bootstrap draws of their errors."""
+        refits, params = self._refits.at(bandwidth, scoring)
+        draws, seed, progress = draw
+        values = replace(self, _refits=refits)._draw(draws, None, seed, progress).values
+        curves = self._evaluate(params, z)
+        return curves, np.array([self._evaluate(value, z) for value in values]) - curves
+
+    @in_float64
+    def bands(
+        self,
+        z: Any = None,
+        *,
+        alpha: float = 0.05,
+        draws: int = 199,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Each varying coefficient with its pointwise and its uniform bootstrap band.
+
+        Rows are indexed by coefficient and z. The uniform band holds at all these z at once.
+        """
+        points, level = self._points(z), 1 - require_share("alpha", alpha)
+        narrower = (self.bandwidth or 0) / _UNDERSMOOTHING
+        errors = np.abs(
+            self._resampled(narrower, points.to_numpy(), False, draws, seed, progress)[1]
+        )
+        spread, half = np.sqrt((errors**2).mean(axis=0)), np.quantile(errors, level, axis=0)
+        wide = half * np.quantile((errors / half).max(axis=2), level, axis=0)[:, None]
+        tables = [
+            interval_frame(curve, s, curve - h, curve + h, points).assign(
+                uniform_lower=curve - w, uniform_upper=curve + w
+            )
+            for curve, s, h, w in zip(
+                self._evaluate(self._estimate, points.to_numpy()),
+                spread,
+                half,
+                np.maximum(wide, half),
+                strict=True,
+            )
+        ]
+        return pd.concat(tables, keys=self._curves, names=["term"])
+
+    @in_float64
+    def constancy_test(
+        self, name: str | None = None, *, draws: int = 499, seed: int = 0, progress: bool = True
+    ) -> TestResult:
+        """Test that a coefficient does not vary, by its variance over z against the bootstrap's.
+
+        The test has its own bandwidth: one chosen to fit these data would favour rejection.
+        """
+        name = self._curves[0] if name is None and len(self._curves) == 1 else name
+        if name not in self._curves:
+            raise DataError(
+                f"Name one of the varying coefficients. {suggestion(str(name), self._curves)}"
+            )
+        z = np.quantile(self._z, np.linspace(0.02, 0.98, 49))
+        curves, errors = self._resampled(self._rule, z, True, draws, seed, progress)
+        statistic, null = (
+            a[..., self._curves.index(name), :].var(axis=-1) for a in (curves, errors)
+        )
+        pvalue = (np.sum(null >= statistic) + 1) / (len(null) + 1)
+        return TestResult(
+            f"the coefficient of {name} is constant", float(statistic), None, float(pvalue)
+        )
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Each curve with both bands, above the density of z. Takes and returns one axes a curve."""
+        axes, bands = plots.panels(len(self._curves), ax), self.bands(alpha=alpha)
+        for panel, name in zip(axes, self._curves, strict=True):
+            band = bands.loc[name]
+            plots.curve(panel, band.index, band, "coefficient", alpha)
+            for end, legend in (("uniform_lower", "uniform band"), ("uniform_upper", None)):
+                panel.plot(band.index, band[end], ":", color="C0", label=legend)
+            plots.density_strip(
+                panel, self._z, (band.index[0], band.index[-1]), f"density of {self._by}"
+            )
+            plots.label(panel, self._by, name, legend=panel is axes[0])
+        return plots.returned(axes)
