@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxsemi._estimators.valuation import valuation
     from jaxsemi._estimators.varying_coefficients import varying_coefficients
     from jaxsemi._estimators.wang_zhou import wang_zhou
+    from jaxsemi._files.reader import read_table
     from jaxsemi._results.base import Result
     from jaxsemi._results.compare import compare
 
@@ -46,21 +47,22 @@ __all__ = [
     "Result",
     "compare",
     "datasets",
+    "enable_cache",
     "klein_spady",
     "logit",
+    "max_score",
     "objectives",
+    "panel_sieve",
     "probit",
+    "read_table",
     "sls",
+    "smoothed_score",
+    "turnbull",
+    "turnbull_intervals",
+    "two_stage_score",
+    "valuation",
     "varying_coefficients",
     "wang_zhou",
-    "panel_sieve",
-    "turnbull_intervals",
-    "turnbull",
-    "valuation",
-    "enable_cache",
-    "two_stage_score",
-    "max_score",
-    "smoothed_score",
 ]
 
 _HOMES = {
@@ -70,6 +72,7 @@ _HOMES = {
     "logit": "_estimators.parametric",
     "probit": "_estimators.parametric",
     "sls": "_estimators.sls",
+    "read_table": "_files.reader",
     "varying_coefficients": "_estimators.varying_coefficients",
     "wang_zhou": "_estimators.wang_zhou",
     "panel_sieve": "_estimators.panel_sieve",

@@ -19,6 +19,10 @@ class DataError(ValueError):
     """The data, the formula or an option cannot be used as given."""
 
 
+class NoEstimateError(DataError):
+    """The input is well formed, but the model cannot be estimated from it."""
+
+
 class JaxsemiWarning(UserWarning):
     """Base class of every warning about a doubtful result."""
 

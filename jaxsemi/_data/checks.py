@@ -5,7 +5,14 @@ from scipy.special import expit
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening, some_rows
-from jaxsemi._errors import DataError, IdentificationWarning, quoted, suggestion, warn
+from jaxsemi._errors import (
+    DataError,
+    IdentificationWarning,
+    NoEstimateError,
+    quoted,
+    suggestion,
+    warn,
+)
 from jaxsemi._runtime import total, unsharded
 
 DISCRETE_BELOW = 10
@@ -32,7 +39,7 @@ def find_pivot(names: list[str], normalize: str | None) -> int:
 
 def require_enough_rows(rows: int) -> None:
     if rows < _FEWEST_ROWS:
-        raise DataError(
+        raise NoEstimateError(
             f"There are too few rows: {rows}, where at least {_FEWEST_ROWS} are needed to "
             "estimate a distribution. Add data, or use a probit or logit."
         )
@@ -43,7 +50,7 @@ def require_continuous(x: np.ndarray, names: list[str]) -> np.ndarray:
     require_enough_rows(total(len(x)))
     counts = distinct_counts(x)
     if counts.max() < UNUSABLE_BELOW:
-        raise DataError(
+        raise NoEstimateError(
             f"No regressor is continuous: {quoted(names)} take at most {counts.max()} values, "
             "so the coefficients are not identified without a known error distribution. Add a "
             "continuous regressor, or use probit or logit."
@@ -108,7 +115,7 @@ def refuse_separation(
     involved = separating_columns(sample.y, white, constant)
     if involved.any():
         columns = [name for name, used in zip(names, involved, strict=True) if used]
-        raise DataError(
+        raise NoEstimateError(
             f"Perfect separation: {quoted(columns)} can predict {sample.outcome!r} without error, "
             "in all rows or within a category, so the coefficients have no finite estimate. "
             "Remove the column, merge that category with another, or add data."

@@ -17,9 +17,9 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
-from jaxsemi._data.limits import check_levels, check_size
 from jaxsemi._data.table import as_frame, as_numbers, is_text, plain_column, select_columns
 from jaxsemi._errors import DataError, DataWarning, quoted, user_frame, warn
+from jaxsemi._limits import check_levels, check_size
 
 INTERCEPT = "Intercept"
 

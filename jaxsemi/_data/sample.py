@@ -16,10 +16,10 @@ from jaxsemi._data.formula import (
     plain_frame,
     resolve,
 )
-from jaxsemi._data.limits import check_size
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
 from jaxsemi._data.table import as_frame, as_numbers, row_values, select_columns
 from jaxsemi._errors import DataError, DataWarning, require_choice, warn
+from jaxsemi._limits import check_size
 from jaxsemi._runtime import each_host, many_hosts, total
 
 _FEW_CLUSTERS = 30

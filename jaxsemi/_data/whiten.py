@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxsemi._data.formula import INTERCEPT
-from jaxsemi._errors import DataError, quoted
+from jaxsemi._errors import DataError, NoEstimateError, quoted
 from jaxsemi._runtime import each_host, gather, own_rows, total
 
 _FAR = 5.0  # robust deviations from the median at which a row starts to count less
@@ -52,7 +52,7 @@ def whiten(
     """Whiten by a robust covariance, refusing constant and collinear columns."""
     rows, columns = int(total(len(x))), x.shape[1]
     if rows < (needed := max(10, 3 * (columns + 1))):
-        raise DataError(
+        raise NoEstimateError(
             f"There are too few rows: {rows} for {columns} regressors, where at least {needed} "
             "are needed. Add data or remove regressors."
         )
@@ -72,7 +72,7 @@ def whiten(
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
     if columns and values[0] < _COLLINEAR:
         involved = [n for n, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-4]
-        raise DataError(
+        raise NoEstimateError(
             f"Columns {quoted(involved)} are collinear: one is a combination of the others and a "
             f"constant. Remove one, such as {involved[-1]!r}."
         )

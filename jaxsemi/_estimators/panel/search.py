@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.limits import check_memory
 from jaxsemi._estimators.panel import core
 from jaxsemi._estimators.panel.people import Blocks
+from jaxsemi._limits import check_memory
 from jaxsemi._runtime import cast, fetch, single_precision, total
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi.objectives._sieve import MAX_SIZE, bell_logits

@@ -14,7 +14,7 @@ from jaxsemi._data.checks import (
 )
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Design, whiten_with_intercept
-from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi._runtime import total
 
 _FEW_ON_ONE_SIDE = 20
@@ -76,7 +76,7 @@ class ScoreProblem:
             f"best index puts only {fewer} rows on one side of that"
         )
         if fewer <= 1:
-            raise DataError(f"{cause}. Use klein_spady, which needs no such crossing.")
+            raise NoEstimateError(f"{cause}. Use klein_spady, which needs no such crossing.")
         if fewer < _FEW_ON_ONE_SIDE:
             warn(f"{cause}. klein_spady is more reliable here.", IdentificationWarning)
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxsemi._data.whiten import some_rows
-from jaxsemi._errors import DataError
+from jaxsemi._errors import NoEstimateError
 from jaxsemi._estimators.score import smooth_core as core
 from jaxsemi._estimators.score.problem import ScoreProblem
 from jaxsemi._inference.resampling import in_batches, resample
@@ -103,7 +103,7 @@ class SmoothFit:
                 if inverse is not None:
                     scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
                     return scores @ inverse, inverse
-        raise DataError(
+        raise NoEstimateError(
             "The score is flat in some direction, so there are no standard errors: within some "
             "category or range of a regressor, the chance of the outcome never nears one half. "
             "Merge or drop such regressors, or use klein_spady."

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._estimators.common import warn_of_rounding
 from jaxsemi._estimators.single_index import core
 from jaxsemi._estimators.single_index.task import Placed, Point
@@ -38,7 +38,7 @@ def influence(placed: Placed, point: Point, at: Linearization, vcov: str) -> np.
     """Each row's effect on the coordinates along the tangents."""
     task, inverse = placed.task, invert(at.bread)
     if inverse is None:
-        raise DataError(
+        raise NoEstimateError(
             "The coefficients are not identified: the fitted link is flat in some direction of "
             "the regressors. Remove regressors that trimming has left constant, or trim less."
         )

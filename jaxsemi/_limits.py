@@ -40,7 +40,7 @@ def check_size(rows: int, columns: int) -> None:
 def check_memory(needed: float, what: str) -> None:
     if needed > 2**27 and needed > (limit := _memory_limit()):
         raise DataError(
-            f"Fitting {what} needs about {needed / 1e9:.1f} GB of memory, and this process may "
+            f"Working on {what} needs about {needed / 1e9:.1f} GB of memory, and this process may "
             f"use {limit / 1e9:.1f} GB. Fit a random sample, use fewer columns, or spread the "
             "rows over several hosts with device=mesh."
         )

@@ -1,0 +1,3 @@
+from jaxsemi._cli import main
+
+main()

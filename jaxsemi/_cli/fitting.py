@@ -1,0 +1,126 @@
+"""`jaxsemi fit`, from its arguments to its output."""
+
+import inspect
+import io
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxsemi as js
+from jaxsemi._cli import outputs
+from jaxsemi._cli.commands import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
+from jaxsemi._extras import import_extra
+
+_PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
+
+
+def _given(names: Any, options: dict[str, Any]) -> dict[str, Any]:
+    source = click.get_current_context().get_parameter_source
+    return {
+        name: options[name]
+        for name in names
+        if source(name) is not click.core.ParameterSource.DEFAULT
+    }
+
+
+def _check_options(estimator: str, function: Any, settings: dict[str, Any]) -> None:
+    parameters = inspect.signature(function).parameters
+    for name in settings:
+        if name not in parameters:
+            raise click.UsageError(f"{flag(name)} does not apply to {estimator}.")
+    for name, parameter in parameters.items():
+        if (
+            parameter.kind is parameter.KEYWORD_ONLY
+            and parameter.default is parameter.empty
+            and name not in settings
+        ):
+            raise click.UsageError(f"{estimator} needs {flag(name)}.")
+
+
+def _fit(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> Any:
+    if function is not js.turnbull_intervals:
+        return function(formula, data, **settings)
+    limits = [name.strip().strip("`") for name in re.split("[~,+]", formula)]
+    if len(limits) != 2:
+        raise click.UsageError(
+            'For turnbull-intervals, FORMULA names two columns: "LOWER ~ UPPER".'
+        )
+    return function(*limits, data, **settings)
+
+
+def _plot(fit: Any, path: Path) -> bytes:
+    axes, image = fit.plot(), io.BytesIO()
+    figure = axes.figure if hasattr(axes, "figure") else axes[0].figure
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=150)
+    return image.getvalue()
+
+
+def run_fit(
+    estimator: str,
+    formula: str,
+    file: Path,
+    as_json: bool,
+    form: str | None,
+    output: Path | None,
+    predictions: Path | None,
+    effects: Path | None,
+    plot: Path | None,
+    bootstrap: int | None,
+    **options: Any,
+) -> None:
+    outputs.check_destinations(
+        file, [path for path in (output, predictions, effects, plot) if path]
+    )
+    by_ending = {ending: name for name, ending in FORMATS.items()}
+    form = (
+        "json"
+        if as_json
+        else form or by_ending.get(output.suffix.lower() if output else "", "text")
+    )
+    if plot:
+        if plot.suffix[1:].lower() not in _PLOT_FORMATS:
+            raise click.UsageError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
+        import_extra("matplotlib", "plot", "Plotting").use("agg")
+    function, settings = (
+        getattr(js, estimator.replace("-", "_")),
+        _given([*MODEL_OPTIONS, "log"], options),
+    )
+    seed = (
+        settings.get("seed", 0)
+        if "seed" in inspect.signature(function).parameters
+        else settings.pop("seed", 0)
+    )
+    _check_options(estimator, function, settings)
+    js.enable_cache()
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.JaxsemiWarning)
+        data = js.read_table(file, **_given(READER_OPTIONS, options))
+        fit = _fit(function, formula, data, settings)
+        fit = fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed)
+        files = {}
+        if predictions:
+            files[predictions] = outputs.csv(
+                fit.predict().reindex(data.index).rename("prediction").to_frame()
+            ).encode()
+        if effects:
+            if not hasattr(fit, "marginal_effects"):
+                raise click.UsageError(f"--effects does not apply to {estimator}.")
+            files[effects] = outputs.csv(fit.marginal_effects()).encode()
+        if plot:
+            files[plot] = _plot(fit, plot)
+        record = outputs.record(fit, estimator, formula) if form == "json" else {}
+        table = "" if form == "json" else outputs.table(fit, form)
+    notes = list(
+        dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, js.JaxsemiWarning))
+    )
+    table = table or outputs.json_text({**record, "warnings": notes})
+    outputs.write_all({**files, output: table.encode()} if output else files)
+    for note in notes:
+        if output or form != "text" or note not in fit.notes:
+            click.echo(f"Warning: {note}", err=True)
+    if not output:
+        click.echo(table, nl=False)

@@ -1,0 +1,108 @@
+"""What `jaxsemi fit` writes, and writing it safely."""
+
+import json
+import math
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxsemi._errors import DataError
+
+
+def _inert(label: Any) -> Any:
+    """Keeps a spreadsheet from running a user's name as a formula."""
+    return (
+        f"'{label}"
+        if isinstance(label, str) and label.startswith(("=", "+", "-", "@", "\t", "\r"))
+        else label
+    )
+
+
+def csv(frame: pd.DataFrame) -> str:
+    labelled = frame.rename(index=_inert).rename_axis(frame.index.name or "row")
+    return labelled.to_csv(lineterminator="\n")
+
+
+def table(fit: Any, form: str) -> str:
+    if form == "csv":
+        return csv(fit._summary_rows(0.05).rename_axis("term"))
+    return getattr(fit.summary(), f"to_{form}")() + "\n"
+
+
+def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
+    found = {
+        "estimator": estimator,
+        "formula": formula,
+        **{name: getattr(fit, name) for name in ("nobs", "converged", "objective", "bandwidth")},
+        **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "pvalues")},
+        "conf_int": fit.conf_int().to_dict("index"),
+        **{
+            name: getattr(fit, name)
+            for name in ("score", "certified", "gap", "method", "sizes", "stopped")
+            if hasattr(fit, name)
+        },
+        **{
+            name: getattr(fit, name)().iloc[0].to_dict()
+            for name in ("mean", "median")
+            if hasattr(fit, name)
+        },
+    }
+    if hasattr(fit, "moments"):
+        found["moments"] = fit.moments().to_dict("index")
+    if hasattr(fit, "curve"):
+        curve = fit.curve()
+        found["curve"] = {"z": list(curve.index), "coefficients": curve.to_dict("list")}
+    return found
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def json_text(found: dict[str, Any]) -> str:
+    return json.dumps(_finite(found), indent=2, allow_nan=False) + "\n"
+
+
+def check_destinations(source: Path, paths: list[Path]) -> None:
+    """Refuse before fitting what could not, or must not, be written."""
+    for position, path in enumerate(paths):
+        if path.exists() and source.exists() and path.samefile(source):
+            raise DataError(
+                f"{str(path)!r} is the input file, which is never overwritten. Choose another name."
+            )
+        if path.resolve() in (other.resolve() for other in paths[:position]):
+            raise DataError(
+                f"Two outputs are both named {str(path)!r}. Choose another name for one."
+            )
+        if (path.exists() and not path.is_file()) or not os.access(
+            path.resolve().parent, os.W_OK | os.X_OK
+        ):
+            raise DataError(
+                f"Cannot write {str(path)!r}. Name a plain file in a folder that exists and is writable."
+            )
+
+
+def write_all(files: dict[Path, bytes]) -> None:
+    """Each file appears whole or not at all, and none appears until all are ready."""
+    drafts = {
+        path.resolve(): path.resolve().with_name(f".{uuid.uuid4().hex}.tmp") for path in files
+    }
+    try:
+        for draft, content in zip(drafts.values(), files.values(), strict=True):
+            with draft.open("xb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+        for path, draft in drafts.items():
+            draft.replace(path)
+    finally:
+        for draft in drafts.values():
+            draft.unlink(missing_ok=True)

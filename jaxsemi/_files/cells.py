@@ -1,0 +1,118 @@
+"""From columns of text to numbers, truth values and labels."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._errors import DataError, DataWarning, quoted, warn
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "null", ".", "#n/a", "<na>", "\\n", "#null!"}
+# These could be labels, so they mark gaps only among numbers or answers.
+_MISSING_VALUE = re.compile(r"none|nil|missing|[-?\u2013\u2014]+|\.[a-z.]|#[a-z/0]+[!?]")
+_TRUTH = (
+    {"yes": True, "no": False},
+    {"true": True, "false": False},
+    {"y": True, "n": False},
+    {"t": True, "f": False},
+)
+_DECORATION = re.compile(
+    r"^[$\u20ac\u00a3\u00a5]\s?|\s?[$\u20ac\u00a3\u00a5]$|(?<=\d)[\s'\u2019](?=\d{3})|(?<=^-)[$\u20ac\u00a3\u00a5]"
+)
+_STYLES = {
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}(\{group}\d{{3}})+)(\{mark}\d*)?|\{mark}\d+)([eE][-+]?\d+)?|[-+]?inf(inity)?"
+    )
+    for mark, group in (".,", ",.")
+}
+_EXACT_DIGITS = 15
+
+
+def _bare(cell: str) -> str:
+    """A number without its currency sign, spacing or typographic minus."""
+    cell = cell.lower().replace("\u2212", "-").removeprefix("'")
+    if cell.startswith("(") and cell.endswith(")"):
+        cell = "-" + cell[1:-1]
+    return _DECORATION.sub("", cell).removesuffix("%").strip()
+
+
+class _Column:
+    def __init__(self, name: str, cells: Sequence[str]) -> None:
+        self.name = name
+        self.codes, self.labels = pd.factorize(np.array(cells, dtype=object))
+        lowered = [label.lower() for label in self.labels]
+        self.blank = np.array([label in _MISSING for label in lowered])
+        self.gap = self.blank | [bool(_MISSING_VALUE.fullmatch(label)) for label in lowered]
+        self.values = [label for label, gap in zip(lowered, self.gap, strict=True) if not gap]
+        self.bare = [_bare(value) for value in self.values]
+        self.marks = [
+            mark for mark, style in _STYLES.items() if all(map(style.fullmatch, self.bare))
+        ]
+        self.punctuated = next((value for value in self.bare if "," in value or "." in value), None)
+
+    def _expand(self, values: Any, missing: np.ndarray, dtype: Any) -> np.ndarray:
+        if not missing.any():
+            return np.array(values, dtype)[self.codes]
+        full = np.full(len(missing), np.nan, object if dtype is object else float)
+        full[~missing] = values
+        return full[self.codes]
+
+    def numbers(self, mark: str) -> np.ndarray:
+        plain = [
+            value.replace("," if mark == "." else ".", "").replace(",", ".") for value in self.bare
+        ]
+        values = np.array(
+            [
+                float(v) / (100 if raw.endswith("%") else 1)
+                for v, raw in zip(plain, self.values, strict=True)
+            ]
+        )
+        whole = all(value.lstrip("+-").isdigit() for value in plain) and (values % 1 == 0).all()
+        if whole and max(map(len, plain), default=0) > _EXACT_DIGITS:
+            return self.text()  # identifiers, which floats would merge
+        return self._expand(values, self.gap, np.int64 if whole else float)
+
+    def text(self) -> np.ndarray:
+        for truth in _TRUTH:
+            if set(self.values) == set(truth):
+                return self._expand([truth[value] for value in self.values], self.gap, bool)
+        labels = pd.Series(
+            [unicodedata.normalize("NFC", label) for label in self.labels[~self.blank]],
+            dtype=object,
+        )
+        alike = labels[
+            labels.drop_duplicates()
+            .str.lower()
+            .duplicated(keep=False)
+            .reindex(labels.index, fill_value=False)
+        ]
+        if len(alike):
+            warn(
+                f"Column {self.name!r} has labels that differ only in case, kept apart: {quoted(alike)}.",
+                DataWarning,
+            )
+        return self._expand(labels.to_numpy(), self.blank, object)
+
+
+def typed_columns(
+    names: list[str], cells: list[tuple[str, ...]], decimal: str | None, delimiter: str | None
+) -> list[np.ndarray]:
+    """A column is numeric only if all of it is. What 1,234 means is settled by the other numbers."""
+    columns = [_Column(name, column) for name, column in zip(names, cells, strict=True)]
+    evidence = {column.marks[0] for column in columns if len(column.marks) == 1}
+    typed = []
+    for column in columns:
+        marks = [mark for mark in column.marks if decimal in (None, mark)]
+        if len(marks) == 2 and column.punctuated:
+            if len(evidence) == 1:
+                marks = list(evidence)
+            elif delimiter == ";" or any("," in value for value in column.bare):
+                raise DataError(
+                    f"Column {column.name!r} holds {column.punctuated!r}, which could have a decimal "
+                    "mark or a thousands separator. Give the decimal mark, '.' or ','."
+                )
+        typed.append(column.numbers(marks[0]) if marks else column.text())
+    return typed
