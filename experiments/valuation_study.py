@@ -1,4 +1,4 @@
-"""Coverage of valuation's default, the rate of every method, and a design that defeats the logit."""
+"""The default's coverage, every method's rate, and a design that defeats the logit."""
 
 from itertools import product
 

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,23 +25,26 @@ def _quick_options() -> dict[str, Any] | None:
     return _QUICK_OPTIONS
 
 
-def program(static: int = 0) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+class Program:
     """`jax.jit` for a function that the host calls, whose first `static` arguments are static."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @cache
-        def jitted(small: bool) -> Any:
+    def __init__(self, function: Callable[..., Any], static: int) -> None:
+        self.function, self.static = function, static
+        self._jitted: dict[bool, Any] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        sizes = (size for leaf in jax.tree.leaves(args[self.static :]) for size in np.shape(leaf))
+        small = max(sizes, default=0) <= _SMALL_ROWS
+        if small not in self._jitted:
             options = _quick_options() if small else None
-            return jax.jit(function, static_argnums=range(static), compiler_options=options)
+            self._jitted[small] = jax.jit(
+                self.function, static_argnums=range(self.static), compiler_options=options
+            )
+        return self._jitted[small](*args)
 
-        @wraps(function)
-        def run(*args: Any) -> Any:
-            sizes = (size for leaf in jax.tree.leaves(args[static:]) for size in np.shape(leaf))
-            return jitted(max(sizes, default=0) <= _SMALL_ROWS)(*args)
 
-        return run
-
-    return decorate
+def program(static: int = 0) -> Callable[[Callable[..., Any]], Program]:
+    return lambda function: Program(function, static)
 
 
 def _default_cache() -> Path:

@@ -5,7 +5,7 @@ nothing in a single process.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
@@ -79,9 +79,9 @@ def placed(dtype: Any, device: Any) -> Iterator[None]:
     many_hosts = mesh is not None and len(mesh.local_devices) < mesh.size
     with (
         _using(_Placement(np.dtype(name).type, mesh, many_hosts)),
-        jax.default_device(device or jax.config.jax_default_device),
+        nullcontext() if device is None else jax.default_device(device),
         # A GPU would otherwise multiply float32 matrices at a third of their precision.
-        jax.default_matmul_precision("highest" if name == "float32" else None),
+        jax.default_matmul_precision("highest") if name == "float32" else nullcontext(),
     ):
         yield
 

@@ -25,7 +25,8 @@ def run(arguments: list[str]) -> int:
         if isinstance(error, MemoryError):
             message = "Out of memory. Fit a random sample, or use fewer columns."
         elif not isinstance(error, DataError | ImportError | OSError):
-            message = f"Unexpected {type(error).__name__}: {message[:300]} Set JAXSEMI_DEBUG=1 for the traceback."
+            hint = "Set JAXSEMI_DEBUG=1 for the traceback."
+            message = f"Unexpected {type(error).__name__}: {message[:300]} {hint}"
     click.echo(f"Error: {' '.join(message.split())}", err=True)
     return code
 

@@ -10,7 +10,8 @@ import jaxsemi as js
 
 ESTIMATORS = (
     "sls", "klein-spady", "probit", "logit", "smoothed-score", "max-score", "two-stage-score",
-    "valuation", "turnbull", "turnbull-intervals", "panel-sieve", "wang-zhou", "varying-coefficients",
+    "valuation", "turnbull", "turnbull-intervals", "panel-sieve", "wang-zhou",
+    "varying-coefficients",
 )  # fmt: skip
 FORMATS = {
     "text": ".txt",

@@ -16,6 +16,7 @@ def run_demo() -> None:
         f"Labour force participation of {len(mroz)} married women in 1975 (Mroz, 1987)\n{FORMULA}\n"
     )
     with ThreadPoolExecutor() as pool:  # the two fits compile side by side
-        baseline = pool.submit(probit, FORMULA, mroz)
-        fits = [klein_spady(FORMULA, mroz), baseline.result()]
-    click.echo(f"{fits[0].summary()}\n\n{js.compare(fits)}\n\n{fits[1].specification_test()}")
+        pending = pool.submit(probit, FORMULA, mroz)
+        fit, baseline = klein_spady(FORMULA, mroz), pending.result()
+    parts = (fit.summary(), js.compare([fit, baseline]), baseline.specification_test())
+    click.echo("\n\n".join(map(str, parts)))

@@ -48,7 +48,7 @@ def _fit(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> An
         raise click.UsageError(
             'For turnbull-intervals, FORMULA names two columns: "LOWER ~ UPPER".'
         )
-    return function(*limits, data, **settings)
+    return function(limits[0], limits[1], data, **settings)
 
 
 def _plot(fit: Any, path: Path) -> bytes:

@@ -86,7 +86,8 @@ def check_destinations(source: Path, paths: list[Path]) -> None:
             path.resolve().parent, os.W_OK | os.X_OK
         ):
             raise DataError(
-                f"Cannot write {str(path)!r}. Name a plain file in a folder that exists and is writable."
+                f"Cannot write {str(path)!r}. Name a plain file in a folder that exists and is "
+                "writable."
             )
 
 

@@ -24,7 +24,7 @@ from jaxsemi._progress import progress_bar
 from jaxsemi._results.base import Result
 from jaxsemi._results.panel import PanelResult, Posterior
 from jaxsemi._results.response import ParametricResponse
-from jaxsemi._runtime import full_precision, placed, single_precision, total
+from jaxsemi._runtime import full_precision, placed, single_precision, total, unsharded
 from jaxsemi._solve.driver import Optimizer, Status
 from jaxsemi.objectives._sieve import MAX_SIZE, PanelModel
 
@@ -101,12 +101,13 @@ def _review(
     x = some_rows(sample.x)
     index = x @ response.params[: x.shape[1]]
     ends = np.argsort(index)[[len(x) // 200, -1 - len(x) // 200]]
-    below, within = response.mean(x[ends])
+    with unsharded():
+        below, within = response.mean(x[ends])
     if below + 1 - within > _UNSEEN_LIMIT:
         warn(
-            f"The index spans {index[ends[0]]:.4g} to {index[ends[1]]:.4g}, but about {below:.0%} of U + error "
-            f"lies below that and {1 - within:.0%} above. Those tails are not identified, and "
-            "neither are the moments that depend on them.",
+            f"The index spans {index[ends[0]]:.4g} to {index[ends[1]]:.4g}, but about {below:.0%} "
+            f"of U + error lies below that and {1 - within:.0%} above. Those tails are not "
+            "identified, and neither are the moments that depend on them.",
             IdentificationWarning,
         )
     if spread_ratio < 0.1:
@@ -116,8 +117,9 @@ def _review(
         )
     if error > _QUADRATURE_LIMIT:
         warn(
-            f"The quadrature is off by {error:.1e} in a person's log-likelihood even at its finest, as "
-            "the noise is tiny beside the heterogeneity. Try smaller sizes= or degree=3.",
+            f"The quadrature is off by {error:.1e} in a person's log-likelihood even at its "
+            "finest, as the noise is tiny beside the heterogeneity. Try smaller sizes= or "
+            "degree=3.",
             ConvergenceWarning,
         )
 
@@ -152,7 +154,7 @@ def panel_sieve(
         group: The column or array that identifies people.
         sizes: The number of splines for U and for the error, from 3 to 16: a pair, one
             number for both, or "auto" to choose by AIC.
-        degree: Of the splines, from 0 (the paper's piecewise-constant sieve) to 3.
+        degree: Of the splines: 3, 2, or 0 for the paper's piecewise-constant sieve.
         weights: One value per person, repeated on each of their rows.
         cluster: Groups of people, for errors that allow dependence between people.
         vcov: "outer_product" (the default) or "hessian".
@@ -160,8 +162,8 @@ def panel_sieve(
     given = _check_sizes(sizes)
     require_count("n_starts", n_starts, 1)
     require_count("seed", seed, 0)
-    if degree not in (0, 1, 2, 3) or group is None:
-        raise DataError("degree= must be 0, 1, 2 or 3, and group= must identify the people.")
+    if degree not in (0, 2, 3) or group is None:
+        raise DataError("degree= must be 0, 2 or 3, and group= must identify the people.")
     with placed(dtype, device), progress_bar(None, "sieves", progress) as bar:
         sample = build_sample(
             formula,
@@ -227,7 +229,8 @@ def panel_sieve(
                 sample.names, pivot, distinct, np.array(baseline.params / baseline.bse)[1:-1]
             )
         _review(sample, response, params[count + 1] / params[count + 2], error)
-        sieve = f"degree {degree}, {best.sizes[0]} splines for U and {best.sizes[1]} for the {'symmetric ' * fitter.symmetric}error"
+        noise = "symmetric error" if fitter.symmetric else "error"
+        sieve = f"degree {degree}, {best.sizes[0]} splines for U, {best.sizes[1]} for the {noise}"
         details = {
             **_describe(people, best),
             "Sieve": sieve + (", by AIC" if given is None else ""),

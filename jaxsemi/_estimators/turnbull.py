@@ -150,7 +150,7 @@ def turnbull(
     )
     if len(sample.names) != 1 or sample.names != sample.encoder.variables:
         raise DataError(
-            f"turnbull takes one numeric bid column and nothing else, as in 'yes ~ bid', not {formula!r}. "
-            "For covariates or a log bid, use valuation."
+            "turnbull takes one numeric bid column and nothing else, as in 'yes ~ bid', not "
+            f"{formula!r}. For covariates or a log bid, use valuation."
         )
     return fit_turnbull(sample, sample.names[0])

@@ -56,8 +56,8 @@ class _Intervals:
 
     def masses(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         shares = np.array([np.bincount(self.which, self.weights * count) for count in counts])
-        shares /= shares.sum(axis=1, keepdims=True)
-        # Only a cell that begins one interval, and is followed by no other start before an end, can hold mass.
+        shares = shares / shares.sum(axis=1, keepdims=True)
+        # Mass can lie only where an interval starts and no other starts before one ends.
         starts, ends = np.unique(self.first), np.unique(self.past)
         innermost = np.unique(starts[np.searchsorted(starts, ends) - 1])
         start = np.bincount(innermost, minlength=bucket(self.cells, 32)) / len(innermost)
@@ -105,7 +105,8 @@ def _limits(table: pd.DataFrame, name: str, source: Any, open_end: float) -> np.
     numbers = pd.to_numeric(column, errors="coerce")
     if (stray := numbers.isna() & column.notna()).any():
         raise DataError(
-            f"{column.name!r} holds {column[stray].iloc[0]!r}. Use numbers, and NaN for an open end."
+            f"{column.name!r} holds {column[stray].iloc[0]!r}. Use numbers, and NaN for an open "
+            "end."
         )
     return numbers.astype(float).fillna(open_end).to_numpy()
 
@@ -136,7 +137,8 @@ def turnbull_intervals(
         row = int(wrong.argmax())
         raise DataError(
             f"lower must be below upper, but {wrong.sum():,} rows break that, such as row "
-            f"{table.index[row]} ({low[row]:g}, {high[row]:g}). Give an exact value a narrow interval."
+            f"{table.index[row]} ({low[row]:g}, {high[row]:g}). Give an exact value a narrow "
+            "interval."
         )
     finite = np.unique(np.append(low[np.isfinite(low)], high[np.isfinite(high)]))
     limits = finite[1:] if len(finite) and finite[0] == 0 and high.min() > 0 else finite

@@ -42,8 +42,8 @@ def _group(
         warn(f"{found}, so G(x) is poorly estimated. Use fewer covariates.", IdentificationWarning)
     if not np.ptp(x[members], axis=0).all():
         warn(
-            f"A first-stage covariate never varies among the rows with {sample.outcome} = {choice}, "
-            "so G(x) is a guess at its other values. Merge or drop that category.",
+            f"A first-stage covariate never varies among the rows with {sample.outcome} = "
+            f"{choice}, so G(x) is a guess at its other values. Merge or drop that category.",
             IdentificationWarning,
         )
     group = GroupRegression(

@@ -43,8 +43,8 @@ def _with_bid_first(formula: str, table: Any, bid: str, log: bool) -> str:
     offered = as_numbers(select_columns(table, [bid])[bid].dropna())
     if log and (offered <= 0).any():
         raise DataError(
-            f"Column {bid!r} has {(offered <= 0).sum():,} bids that are not positive, and a log model "
-            "needs positive ones. Drop those rows, or fit the bid in levels."
+            f"Column {bid!r} has {(offered <= 0).sum():,} bids that are not positive, and a log "
+            "model needs positive ones. Drop those rows, or fit the bid in levels."
         )
     if bid in resolve(parse(formula, [name for name in table.columns if name != bid])[1], table)[0]:
         raise DataError(
@@ -131,12 +131,13 @@ def valuation(
         levels = bids.count_levels(bid, sample.x[:, 0])
         whiten(sample.x, sample.weights, sample.names)
         continuous = bids.are_continuous(levels) and not hasattr(design, "pmf")
-        spread_out = (distinct_counts(sample.x)[1:] >= UNUSABLE_BELOW).any()
+        spread_out = any(distinct_counts(sample.x)[1:] >= UNUSABLE_BELOW)
         method, why = choose_method(method, coefficients, Survey(levels, continuous, spread_out))
         if g is not None and method in (*PARAMETRIC, *NONPARAMETRIC, "turnbull"):
             raise DataError(f"g= does not apply to method={method!r}. Omit it.")
+        spacing = "continuous" if continuous else f"{levels} levels"
         details = {
-            "Bids": f"{bid}{', in logs' if log else ''}, {'continuous' if continuous else f'{levels} levels'}",
+            "Bids": f"{bid}, {spacing}" + (", in logs" if log else ""),
             "Method": f"{method} ({DESCRIPTIONS[method]}), {why}",
         }
         if method == "turnbull":

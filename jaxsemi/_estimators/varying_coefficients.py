@@ -1,4 +1,4 @@
-"""Binary choice with coefficients that vary with an observed variable (Tanaka and Hoshino, 2012)."""
+"""Binary choice with coefficients that vary with z (Tanaka and Hoshino, 2012)."""
 
 from typing import Any
 
@@ -38,11 +38,13 @@ def _varying_columns(varying: Any, names: list[str], pivot: int, by: str) -> tup
             )
         if name not in (*free, INTERCEPT):
             raise DataError(
-                f"varying= names {name!r}, which is no regressor. {suggestion(name, [*free, INTERCEPT])}"
+                f"varying= names {name!r}, which is no regressor. "
+                f"{suggestion(name, [*free, INTERCEPT])}"
             )
     if not 0 < len(chosen) <= MAX_VARYING:
         raise DataError(
-            f"Between 1 and {MAX_VARYING} coefficients must vary. Add a regressor, or list them in varying=."
+            f"Between 1 and {MAX_VARYING} coefficients must vary. Add a regressor, or list them "
+            "in varying=."
         )
     if INTERCEPT in chosen and by in names:
         raise DataError(

@@ -91,7 +91,8 @@ class _Column:
         ]
         if len(alike):
             warn(
-                f"Column {self.name!r} has labels that differ only in case, kept apart: {quoted(alike)}.",
+                f"Column {self.name!r} has labels that differ only in case, kept apart: "
+                f"{quoted(alike)}.",
                 DataWarning,
             )
         return self._expand(labels.to_numpy(), self.blank, object)
@@ -100,7 +101,7 @@ class _Column:
 def typed_columns(
     names: list[str], cells: list[tuple[str, ...]], decimal: str | None, delimiter: str | None
 ) -> list[np.ndarray]:
-    """A column is numeric only if all of it is. What 1,234 means is settled by the other numbers."""
+    """A column is numeric only if all of it is. The other numbers settle what 1,234 means."""
     columns = [_Column(name, column) for name, column in zip(names, cells, strict=True)]
     evidence = {column.marks[0] for column in columns if len(column.marks) == 1}
     typed = []
@@ -111,8 +112,8 @@ def typed_columns(
                 marks = list(evidence)
             elif delimiter == ";" or any("," in value for value in column.bare):
                 raise DataError(
-                    f"Column {column.name!r} holds {column.punctuated!r}, which could have a decimal "
-                    "mark or a thousands separator. Give the decimal mark, '.' or ','."
+                    f"Column {column.name!r} holds {column.punctuated!r}, which could have a "
+                    "decimal mark or a thousands separator. Give the decimal mark, '.' or ','."
                 )
         typed.append(column.numbers(marks[0]) if marks else column.text())
     return typed

@@ -48,7 +48,8 @@ def _without_footer(body: list[Row], width: int) -> list[Row]:
     if end < len(body):
         line, cells = body[end]
         warn(
-            f"The file from line {line} on ({next(c for c in cells if c)!r}) is a note or a total, and was left out.",
+            f"The file from line {line} on ({next(c for c in cells if c)!r}) is a note or a "
+            "total, and was left out.",
             DataWarning,
         )
     return body[:end]
@@ -75,7 +76,8 @@ def header_and_columns(
         )
     if repeats := [line for line, cells in body if cells == header]:
         warn(
-            f"The header is repeated on {len(repeats)} line(s), first line {repeats[0]}; those were left out.",
+            f"The header is repeated on {len(repeats)} line(s), first line {repeats[0]}; those "
+            "were left out.",
             DataWarning,
         )
     body = _without_footer([(line, cells) for line, cells in body if cells != header], len(header))

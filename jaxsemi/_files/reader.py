@@ -34,7 +34,8 @@ def _excel_rows(path: Path, engine: str, sheet: str | None) -> list[Row]:
         sheet = max(sheets, key=lambda name: sheets[name].size)
         if len(filled) > 1:
             warn(
-                f"Of the sheets {quoted(filled)}, the largest, {sheet!r}, was read. Name a sheet to choose.",
+                f"Of the sheets {quoted(filled)}, the largest, {sheet!r}, was read. Name a sheet "
+                "to choose.",
                 DataWarning,
             )
     return [(line, list(map(_cell, row))) for line, row in enumerate(sheets[sheet].to_numpy(), 1)]

@@ -49,8 +49,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
             warn(
-                f"The file is not UTF-8 (see line {line}), so it was read as Windows-1252. Numbers are "
-                "unaffected; if accents look wrong, give the file's encoding.",
+                f"The file is not UTF-8 (see line {line}), so it was read as Windows-1252. "
+                "Numbers are unaffected; if accents look wrong, give the file's encoding.",
                 DataWarning,
             )
     if "\0" in text:

@@ -12,15 +12,13 @@ from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.sandwich import invert
 
 
-class TestResult(NamedTuple):
+class HypothesisTest(NamedTuple):
     """A hypothesis test. `df` is None when the p-value comes from resampling."""
 
     hypothesis: str
     statistic: float
     df: int | None
     pvalue: float
-
-    __test__ = False  # type: ignore[misc]
 
     def __str__(self) -> str:
         name = "statistic" if self.df is None else f"chi2({self.df})"
@@ -74,7 +72,7 @@ def value_and_jacobian(
     return value, jacobian
 
 
-def wald(hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray) -> TestResult:
+def wald(hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray) -> HypothesisTest:
     inverse = invert(covariance)
     if inverse is None:
         raise DataError(
@@ -82,6 +80,6 @@ def wald(hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray) -> Te
             "the normalised coefficient. Drop it, or refit with another normalize=."
         )
     statistic = float(discrepancy @ inverse @ discrepancy)
-    return TestResult(
+    return HypothesisTest(
         hypothesis, statistic, len(discrepancy), float(chdtrc(len(discrepancy), statistic))
     )

@@ -4,16 +4,21 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from jaxsemi._errors import DataError
-from jaxsemi._inference.delta import TestResult, wald
+from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sandwich import sandwich
 
 _DEPARTURES = 4
 
 
 def link_test(
-    name: str, x: np.ndarray, y: np.ndarray, probability: np.ndarray, density: np.ndarray,
-    weights: np.ndarray, clusters: np.ndarray | None,
-) -> TestResult:  # fmt: skip
+    name: str,
+    x: np.ndarray,
+    y: np.ndarray,
+    probability: np.ndarray,
+    density: np.ndarray,
+    weights: np.ndarray,
+    clusters: np.ndarray | None,
+) -> HypothesisTest:
     """Would polynomials of degree 2 to 5 in the fitted probability help, added to the index?
 
     Polynomials in a probability are bounded, so no far-out row can drive the statistic.

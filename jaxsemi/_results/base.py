@@ -11,7 +11,13 @@ import pandas as pd
 from jaxsemi._data.sample import Sample, cluster_codes
 from jaxsemi._data.table import row_values
 from jaxsemi._errors import DataError, recorded_warnings
-from jaxsemi._inference.delta import TestResult, on_vector, output_labels, value_and_jacobian, wald
+from jaxsemi._inference.delta import (
+    HypothesisTest,
+    on_vector,
+    output_labels,
+    value_and_jacobian,
+    wald,
+)
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import Draws, resample, row_units
 from jaxsemi._results.restrictions import linear_restrictions
@@ -165,7 +171,7 @@ class Result:
     @in_float64
     def wald_test(
         self, hypothesis: str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
-    ) -> TestResult:
+    ) -> HypothesisTest:
         """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`."""
         at = self.params.to_numpy()
         self._known_covariance()

@@ -35,7 +35,19 @@ def _set(encoder: Encoder, frame: pd.DataFrame, name: str, value: Any) -> pd.Dat
     return frame.assign(**{name: value})
 
 
-def _design_slope(sample: Sample, frame: pd.DataFrame, name: str, x: np.ndarray) -> np.ndarray:
+def _jumps(sample: Sample, name: str) -> bool:
+    """Whether a term has a step, as I(x > 0) does, which a derivative would overlook."""
+    values = np.unique(sample.frame[name])
+    sweep = np.interp(np.linspace(0, len(values) - 1, 1025), np.arange(len(values)), values)
+    busiest = sample.frame.iloc[[np.count_nonzero(sample.x, axis=1).argmax()] * len(sweep)]
+    x = sample.encoder.matrix(busiest.assign(**{name: sweep}))
+    changes = np.abs(np.diff(x, axis=0))
+    slopes = changes / np.diff(sweep)[:, None]
+    sudden = slopes[1:-1] > 20 * np.maximum(slopes[:-2], slopes[2:])
+    return bool((sudden & (changes[1:-1] > 1e-3 * np.ptp(x, axis=0))).any())
+
+
+def _design_slope(sample: Sample, frame: pd.DataFrame, name: str) -> np.ndarray:
     """The design's derivative in one variable.
 
     Formulas are evaluated by NumPy, splines included, so this one step is a central
@@ -54,9 +66,7 @@ def _design_slope(sample: Sample, frame: pd.DataFrame, name: str, x: np.ndarray)
     down = np.where((values >= low) & (values - step < low), values, values - step)
     above, below = (sample.encoder.matrix(frame.assign(**{name: v})) for v in (up, down))
     slope = (above - below) / (up - down)[:, None]
-    bend = np.abs(above + below - 2 * x)[(up > values) & (down < values)]
-    jumps = bend > 1e-3 * np.maximum(np.ptp(sample.x, axis=0), 1e-300)
-    if not np.isfinite(slope).all() or jumps.any():
+    if not np.isfinite(slope).all() or _jumps(sample, name):
         raise DataError(
             f"The formula has no derivative in {name!r} at some rows. Leave it out with "
             "variables=, or make the step a column of its own before fitting."
@@ -70,7 +80,7 @@ def contrasts(sample: Sample, frame: pd.DataFrame, variables: list[str]) -> Iter
     for name in variables:
         levels = _levels(sample, name)
         if levels is None:
-            yield Contrast(name, x, direction=_design_slope(sample, frame, name, x))
+            yield Contrast(name, x, direction=_design_slope(sample, frame, name))
             continue
         base = encoder.encode(_set(encoder, frame, name, levels[0]))
         for level in levels[1:]:

@@ -57,8 +57,8 @@ class KernelLaw:
             square += ((x[:, j, None] - self.sample.x[:, j]) / self.scales[j]) ** 2
         if check and (np.exp(-square / 2).sum(axis=1) < _FEW_NEIGHBOURS).any():
             warn(
-                f"Some rows have fewer than {_FEW_NEIGHBOURS} sampled rows with similar covariates, "
-                "so their estimates are unreliable. Use a semiparametric method.",
+                f"Some rows have fewer than {_FEW_NEIGHBOURS} sampled rows with similar "
+                "covariates, so their estimates are unreliable. Use a semiparametric method.",
                 ExtrapolationWarning,
             )
         return np.exp(-np.minimum(square - square.min(axis=1, keepdims=True), 400) / 2)
@@ -95,7 +95,7 @@ class KernelLaw:
         return sandwich(influence[:, None], self.sample.clusters).item()
 
     def _integrate(self, x: np.ndarray | None, parts: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Estimates and variances of constant + against @ curve; `parts(where, rows)` gives both."""
+        """Estimates and variances of constant + against @ curve; `parts` gives those two."""
         values, variances, pooled = [], [], np.zeros(len(self.sample.y))
         for where, rows in self._blocks(x):
             constant, against = parts(where, rows)

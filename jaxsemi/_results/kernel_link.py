@@ -20,11 +20,14 @@ from jaxsemi._results.response import (
     value_or_slope,
 )
 from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._smoothing.binned import central_grid
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother
 
 _KNOTS = 33
+# Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
+_AVERAGING = 0.6
 # Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
 _DEBIASING = ((1.0, 2.0), (2**0.5, -1.0))
 
@@ -93,9 +96,16 @@ def _jacobian(
 
 @program(static=2)
 def _linearize(
-    smoother: Smoother, index: Any, data: _Data, train: Array, fallback: Array, params: Array, x: Array,
-    direction: Array | None, mass: Array,
-) -> tuple[Array, Array, Array]:  # fmt: skip
+    smoother: Smoother,
+    index: Any,
+    data: _Data,
+    train: Array,
+    fallback: Array,
+    params: Array,
+    x: Array,
+    direction: Array | None,
+    mass: Array,
+) -> tuple[Array, Array, Array]:
     def rows(params: Array, weights: Array) -> Array:
         fit = partial(
             _fit_at, smoother, index, data._replace(weights=weights), train, fallback, params
@@ -150,7 +160,7 @@ class KernelLink:
     def _prepare(self, targets: np.ndarray, widen: float = 1.0) -> tuple[Smoother, _Data, Array]:
         index, sample = self.fitted_index, self.sample
         both = np.concatenate([index, np.clip(targets, index.min(), index.max())])
-        radii = np.abs(both - np.median(index)) / self.bandwidth
+        radii = np.abs(both - np.median(index)) / (min(widen, 1) * self.bandwidth)
         ridge = self.ridge or DEFAULT_RIDGE / 10
         engine = plan_engine("grid", len(both), radii, self.kernel, max(ridge, 1e-3))
         rows = put_rows(index, "edge"), put_rows(sample.y), put_rows(sample.weights)
@@ -183,7 +193,7 @@ class KernelLink:
         knots = np.unique(targets)
         if len(knots) > 2 * _KNOTS:
             spaced = np.quantile(targets, np.linspace(0, 1, _KNOTS))
-            knots = np.union1d(spaced, np.linspace(*np.quantile(targets, [0.002, 0.998]), _KNOTS))
+            knots = np.union1d(spaced, central_grid(targets, _KNOTS, 0.002))
         smoother, data, fallback = self._prepare(knots)
         variances = []
         for knot, default in zip(knots, np.asarray(fallback), strict=False):
@@ -243,7 +253,7 @@ class KernelLink:
     ) -> Linearized:
         targets = self.index(x)
         self._warn_outside(targets, allowed=0.05)
-        smoother, data, fallback = self._prepare(targets)
+        smoother, data, fallback = self._prepare(targets, _AVERAGING if len(x) > 1 else 1.0)
         train, moving = (
             put_rows(self.sample.x, "edge"),
             None if direction is None else put_rows(direction),
@@ -251,7 +261,7 @@ class KernelLink:
         arguments = (train, fallback, self.params, put_rows(x, "edge"), moving, put_rows(mass))
         parts: list[Any] = [0.0, 0.0, 0.0]
         for widen, share in _DEBIASING:
-            wider = data._replace(bandwidth=widen * self.bandwidth)
+            wider = data._replace(bandwidth=widen * data.bandwidth)
             found = fetch(_linearize(smoother, self.index_function, wider, *arguments))
             parts = [part + share * value for part, value in zip(parts, found, strict=True)]
         return Linearized(parts[0][: len(x)], parts[1], parts[2][: len(self.sample.y)])

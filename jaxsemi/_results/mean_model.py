@@ -45,10 +45,8 @@ class MeanModel(Result):
         mass = sample.weights / sample.weights.sum() if len(contrast.x) > 1 else np.ones(1)
         x, direction, base = contrast[1:]
         if at_mean:
-            x, direction, base = (
-                a if a is None else (mass @ a)[None] for a in (x, direction, base)
-            )
-            mass = np.ones(1)
+            direction, base = (a if a is None else (mass @ a)[None] for a in (direction, base))
+            x, mass = (mass @ x)[None], np.ones(1)
         effect = self._response.linearize(x, direction, mass)
         if base is not None:
             before = self._response.linearize(base, None, mass)

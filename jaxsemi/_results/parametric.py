@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import expit, ndtr
 
-from jaxsemi._inference.delta import TestResult
+from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.intervals import critical_value
 from jaxsemi._inference.specification import link_test
 from jaxsemi._results import plots
 from jaxsemi._results.base import interval_frame
 from jaxsemi._results.mean_model import MeanModel
-from jaxsemi._results.response import ParametricResponse, quadratic_forms
+from jaxsemi._results.response import ParametricResponse, cdf_and_density, quadratic_forms
+from jaxsemi._smoothing.binned import central_grid
 
 
 def _probit(params: Array, x: Array) -> Array:
@@ -26,20 +26,14 @@ def _logit(params: Array, x: Array) -> Array:
 
 
 def known_link(link: str, params: np.ndarray) -> ParametricResponse:
-    return ParametricResponse(_probit if link == "probit" else _logit, params)
-
-
-def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if link == "probit":
-        return ndtr(t), np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
-    return expit(t), expit(t) * expit(-t)
+    return ParametricResponse(_probit if link == "probit" else _logit, params, link)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParametricResult(MeanModel):
     """The result of `probit` or `logit`."""
 
-    def specification_test(self) -> TestResult:
+    def specification_test(self) -> HypothesisTest:
         """Test whether the link is right. A small p-value argues for `klein_spady`."""
         sample, link = self._sample, self.model.lower()
         sample.require_all_rows("The specification test")
@@ -51,7 +45,7 @@ class ParametricResult(MeanModel):
         (ax,) = plots.panels(1, ax)
         sample, link = self._sample, self.model.lower()
         index = sample.x @ self._estimate
-        grid = np.linspace(*np.quantile(index, [0.01, 0.99]), 101)
+        grid = central_grid(index)
         # The band is for the typical regressors at each value of the index.
         line = np.linalg.lstsq(np.column_stack([np.ones(len(index)), index]), sample.x, rcond=None)[
             0

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 from jax import Array
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from jaxsemi._compile import program
 from jaxsemi._runtime import fetch, put_rows
@@ -41,6 +41,12 @@ class Response(Protocol):
 
 def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Array | None) -> Array:
     return function(x) if direction is None else jax.jvp(function, (x,), (direction,))[1]
+
+
+def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if link == "probit":
+        return ndtr(t), np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+    return expit(t), expit(t) * expit(-t)
 
 
 def quadratic_forms(jacobian: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -76,6 +82,7 @@ class ParametricResponse:
 
     function: Callable[[Array, Array], Array]
     params: np.ndarray
+    scale: str = "probit"  # on which intervals are symmetric, so that they stay inside [0, 1]
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([fetch(_mean(self.function, self.params, b)) for b in _blocks(x)])[
@@ -88,10 +95,10 @@ class ParametricResponse:
 
     def interval(self, x: np.ndarray, covariance: np.ndarray, z: float) -> tuple[np.ndarray, ...]:
         mean, error = self.mean(x), np.sqrt(self.variance(x, covariance))
-        # On the probit scale the interval stays inside [0, 1].
-        center = ndtri(np.clip(mean, 1e-15, 1 - 1e-15))
-        half = z * error * np.sqrt(2 * np.pi) * np.exp(center**2 / 2)
-        return error, np.minimum(ndtr(center - half), mean), np.maximum(ndtr(center + half), mean)
+        center = (ndtri if self.scale == "probit" else logit)(np.clip(mean, 1e-15, 1 - 1e-15))
+        half = z * error / cdf_and_density(self.scale, center)[1]
+        lower, upper = (cdf_and_density(self.scale, center + s * half)[0] for s in (-1, 1))
+        return error, np.minimum(lower, mean), np.maximum(upper, mean)
 
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtr
 
 from jaxsemi._errors import DataError, require_choice
-from jaxsemi._inference.delta import TestResult
+from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.intervals import critical_value
 from jaxsemi._results import plots
 from jaxsemi._results.bandwidth_path import WithBandwidthPath
@@ -16,6 +16,7 @@ from jaxsemi._results.base import interval_frame
 from jaxsemi._results.kernel_link import KernelLink
 from jaxsemi._results.mean_model import MeanModel
 from jaxsemi._runtime import in_float64
+from jaxsemi._smoothing.binned import central_grid
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,12 +28,14 @@ class LinkModel(MeanModel):
     def link(self, index: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """E[y | index] with a pointwise band, at given index values or across the fitted ones."""
         if index is None:
-            index = np.linspace(*np.quantile(self._response.fitted_index, [0.01, 0.99]), 101)
+            index = central_grid(self._response.fitted_index)
         index = np.ravel(np.asarray(index, float))
         if not len(index) or not np.isfinite(index).all():
             raise DataError("The index values must be one or more finite numbers.")
         band = self._response.band(index, critical_value(alpha))
-        return interval_frame(self._response.at(index), *band, pd.Index(index, name="index"))
+        return interval_frame(self._response.at(index), *band).set_axis(
+            pd.Index(index, name="index")
+        )
 
     @in_float64
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
@@ -52,7 +55,7 @@ class LinkModel(MeanModel):
         return plots.label(ax, "index", plots.mean_label(sample))
 
     @in_float64
-    def specification_test(self, against: str = "probit") -> TestResult:
+    def specification_test(self, against: str = "probit") -> HypothesisTest:
         """Test whether a probit or logit on the same regressors has the right link."""
         require_choice("against", against, ("probit", "logit"))
         if not self._response.binary:

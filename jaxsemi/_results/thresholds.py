@@ -225,7 +225,7 @@ class ThresholdResult(Result):
             np.maximum(self._law.variance(scaled, None, self._uncertainty.covariance), 0)
         )
         ends = (np.clip(share + sign * critical_value(alpha) * error, 0, 1) for sign in (-1, 1))
-        return interval_frame(share, error, *ends, index=pd.Index(money, name=self._bid))
+        return interval_frame(share, error, *ends).set_axis(pd.Index(money, name=self._bid))
 
     def _plotted_bids(self) -> Any:
         known = self._money(self._law.curves(None)[0][0])

@@ -9,13 +9,14 @@ import pandas as pd
 
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, ExtrapolationWarning, require_share, suggestion, warn
-from jaxsemi._inference.delta import TestResult
+from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._results import plots
 from jaxsemi._results.bandwidth_path import WithBandwidthPath
 from jaxsemi._results.base import interval_frame
 from jaxsemi._results.iterative import IterativeResult
 from jaxsemi._results.kernel_link import warn_outside
 from jaxsemi._runtime import in_float64
+from jaxsemi._smoothing.binned import central_grid
 
 # A band takes its width from a narrower kernel, which leaves room for the curve's bias.
 _UNDERSMOOTHING = 1.5
@@ -52,7 +53,7 @@ class VaryingIndex:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class VaryingResult(IterativeResult, WithBandwidthPath):
-    """The result of `varying_coefficients`. In `params`, a varying coefficient is averaged over z."""
+    """The result of `varying_coefficients`. `params` averages each curve over z."""
 
     _by: str
     _curves: list[str]
@@ -73,13 +74,14 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         )
         if ((z[:, None] > self._gaps[:, 0]) & (z[:, None] < self._gaps[:, 1])).any():
             warn(
-                f"Some values of {self._by!r} lie in a gap of the data, where curves are interpolated.",
+                f"Some values of {self._by!r} lie in a gap of the data, where curves are "
+                "interpolated.",
                 ExtrapolationWarning,
             )
 
     def _points(self, z: Any) -> pd.Index:
         if z is None:
-            return pd.Index(np.linspace(*np.quantile(self._z, [0.01, 0.99]), 50), name=self._by)
+            return pd.Index(central_grid(self._z, 50), name=self._by)
         points = np.ravel(np.asarray(z, float))
         if not np.isfinite(points).all():
             raise DataError(f"The values of {self._by!r} must be finite numbers.")
@@ -152,7 +154,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
     @in_float64
     def constancy_test(
         self, name: str | None = None, *, draws: int = 499, seed: int = 0, progress: bool = True
-    ) -> TestResult:
+    ) -> HypothesisTest:
         """Test that a coefficient does not vary, by its variance over z against the bootstrap's.
 
         The test has its own bandwidth: one chosen to fit these data would favour rejection.
@@ -168,12 +170,12 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
             a[..., self._curves.index(name), :].var(axis=-1) for a in (curves, errors)
         )
         pvalue = (np.sum(null >= statistic) + 1) / (len(null) + 1)
-        return TestResult(
+        return HypothesisTest(
             f"the coefficient of {name} is constant", float(statistic), None, float(pvalue)
         )
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """Each curve with both bands, above the density of z. Takes and returns one axes a curve."""
+        """Each curve with both bands, above the density of z. One axes for each curve."""
         axes, bands = plots.panels(len(self._curves), ax), self.bands(alpha=alpha)
         for panel, name in zip(axes, self._curves, strict=True):
             band = bands.loc[name]

@@ -53,6 +53,19 @@ def _transfer(kernel: Kernel, power: int, nodes: int) -> np.ndarray:
     return np.fft.rfft(distance**power * kernel(distance)) / blur
 
 
+def _own_term(kernel: Kernel, power: int, nodes: int) -> list[float]:
+    """What the grid makes of a row's effect on itself, as a cubic in within * (1 - within).
+
+    Subtracting this and not the kernel's true height leaves an isolated row with exactly
+    nothing, and the Hessian with no error that is the same in every row.
+    """
+    taps = np.fft.irfft(_transfer(kernel, power, nodes))[np.subtract.outer(range(4), range(4))]
+    within = np.array([0, 0.1, 0.25, 0.5])
+    parts = np.vander(within, increasing=True) @ pieces(3).T
+    heights = np.einsum("ia,ab,ib->i", parts, taps, parts)
+    return np.linalg.solve(np.vander(within * (1 - within), increasing=True), heights).tolist()
+
+
 def grid_sums(
     u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, cells: Array, nodes: int
 ) -> list[Array]:
@@ -68,7 +81,13 @@ def grid_sums(
 
     through = _through_cells if len(u) > max(_MANY_ROWS, nodes) else _through_nodes
     sums = through(cell, within, columns, nodes, convolve)
-    return [s - columns[c] if power == 0 else s for s, (power, c) in zip(sums, terms, strict=True)]
+    bend = within * (1 - within)
+    own = {power: _own_term(kernel, power, nodes) for power, _ in terms if power % 2 == 0}
+    for term, (power, column) in enumerate(terms):
+        if power in own:
+            c0, c1, c2, c3 = own[power]
+            sums[term] -= columns[column] * (c0 + bend * (c1 + bend * (c2 + bend * c3)))
+    return sums
 
 
 def _through_nodes(

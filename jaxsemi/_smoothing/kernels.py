@@ -44,13 +44,15 @@ class Kernel:
         if self.compact:
             rising = (even * Polynomial([1, 0, -1 / self.radius**2]) ** 3).integ(lbnd=-self.radius)
             inside = jnp.clip(u, -self.radius, self.radius)
-            return jnp.polyval((rising.coef[::-1] / rising(self.radius)).astype(u.dtype), inside)
+            return jnp.polyval(np.asarray(rising.coef[::-1], u.dtype), inside) / float(
+                rising(self.radius)
+            )
         # In Hermite polynomials, each term past the first integrates to minus the one before.
         first, *rest = poly2herme(even.coef)
         if not rest:
             return ndtr(u)
         u = jnp.clip(u, -30, 30)
-        odd = (herme2poly(rest)[::-1] / first / np.sqrt(2 * np.pi)).astype(u.dtype)
+        odd = np.asarray(herme2poly(rest)[::-1], u.dtype) / float(first * np.sqrt(2 * np.pi))
         return ndtr(u) - jnp.polyval(odd, u) * jnp.exp(-u * u / 2)
 
     @property

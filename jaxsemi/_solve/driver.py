@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 T = TypeVar("T")
 Loss = Callable[[Array], Array]
-Optimizer = optax.GradientTransformation | None
+Optimizer: TypeAlias = optax.GradientTransformation | None
 
 _SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
@@ -39,11 +39,13 @@ class Status(IntEnum):
 
 
 class Solution(NamedTuple):
-    params: Array
-    value: Array
-    gradient_norm: Array
-    steps: Array  # evaluations of the loss
-    status: Array
+    """Its fields are JAX arrays inside a program, and NumPy arrays once fetched."""
+
+    params: Any
+    value: Any
+    gradient_norm: Any
+    steps: Any  # evaluations of the loss
+    status: Any
 
 
 class _Search(NamedTuple):

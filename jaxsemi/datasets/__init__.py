@@ -22,6 +22,6 @@ def load(name: str) -> _pd.DataFrame:
     """
     _require_choice("name", name, _SOURCES)
     with (_files(__name__) / f"{name}.csv").open("rb") as file:
-        data = _pd.read_csv(file, float_precision="round_trip")
+        data = _pd.read_csv(file)
     data.attrs["source"] = _SOURCES[name]
     return data

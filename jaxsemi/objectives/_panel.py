@@ -72,8 +72,9 @@ def panel_sieve(
     nodes: int = 512,
     floor: float = 1e-12,
 ) -> Array:
-    """Minus the mean log of the integral of h(u) prod_t F(index_t - u)^y (1 - F(index_t - u))^(1-y).
+    """Minus the mean log of the integral of h(u) prod_t F_t^y (1 - F_t)^(1 - y) over u.
 
+    Here F_t = F(index_t - u).
     Both densities are mixtures of uniform B-splines that fill their supports.
     Reference: Fosgerau and Nielsen (2010).
 

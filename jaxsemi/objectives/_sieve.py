@@ -61,7 +61,7 @@ class Sieve(NamedTuple):
 
 @dataclass(frozen=True)
 class PanelModel:
-    """Reads a result's parameters: coefficients, U's mean and sd, the error's sd, and both shapes."""
+    """Reads a result's vector: coefficients, U's mean and sd, the error's sd, and both shapes."""
 
     degree: int
     sizes: tuple[int, int]

@@ -56,7 +56,7 @@ def _rescaled(variant: Variant, rows: Rows, state: State) -> State:
     """The paper fixes the first coefficient; scoring fixes the index's variance and mean."""
     if variant.method == "probit":
         return state
-    index, mass = state.coefficients.index(rows), rows.weights * rows.near
+    index, mass = state.coefficients.index_of(rows), rows.weights * rows.near
     scale = (
         jnp.abs(state.coefficients.constants[0])
         if variant.method == "paper"
@@ -82,7 +82,7 @@ def _working(variant: Variant, rows: Rows, index: Array, kappa: Any) -> errors.W
 
 
 def _step(variant: Variant, rows: Rows, settings: Settings, bandwidth: Any, state: State) -> State:
-    index = state.coefficients.index(rows) + state.offset
+    index = state.coefficients.index_of(rows) + state.offset
     if variant.method == "paper":
         imputed = errors.imputed_errors(
             variant.exact, index, rows.y, rows.weights, rows.near, settings.kappa
@@ -110,10 +110,10 @@ def _solve(
     def step(flat: Array) -> tuple[Array, Array]:
         old = unflatten(flat)
         new = _step(variant, rows, settings, bandwidth, old)
-        change = jax.tree.map(jnp.subtract, new.coefficients, old.coefficients).index(rows)
+        change = jax.tree.map(jnp.subtract, new.coefficients, old.coefficients).index_of(rows)
         mass = rows.weights * rows.near
         return ravel_pytree(new)[0], errors.standardize(change, mass)[1] / errors.standardize(
-            new.coefficients.index(rows), mass
+            new.coefficients.index_of(rows), mass
         )[1]
 
     found = iterate(step, flat, tolerance=settings.tolerance, max_steps=settings.max_steps)
@@ -124,7 +124,7 @@ def _cross_validation(
     variant: Variant, rows: Rows, kappa: Any, bandwidth: Any, state: State
 ) -> Array:
     """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
-    index, mass = state.coefficients.index(rows) + state.offset, rows.weights * rows.near
+    index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
     score, information, cdf = _working(variant, rows, index, kappa)
     variance = mass * _fit(variant, rows, mass * information, mass * score, bandwidth, RIDGES)[1]
     left_out = index - variance * score / jnp.maximum(1 - variance * information, 0.2)
@@ -148,7 +148,7 @@ def solve(
         )
         if variant.method == "paper":
             return found, jnp.nan * bandwidth
-        return found, _cross_validation(variant, rows, settings.kappa, bandwidth, found.params)  # type: ignore[arg-type]
+        return found, _cross_validation(variant, rows, settings.kappa, bandwidth, found.params)
 
     return over_batch(solve_at, bandwidths)
 

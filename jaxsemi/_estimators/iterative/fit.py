@@ -73,12 +73,12 @@ class Refits:
         """The model solved at another bandwidth, and its parameters there."""
         task = self.task.with_scoring() if scoring else self.task
         solved = task.solve(bandwidth)
-        return Refits(task, solved), task.layout.params(solved.solution.params)  # type: ignore[arg-type]
+        return Refits(task, solved), task.layout.params(solved.solution.params)
 
 
 def _normal_error(index: np.ndarray, task: Task, state: Any) -> ErrorDistribution:
     scale = abs(state.coefficients.constants @ task.layout.constant_basis[0])
-    mean = np.mean(index - (state.coefficients.index(task.rows) + state.offset) / scale)
+    mean = np.mean(index - (state.coefficients.index_of(task.rows) + state.offset) / scale)
     standard = np.linspace(-8, 8, 3201)
     return ErrorDistribution(mean + standard / scale, ndtr(standard))
 

@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
     curves: Any  # (nodes, p)
     constants: Any
 
-    def index(self, rows: Rows) -> Array:
+    def index_of(self, rows: Rows) -> Array:
         return (rows.varying * rows.place.read(self.curves)).sum(
             axis=1
         ) + rows.constant @ self.constants

@@ -58,8 +58,8 @@ def review(name: str, names: list[str], task: Task, bandwidth: float, empty: np.
     if len(empty):
         low, high = empty[np.diff(empty).argmax()]
         warn(
-            f"Column {name!r} has {len(empty)} gap(s) wider than the kernel, the widest from {low:.4g} to "
-            f"{high:.4g}. Curves there are interpolated, not estimated.",
+            f"Column {name!r} has {len(empty)} gap(s) wider than the kernel, the widest from "
+            f"{low:.4g} to {high:.4g}. Curves there are interpolated, not estimated.",
             IdentificationWarning,
         )
     rows, layout = task.rows, task.layout

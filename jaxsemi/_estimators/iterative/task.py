@@ -35,7 +35,7 @@ class Layout:
     mass: np.ndarray  # the sample's share at each node
 
     def params(self, state: core.State) -> np.ndarray:
-        """Each column's coefficient, averaged over z if it varies; then the curves; then the nodes."""
+        """Each column's coefficient, averaged over z; then the curves; then the nodes."""
         constants = state.coefficients.constants @ self.constant_basis.T
         scale = np.abs(constants[..., :1])
         curves = state.coefficients.curves @ self.varying_basis.T / scale[..., None]
@@ -147,14 +147,16 @@ class Task:
             bool(self.settled(found)),
             int(found.steps),
         )
-        if status is Status.NOT_FINITE or not np.isfinite(self.layout.params(found.params)).all():  # type: ignore[arg-type]
+        if status is Status.NOT_FINITE or not np.isfinite(self.layout.params(found.params)).all():
             raise DataError(
                 "The iteration diverged. Use a larger bandwidth, or fewer varying terms."
             )
         how = {
             Status.CONVERGED: f"at a fixed point, after {steps} steps",
-            Status.CYCLE: f"in a {'negligible' if settled else 'wide'} cycle after {steps} steps; its mean is reported",
-            Status.MAX_STEPS: f"at the limit of {steps} steps, the last of which moved the index by {found.gradient_norm:.1e} deviations",
+            Status.CYCLE: f"in a {'negligible' if settled else 'wide'} cycle after {steps} "
+            "steps; its mean is reported",
+            Status.MAX_STEPS: f"at the limit of {steps} steps, the last of which moved the "
+            f"index by {found.gradient_norm:.1e} deviations",
         }[status]
         if not settled:
             remedy = "Raise max_steps" if status is Status.MAX_STEPS else "Use a simpler model"

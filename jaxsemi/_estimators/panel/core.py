@@ -17,7 +17,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxsemi._compile import program
-from jaxsemi._smoothing.splines import shares
+from jaxsemi._smoothing.splines import SplineDensity, shares
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
 from jaxsemi.objectives._panel import log_probability
 from jaxsemi.objectives._sieve import FLOOR, MAX_SIZE, Sieve
@@ -60,6 +60,16 @@ class Shape(NamedTuple):
     symmetric: Any
 
 
+def _rounded_cdf(density: SplineDensity, x: Array, radius: Array) -> Array:
+    """A piecewise-linear distribution function with its kinks rounded, as the optimiser needs.
+
+    The radius shrinks with the grid, so the check of the quadrature covers this error too.
+    """
+    bends = jnp.diff(jnp.pad(density.weights, 1)) / density.step
+    knots = density.low + density.step * jnp.arange(len(bends), dtype=x.dtype)
+    return jnp.clip(radius * jax.nn.softplus((x[..., None] - knots) / radius) @ bends, 0, 1)
+
+
 def _tabulate(resolution: Resolution, shape: Shape, coords: Array) -> tuple[Array, ...]:
     """U's nodes and log-masses, and the table of log-probabilities with its grid."""
     degree, normal, sizes = resolution.degree, shape.sizes[0] == 0, jnp.maximum(shape.sizes, 3)
@@ -78,11 +88,12 @@ def _tabulate(resolution: Resolution, shape: Shape, coords: Array) -> tuple[Arra
     high = u[-1] + jnp.where(normal, _NORMAL_REACH, error.high)
     step = (high - low) / (resolution.cells - 8)
     gaps = (low + step * jnp.arange(-5, resolution.cells - 1, dtype=coords.dtype))[:, None] - u
+    cdf = error.density.cdf(gaps, degree) if degree else _rounded_cdf(error.density, gaps, step / 3)
     answers = jnp.arange(2, dtype=coords.dtype)[:, None, None]
     table = jnp.where(
         normal,
         log_ndtr((2 * answers - 1) * gaps),
-        log_probability(error.density.cdf(gaps, degree), answers, FLOOR),
+        log_probability(cdf, answers, FLOOR),
     )
     # Sharpen, to undo the blur of the spline that reads the table.
     bend = jnp.diff(table, 2, axis=1)

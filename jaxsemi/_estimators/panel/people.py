@@ -86,12 +86,14 @@ class Blocks:
             return np.stack([pad(values[chosen], length) for chosen in members])
 
         padding = rows(np.ones(len(slot))) == 0
-        integers = (rows(people.y), np.where(padding, self.slots - 1, rows(slot)))
-        self.panel = Panel(
-            put_blocks(rows(people.z)),
-            *(put_blocks(a.astype(np.int32)) for a in integers),
-            put_blocks(self.dealt(people.weights)),
+        y, person = rows(people.y), np.where(padding, self.slots - 1, rows(slot))
+        parts = (
+            rows(people.z),
+            y.astype(np.int32),
+            person.astype(np.int32),
+            self.dealt(people.weights),
         )
+        self.panel = Panel(*map(put_blocks, parts))
 
     def dealt(self, values: np.ndarray) -> np.ndarray:
         return pad(values, self.blocks * self.slots).reshape(self.slots, self.blocks).T

@@ -110,7 +110,7 @@ class Fitter:
         tolerance: float,
         information: np.ndarray | None = None,
     ) -> Fit:
-        """Solve in rounds, renewing the metric from the scores, as the shapes are far from linear."""
+        """Solve in rounds, renewing the metric each time, as the shapes are far from linear."""
         information = self.measure(sizes, starts[0])[1] if information is None else information
         tolerance, steps = max(tolerance, 0.02 if single_precision() else 0), 0
         per_round = _STEPS_PER_METRIC if self.optimizer is None else self.max_steps
@@ -142,8 +142,8 @@ class Fitter:
             stopped = Status.MAX_STEPS if steps >= self.max_steps else Status.STALLED
             found = found._replace(
                 status=np.int32(Status.CONVERGED if found.gradient_norm <= _ARRIVED else stopped)
-            )  # type: ignore[arg-type]
-        return Fit(sizes, found._replace(params=starts[0], steps=steps), scores, information)  # type: ignore[arg-type]
+            )
+        return Fit(sizes, found._replace(params=starts[0], steps=steps), scores, information)
 
     def resized(self, fit: Fit, sizes: Sizes) -> np.ndarray:
         """A start at other sizes, with the shapes of `fit` as nearly as they can be kept."""

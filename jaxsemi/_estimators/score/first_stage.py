@@ -85,7 +85,7 @@ class GroupRegression:
         return trend + fits[: len(x)].transpose(1, 0, 2), mass[: len(x), 0] < 4 * RIDGE
 
     def cross_validated(self, discrete: np.ndarray) -> "GroupRegression":
-        """One bandwidth for the continuous covariates and one for the discrete, by leave-one-out."""
+        """With one bandwidth for the continuous covariates, and one for the discrete."""
         count = len(self.x)
         rule = count ** (-1 / (4 + np.sum(~discrete))) * (8 if self.kernel == "order12" else 1)
         pairs = product(rule * _CONTINUOUS_FACTORS, _DISCRETE_BANDWIDTHS)

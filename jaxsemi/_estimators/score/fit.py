@@ -86,9 +86,19 @@ def _shared_fields(sample: Sample, problem: ScoreProblem, coords: np.ndarray) ->
 
 
 def smoothed_result(
-    sample: Sample, problem: ScoreProblem, *, bandwidth: Any, vcov: str, draws: int, seed: int, progress: bool,
-    kernel: str = DEFAULT_KERNEL, optimizer: Optimizer = None, n_starts: int = 8, max_steps: int | None = None,
-) -> ScoreResult:  # fmt: skip
+    sample: Sample,
+    problem: ScoreProblem,
+    *,
+    bandwidth: Any,
+    vcov: str,
+    draws: int,
+    seed: int,
+    progress: bool,
+    kernel: str = DEFAULT_KERNEL,
+    optimizer: Optimizer = None,
+    n_starts: int = 8,
+    max_steps: int | None = None,
+) -> ScoreResult:
     bandwidth = check_bandwidth(bandwidth, ("auto",))
     kinds = ["bootstrap_t"] if problem.regenerate else ["hessian", "bootstrap_t"]
     vcov = choose_vcov("bootstrap_t" if vcov == "bootstrap" else vcov, kinds, sample)
@@ -125,10 +135,9 @@ def smoothed_result(
     )
 
 
-def _warn_of_bounds(
-    sample: Sample, problem: ScoreProblem, found: search.Maximum, box: search.Box
-) -> None:
-    """Warn if a coefficient could be moved to its bound at no cost in score."""
+def _warn_of_bounds(sample: Sample, pilot: Pilot, found: search.Maximum, box: search.Box) -> None:
+    """Warn if a coefficient could move to its bound at no cost in score, or gain beyond it."""
+    problem = pilot.problem
     params, touching = problem.params(found.coords), []
     best = problem.share_correct(found.coords)
     for j, name in enumerate(sample.names):
@@ -141,10 +150,23 @@ def _warn_of_bounds(
                     box.high[j] - box.low[j], 1 + abs(limit)
                 )
                 touching += [name] if close or problem.share_correct(moved) >= best else []
+    if np.isfinite([box.low, box.high]).any():
+        # The score is rough, so its best point can lie well inside a bound that binds.
+        unlimited = search.Box.parse(None, sample.names, problem.pivot)
+        rival = (
+            search.by_sorting(problem, sample.x, unlimited).coords
+            if len(params) == 2
+            else pilot.fit.coords
+        )
+        if problem.share_correct(rival) > best:
+            beyond = (problem.params(rival) < box.low) | (problem.params(rival) > box.high)
+            touching += [
+                name for name, outside in zip(sample.names, beyond, strict=True) if outside
+            ]
     if touching:
         warn(
-            f"The optimum lies on the bound of {quoted(set(touching))}, so the bound and not the "
-            "data decides it. Widen bounds=.",
+            f"The optimum lies on the bound of {quoted(dict.fromkeys(touching))}, or beyond it, "
+            "so the bound and not the data decides it. Widen bounds=.",
             IdentificationWarning,
         )
     if found.unbounded:
@@ -156,9 +178,18 @@ def _warn_of_bounds(
 
 
 def maximum_result(
-    sample: Sample, problem: ScoreProblem, *, method: str, bounds: Any, time_limit: float, effort: float,
-    vcov: str, draws: int, seed: int, progress: bool,
-) -> ScoreResult:  # fmt: skip
+    sample: Sample,
+    problem: ScoreProblem,
+    *,
+    method: str,
+    bounds: Any,
+    time_limit: float,
+    effort: float,
+    vcov: str,
+    draws: int,
+    seed: int,
+    progress: bool,
+) -> ScoreResult:
     require_choice("method", method, ("auto", "search", "exact"))
     require_positive("time_limit", time_limit)
     require_positive("effort", effort)
@@ -197,7 +228,7 @@ def maximum_result(
             "mixed-integer programming",
         )
     problem.require_both_sides(found.coords, sample.outcome)
-    _warn_of_bounds(sample, problem, found, box)
+    _warn_of_bounds(sample, pilot, found, box)
     if gap:
         warn(
             f"The time limit came before the proof: the maximum may be up to {gap:.2%} of the rows "

@@ -42,7 +42,8 @@ class Box:
             if name not in names or name == names[pivot]:
                 free = [other for other in names if other != names[pivot]]
                 raise DataError(
-                    f"bounds= names {name!r}, which is no free coefficient. {suggestion(name, free)}"
+                    f"bounds= names {name!r}, which is no free coefficient. "
+                    f"{suggestion(name, free)}"
                 )
             j = names.index(name)
             try:
@@ -175,9 +176,14 @@ def step_shape(smooth: SmoothFit) -> np.ndarray:
 
 
 def _population(
-    problem: ScoreProblem, starts: np.ndarray, moves: np.ndarray, cone: np.ndarray, effort: float,
-    rng: np.random.Generator, bar: Any,
-) -> np.ndarray:  # fmt: skip
+    problem: ScoreProblem,
+    starts: np.ndarray,
+    moves: np.ndarray,
+    cone: np.ndarray,
+    effort: float,
+    rng: np.random.Generator,
+    bar: Any,
+) -> np.ndarray:
     """Candidates for the maximum. After every round the worst walkers join the best."""
     near, columns = nearest_rows(problem, starts[0]), starts.shape[1]
     # A bound is a row whose vote outweighs all the others.

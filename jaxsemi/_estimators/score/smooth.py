@@ -156,9 +156,14 @@ class SmoothFit:
 
 
 def fit_smooth(
-    problem: ScoreProblem, kernel: Kernel, bandwidth: float | str = "auto", n_starts: int = 8, seed: int = 0,
-    optimizer: Optimizer = None, max_steps: int = 200,
-) -> SmoothFit:  # fmt: skip
+    problem: ScoreProblem,
+    kernel: Kernel,
+    bandwidth: float | str = "auto",
+    n_starts: int = 8,
+    seed: int = 0,
+    optimizer: Optimizer = None,
+    max_steps: int = 200,
+) -> SmoothFit:
     """Multi-start on a subsample, set the bandwidth from the best, then solve on all rows."""
     design = problem.design
     z, y, weights, near = (

@@ -24,7 +24,7 @@ class Rows(NamedTuple):
     continuous: Any
     lead: Any
 
-    def index(self, coords: Array) -> Array:
+    def standardized(self, coords: Array) -> Array:
         return self.z @ (coords / jnp.linalg.norm(coords * self.continuous))
 
 
@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
 
 def _loss(kernel: Kernel, rows: Rows, bandwidth: Array, coords: Array) -> Array:
-    return score_loss(kernel, rows.index(coords) / bandwidth, rows.y, rows.weights)
+    return score_loss(kernel, rows.standardized(coords) / bandwidth, rows.y, rows.weights)
 
 
 def _solve_one(
@@ -84,7 +84,7 @@ def _continue(
 def solve(
     kernel: Kernel, optimizer: Optimizer, rows: Rows, target: Target, starts: Array
 ) -> tuple[Solution, Array]:
-    widenings = jnp.resize(jnp.array(_WIDENINGS, starts.dtype), len(starts))
+    widenings = jnp.resize(jnp.array(_WIDENINGS, starts.dtype), (len(starts),))
     both = jnp.column_stack([starts, widenings])
     return multi_start(
         lambda row: _continue(kernel, optimizer, rows, target, row[:-1], row[-1]), both
@@ -107,7 +107,7 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """The loss's derivative in each row's index, and its Hessian in the coordinates."""
     pulls = jax.grad(lambda t: score_loss(kernel, t / bandwidth, rows.y, rows.weights))(
-        rows.index(coords)
+        rows.standardized(coords)
     )
     return pulls, jax.hessian(partial(_loss, kernel, rows, bandwidth * widen))(coords)
 

@@ -27,7 +27,7 @@ class Method(NamedTuple):
 
 
 class Problem(NamedTuple):
-    index: Index
+    form: Index
     x: Any
     y: Any
     weights: Any
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     floor: Any
 
     def standardized(self, coords: Array) -> tuple[Array, Array]:
-        return self.index.standardized(coords, self.x, self.weights)
+        return self.form.standardized(coords, self.x, self.weights)
 
 
 class Target(NamedTuple):

@@ -15,7 +15,7 @@ from jaxsemi._runtime import fetch_rows, total
 class Linearization(NamedTuple):
     """The fit to first order, along the directions `tangents`."""
 
-    index: np.ndarray
+    standardized: np.ndarray  # the index
     fit: np.ndarray
     scale: float
     tangents: np.ndarray

@@ -106,7 +106,7 @@ def _orientation(task: Task, point: Point, at: covariance.Linearization) -> floa
         return 1.0
     mass = task.weights * task.trim
     mass = mass / total(mass.sum())
-    index, fit = (a - total(mass @ a) for a in (at.index, at.fit))
+    index, fit = (a - total(mass @ a) for a in (at.standardized, at.fit))
     trend = total(mass @ (index * task.y)) * np.sign(task.index.lead @ point.coords)
     size = np.sqrt(total(mass @ index**2) * total(mass @ fit**2))
     return -1.0 if trend < -0.3 * size else 1.0

@@ -121,8 +121,8 @@ class Placed:
         """Stop within about 1e-4 standard errors of the optimum, times `slack`."""
         rows = self.task.effective_rows
         tolerance = slack * (3e-3 if single_precision() else 3e-5 if rows < 50_000 else 1e-4)
-        values = (relative, absolute, smallest, tolerance / np.sqrt(rows))
-        return core.Target(*(cast(v) for v in values), np.int32(self.task.max_steps))
+        limits = cast(tolerance / np.sqrt(rows)), np.int32(self.task.max_steps)
+        return core.Target(cast(relative), cast(absolute), cast(smallest), *limits)
 
     def solve(
         self, starts: np.ndarray, relative: float, absolute: float = 0.0, slack: float = 1.0

@@ -146,7 +146,8 @@ def bid_density(sample: Sample, bid: str, design: Any, log: bool) -> Density:
     impossible = ~(np.isfinite(at_bids) & (at_bids > 0))
     if impossible.any():
         raise DataError(
-            f"design= gives no positive density to {impossible.sum():,} of the bids in {bid!r}, such "
-            f"as {sample.frame[bid].iloc[impossible.argmax()]:g}. Describe the bids in their own units."
+            f"design= gives no positive density to {impossible.sum():,} of the bids in {bid!r}, "
+            f"such as {sample.frame[bid].iloc[impossible.argmax()]:g}. Describe the bids in their "
+            "own units."
         )
     return density

@@ -85,18 +85,24 @@ def kernel_fields(
 ) -> dict[str, Any]:
     if sample.nobs > MAX_EXACT_ROWS and sample.x.shape[1] > 1:
         raise DataError(
-            f"The kernel methods take time quadratic in the rows and are limited to {MAX_EXACT_ROWS:,}. "
-            "Use method='curve'."
+            "The kernel methods take time quadratic in the rows and are limited to "
+            f"{MAX_EXACT_ROWS:,}. Use method='curve'."
         )
     offered, discrete = sample.x[:, 0], distinct_counts(sample.x) <= 2
-    rule = sample.nobs ** (-1 / (4 + max(np.sum(~discrete[1:]), 1)))
+    rule = 0.8 * sample.nobs ** (-1 / (4 + max(int(np.sum(~discrete[1:])), 1)))
+    width = rule if isinstance(bandwidth, str) else bandwidth
     scales = np.array([robust_spread(column) for column in sample.x.T])
-    scales *= np.where(discrete, 0.25, 0.8 * rule if isinstance(bandwidth, str) else bandwidth)
+    # Bids often range far wider than the thresholds, whose spread is the one that matters.
+    scales[0] = min(
+        scales[0],
+        semiparametric.choose_grid(-offered, sample.y, sample.weights)[1] * sample.nobs**0.2,
+    )
+    scales *= np.where(discrete, 0.25, width)
     law = KernelLaw(sample, scales, center, None if density is None else density(offered))
     return {
         "converged": True,
         "objective": np.nan,
-        "bandwidth": float(0.8 * rule if isinstance(bandwidth, str) else bandwidth),
+        "bandwidth": width,
         "_names": [],
         "_estimate": np.empty(0),
         "_uncertainty": Uncertainty(np.empty((0, 0)), _label(sample)),
@@ -122,9 +128,9 @@ def semiparametric_fields(
     empty = model.grid.kernel(model.bandwidth) @ (sample.weights @ binning) < 3
     if (unseen := np.abs(np.gradient(curve))[empty].sum()) > 0.25:
         warn(
-            f"About {unseen:.0%} of the distribution falls in gaps between the bids that the covariates "
-            "do not fill. The curve is interpolated there, and the errors ignore that; compare "
-            "method='turnbull'.",
+            f"About {unseen:.0%} of the distribution falls in gaps between the bids that the "
+            "covariates do not fill. The curve is interpolated there, and the errors ignore "
+            "that; compare method='turnbull'.",
             IdentificationWarning,
         )
     fitted, ends = binning @ curve, model.mean_shift - model.grid.nodes[[-1, 0]]

@@ -54,5 +54,6 @@ def choose_method(method: str, coefficients: str, survey: Survey) -> tuple[str, 
         return "curve", f"chosen because {few}, and the covariates fill the gaps between them"
     return (
         "turnbull",
-        f"chosen because {few} and no continuous covariate fills the gaps, so only bounds are identified",
+        f"chosen because {few} and no continuous covariate fills the gaps, so only bounds are "
+        "identified",
     )

@@ -1,0 +1,28 @@
+"""Rerun every replication and coverage study. Timings are benchmark.py's job."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from common import options
+
+import jaxsemi as js
+
+STUDIES = (
+    "versus_np", "ichimura_tables", "index_coverage", "after_fit", "score_search", "score_coverage",
+    "two_stage_tables", "valuation_study", "panel_study", "varying_study",
+    "real_data", "neural_index",
+)  # fmt: skip
+
+if __name__ == "__main__":
+    args = options(__doc__, parts=STUDIES, horowitz="path of the Horowitz (1993) work-trip data")
+    js.enable_cache()
+    for study in args.only:
+        print(f"\n## {study}", flush=True)
+        needs_trips = args.horowitz and study in ("versus_np", "score_search")
+        sys.argv = [
+            study,
+            *["--quick"] * args.quick,
+            *(["--horowitz", args.horowitz] if needs_trips else []),
+        ]
+        runpy.run_path(str(Path(__file__).with_name(f"{study}.py")), run_name="__main__")

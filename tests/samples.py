@@ -1,0 +1,75 @@
+"""Simulated data with a known truth. Most share a shape, and so their compiled programs."""
+
+import numpy as np
+import pandas as pd
+
+MROZ = "inlf ~ exper + educ + age + kidslt6 + nwifeinc"
+FORMULA = "y ~ x1 + x2 + x3"
+BETA = pd.Series({"x1": 1.0, "x2": -1.0, "x3": 0.5})
+
+
+def single_index(n=1000, seed=0):
+    """`y` is a logit, `level` is monotone in the index, and `bowl` is U-shaped in it."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=BETA.index)
+    index = data @ BETA
+    return data.assign(
+        y=(index + 0.7 * rng.logistic(size=n) > 0).astype(int),
+        level=np.tanh(index) + 0.3 * rng.normal(size=n),
+        bowl=index**2 + rng.normal(size=n),
+        g=rng.choice(["a", "b", "c"], n),
+        d=rng.integers(0, 2, n),
+    )
+
+
+def fanning(n=1000, seed=0):
+    """The error's spread grows with x2, which biases a probit. The intercept is 0.5."""
+    data = single_index(n, seed)
+    noise = np.exp(data["x2"]) * np.random.default_rng(seed + 1).logistic(size=n) / 2
+    return data.assign(y=(0.5 + data[BETA.index] @ BETA > noise).astype(int))
+
+
+def two_stage(n=1000, seed=0):
+    rng = np.random.default_rng(seed)
+    z, x, dummy = rng.logistic(size=n), rng.uniform(-1, 1, n), rng.integers(0, 2, n)
+    gain = 2 * np.sin(2.5 * x) + dummy
+    choice = z + gain > 0.7 * rng.normal(size=n)
+    outcome = x + choice * gain + 0.5 * rng.normal(size=n)
+    return pd.DataFrame({"d": choice, "z": z, "x": x, "dummy": dummy, "y": outcome, "gain": gain})
+
+
+def survey(n=1000, seed=0, levels=None):
+    """W = 10 + x1 - 0.5 x2 + a centred gamma of variance 2; its mean is 10."""
+    rng = np.random.default_rng(seed)
+    x1, x2 = rng.uniform(-2, 2, (2, n))
+    bid = rng.uniform(2, 22, n) if levels is None else rng.choice(levels, n)
+    threshold = 10 + x1 - 0.5 * x2 + rng.gamma(2, 1, n) - 2
+    return pd.DataFrame({"yes": threshold > bid, "bid": bid, "x1": x1, "x2": x2})
+
+
+def panel(people=400, answers=5, seed=0):
+    """U is -1.5 or 1.5, blurred by 0.6; the error is standard normal."""
+    rng, n = np.random.default_rng(seed), people * answers
+    u = rng.choice([-1.5, 1.5], people) + 0.6 * rng.normal(size=people)
+    data = pd.DataFrame({"id": np.repeat(np.arange(people), answers), "x1": rng.uniform(-5, 5, n)})
+    data["x2"], data["x3"], data["u"] = rng.normal(size=n), rng.normal(size=n), u[data["id"]]
+    return data.assign(y=data[BETA.index] @ BETA > data["u"] + rng.normal(size=n))
+
+
+def varying_beta(z):
+    return 1 + np.cos(4 * z - 0.5)
+
+
+def varying(n=1000, seed=0):
+    rng = np.random.default_rng(seed)
+    (x1, x2, x3), z = 2 * rng.normal(size=(3, n)), rng.random(n)
+    y = x1 + varying_beta(z) * x2 + 0.5 * x3 > rng.logistic(size=n)
+    return pd.DataFrame({"y": y, "x1": x1, "x2": x2, "x3": x3, "z": z})
+
+
+def assert_near_truth(fit, truth=BETA, errors=3.5):
+    """Within a few standard errors, which must themselves be small enough to mean something."""
+    free = fit.bse[truth.index].dropna()
+    assert fit.converged
+    assert (free < 0.35).all()
+    assert (np.abs(fit.params - truth)[free.index] < errors * free).all(), fit.params

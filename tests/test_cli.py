@@ -1,0 +1,123 @@
+import json
+import os
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import samples
+from samples import FORMULA
+
+import jaxsemi as js
+from jaxsemi._cli import run
+from jaxsemi._cli.commands import ESTIMATORS
+
+# estimator: (data, formula, options)
+CASES = {
+    **{
+        name: (samples.single_index, FORMULA, {})
+        for name in ("sls", "klein-spady", "probit", "logit")
+    },
+    "smoothed-score": (samples.fanning, FORMULA, {"bandwidth": 0.5}),
+    "max-score": (samples.fanning, FORMULA, {"draws": 64, "seed": 3}),
+    "two-stage-score": (
+        samples.two_stage,
+        "d ~ z",
+        {"outcomes": "y ~ x + dummy", "first_stage": "ols", "draws": 64},
+    ),
+    "valuation": (samples.survey, "yes ~ x1 + x2", {"method": "spacings"}),
+    "turnbull": (lambda: samples.survey(levels=[5, 9, 12, 18]), "yes ~ bid", {}),
+    "turnbull-intervals": (
+        lambda: pd.DataFrame({"low": [0, 1, 2, 1], "high": [1, 2, 3, 3]}),
+        "low ~ high",
+        {},
+    ),
+    "panel-sieve": (samples.panel, FORMULA, {"group": "id"}),
+    "wang-zhou": (samples.single_index, FORMULA, {"draws": 64}),
+    "varying-coefficients": (samples.varying, FORMULA, {"by": "z", "draws": 64}),
+}
+
+
+@pytest.fixture
+def survey_file(tmp_path, monkeypatch, data):
+    monkeypatch.chdir(tmp_path)
+    data.assign(**{"=1+1": data["x2"]}).to_csv("in.csv", index=False)
+    return ["fit", "probit", FORMULA, "in.csv"]
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys):
+    make, formula, options = CASES[estimator]
+    make().to_csv(tmp_path / "in.csv", index=False)
+    flags = [
+        text
+        for name, value in options.items()
+        for text in (f"--{name.replace('_', '-')}", str(value))
+    ]
+    files = ["--predictions", str(tmp_path / "p.csv"), "--plot", str(tmp_path / "p.png")]
+    assert run(["fit", estimator, formula, str(tmp_path / "in.csv"), "--json", *flags, *files]) == 0
+    found = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    model = formula.split(" ~ ") if estimator == "turnbull-intervals" else [formula]
+    fit = getattr(js, estimator.replace("-", "_"))(*model, make(), **options)
+    assert found["params"] == pytest.approx(fit.params.to_dict())
+    np.testing.assert_allclose(
+        np.array(list(found["bse"].values()), float), fit.bse, rtol=1e-6, atol=1e-12
+    )
+    assert found["nobs"] == fit.nobs
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "p.csv")["prediction"], fit.predict(), atol=1e-9
+    )
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_formats_follow_the_ending_and_names_stay_text(survey_file, tmp_path):
+    survey_file[2] = "y ~ x1 + `=1+1` + x3"
+    for name, expected in [
+        ("t.csv", "\n'=1+1,"),
+        ("t.tex", r"\begin{tabular}"),
+        ("t.json", '"=1+1"'),
+        ("t.txt", "Probit"),
+    ]:
+        assert run([*survey_file, "-o", name, "--effects", "e.csv"]) == 0
+        assert expected in (tmp_path / name).read_text()
+    assert "\n'=1+1," in (tmp_path / "e.csv").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-o", "in.csv"], "never overwritten"),
+        (["--predictions", "link.csv"], "never overwritten"),
+        (["-o", "a.csv", "--predictions", "a.csv"], "both named"),
+        (["-o", "absent/a.csv"], "Cannot write"),
+        (["-o", "a.csv", "--plot", "a.gif"], "must end in"),
+        (["-o", "a.csv", "--weights", "levle"], "Did you mean 'level'"),
+        (["--bandwidth", "1"], "--bandwidth does not apply to probit"),
+        (["--nonsense"], "No such option"),
+    ],
+)
+def test_errors_are_one_line_and_write_nothing(survey_file, tmp_path, capsys, arguments, message):
+    os.link("in.csv", "link.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    assert run([*survey_file, *arguments]) != 0
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert message in output.err
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_failed_write_keeps_the_old_file(survey_file, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "t.txt").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    assert run([*survey_file, "-o", "t.txt"]) == 1
+    assert (tmp_path / "t.txt").read_text() == "old"
+    assert sorted(os.listdir()) == ["in.csv", "t.txt"]
+
+
+def test_a_missing_extra_is_named(survey_file, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    assert run([*survey_file, "--plot", "a.png"]) == 1
+    assert "'plot' extra" in capsys.readouterr().err

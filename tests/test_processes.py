@@ -1,0 +1,142 @@
+"""What only a process of its own can show."""
+
+import json
+import os
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sharded_fits
+
+HERE = Path(__file__).parent
+linux_only = pytest.mark.skipif(
+    sys.platform != "linux", reason="needs Linux's limits and terminals"
+)
+
+
+def start(*arguments, stderr=subprocess.PIPE, **environment):
+    return subprocess.Popen(
+        [sys.executable, *arguments],
+        stdout=subprocess.PIPE,
+        stderr=stderr,
+        text=True,
+        cwd=HERE,
+        env={**os.environ, **environment},
+    )
+
+
+def finish(process):
+    try:
+        output, errors = process.communicate(timeout=600)
+    finally:
+        process.kill()
+    assert process.returncode == 0, errors
+    return output, errors
+
+
+def test_help_does_not_import_jax():
+    output, imports = finish(start("-X", "importtime", "-m", "jaxsemi", "fit", "--help"))
+    assert "klein-spady" in output
+    assert {"click", "jax", "pandas"} & {
+        line.split("|")[-1].strip() for line in imports.splitlines()
+    } == {"click"}
+
+
+def test_demo_runs_on_the_grid_whatever_state_its_cache_is_in(tmp_path):
+    def demo(cache):
+        return finish(start("-m", "jaxsemi", "demo", JAXSEMI_CACHE_DIR=str(cache)))
+
+    first = demo(tmp_path)
+    assert "grid engine" in first[0]
+    assert first[1] == ""
+    entries = list(tmp_path.glob("*-cache"))
+    assert entries
+    for entry in entries:
+        entry.write_bytes(b"damaged")
+    assert demo(tmp_path) == first
+    assert demo(entries[0] / "not a folder") == first
+
+
+def test_jax_configuration_is_left_alone():
+    script = """
+import jax, samples
+before = dict(jax.config.values)
+import jaxsemi as js
+js.probit(samples.FORMULA, samples.single_index(), dtype="float32", device="cpu").predict()
+js.objectives.smoothed_score([0.1, 0.2], [0, 1], 1.0)
+print(all(jax.config.values[k] == v for k, v in before.items()), jax.numpy.ones(1).dtype)
+"""
+    assert finish(start("-c", script))[0].split() == ["True", "float32"]
+
+
+@linux_only
+def test_too_much_data_is_refused_under_a_memory_cap():
+    script = """
+import resource, numpy as np, jaxsemi as js
+js.sls, js.objectives.smoothed_score([0.1], [0], 1.0)
+data = {name: np.random.default_rng(0).normal(size=3_000_000) for name in "yx"}
+used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (used + 600_000_000, -1))
+try:
+    js.sls("y ~ x", data)
+except js.DataError as error:
+    print(error)
+"""
+    assert "GB of memory" in finish(start("-c", script))[0]
+
+
+@linux_only
+def test_a_bar_shows_on_a_terminal_and_ctrl_c_stops_the_work(tmp_path, data):
+    import pty
+    import termios
+
+    data.to_csv(tmp_path / "in.csv", index=False)
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    command = [
+        "-m",
+        "jaxsemi",
+        "fit",
+        "logit",
+        "y ~ x1",
+        str(tmp_path / "in.csv"),
+        "--bootstrap",
+        "99999999",
+    ]
+    process, shown, deadline = start(*command, stderr=terminal), b"", time.monotonic() + 120
+    try:
+        while b"resampling" not in shown and time.monotonic() < deadline:
+            shown += os.read(screen, 4096) if select.select([screen], [], [], 1)[0] else b""
+        assert b"resampling" in shown
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+    finally:
+        process.kill()
+        process.communicate()
+
+
+@pytest.mark.parametrize(("hosts", "devices"), [(1, 4), (2, 1)])
+def test_sharded_fits_equal_those_on_one_device(hosts, devices):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = str(free.getsockname()[1])
+    workers = [
+        start("sharded_fits.py", port, str(hosts), str(rank), JAX_NUM_CPU_DEVICES=str(devices))
+        for rank in range(hosts)
+    ]
+    try:
+        expected = sharded_fits.fits(None, 0, 1)
+        for worker in workers:
+            found = json.loads(finish(worker)[0].splitlines()[-1])
+            assert found.pop("devices") == hosts * devices
+            for name, values in expected.items():
+                np.testing.assert_allclose(found[name], values, rtol=1e-5, err_msg=name)
+    finally:
+        for worker in workers:
+            worker.kill()
