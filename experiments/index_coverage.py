@@ -1,5 +1,7 @@
 """Coverage of the default 95% intervals of sls and klein_spady."""
 
+import re
+
 import numpy as np
 from common import covers, generator, options, rmse, show
 from index_designs import BETA, BINARY, DESIGNS, FORMULA, draw
@@ -28,9 +30,10 @@ def study(estimator, design, n, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=500, parts=("sls", "klein_spady"))
+    args = options(__doc__, samples=500, parts=("sls", "klein_spady"), designs="a pattern of names")
     sizes = [500] if args.quick else [500, 2000]
     cells = [
         (e, d, n) for n in sizes for e in args.only for d in (DESIGNS if e == "sls" else BINARY)
     ]
+    cells = [cell for cell in cells if re.search(args.designs or "", cell[1])]
     show(f"{args.samples} samples a row", (study(*cell, args.samples) for cell in cells))

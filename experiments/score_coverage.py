@@ -15,7 +15,12 @@ ONE_STAGE = {
     "reshaped": lambda *model: js.max_score(*model, vcov="reshaped"),
 }
 TWO_STAGE = {"two_stage": "max_score", "two_stage_smoothed": "smoothed_score"}
-CELLS = [("Horowitz", 2), ("fanning in x2", 2), ("skewed error, dummy", 4)]
+CELLS = [
+    ("Horowitz", 2),
+    ("fanning in x2", 2),
+    ("skewed error, dummy", 4),
+    ("weak signal, dummy", 4),
+]
 
 
 def summarize(name, design, fits):
@@ -65,6 +70,6 @@ def probit_bias(design, regressors, count):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=300, parts=(*ONE_STAGE, *TWO_STAGE))
+    args = options(__doc__, samples=200, parts=(*ONE_STAGE, *TWO_STAGE))
     show(f"{args.samples} samples a row", studies(args))
     show("The probit on the same samples", (probit_bias(*cell, args.samples) for cell in CELLS))

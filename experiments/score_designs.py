@@ -8,6 +8,7 @@ SCALES = {
     "Horowitz": lambda x, t: 0.25 * (1 + t**2) ** 2,
     "fanning in x2": lambda x, t: np.exp(x[:, 1]),
     "skewed error, dummy": lambda x, t: 0.5 + x[:, -1],
+    "weak signal, dummy": lambda x, t: 4 + x[:, -1],
 }
 
 
@@ -19,8 +20,10 @@ def draw(name, rng, n, regressors=2):
     """The data, the formula, and the true free coefficients."""
     x, (beta, intercept) = rng.normal(size=(n, regressors)), truth(regressors)
     noise = rng.logistic(size=n) * np.sqrt(3) / np.pi
-    if name == "skewed error, dummy":
-        x[:, -1], noise = x[:, -1] > 0, rng.exponential(size=n) - np.log(2)
+    if name.endswith("dummy"):
+        x[:, -1] = x[:, -1] > 0
+    if name.startswith("skewed"):
+        noise = rng.exponential(size=n) - np.log(2)
     index = intercept + x @ beta
     names = [f"x{j + 1}" for j in range(regressors)]
     data = pd.DataFrame(x, columns=names).assign(y=index > SCALES[name](x, index) * noise)

@@ -19,7 +19,7 @@ from jaxsemi._runtime import in_float64
 from jaxsemi._smoothing.binned import central_grid
 
 # A band takes its width from a narrower kernel, which leaves room for the curve's bias.
-_UNDERSMOOTHING = 1.5
+_UNDERSMOOTHING = 2.0
 
 
 @dataclass(frozen=True)

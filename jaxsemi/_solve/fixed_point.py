@@ -1,7 +1,7 @@
 """Iterating a map inside jit until it settles."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,42 +47,63 @@ def solve_with_feedback(
     return solution._replace(status=jnp.where(cycling, Status.CYCLE, solution.status)), setting
 
 
+class _Orbit(NamedTuple):
+    point: Array
+    move: Array  # the last one, undamped
+    damping: Array
+    distance: Array
+    steps: Array
+    saved: Array
+    total: Array  # of the points since `saved`
+    length: Array
+    cycled: Array
+
+
 def iterate(
-    step: Callable[[Array], tuple[Array, Array]], start: Array, *, tolerance: Any, max_steps: Any
+    step: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    *,
+    tolerance: Any,
+    max_steps: Any,
+    damped: bool = False,
 ) -> Solution:
     """Apply `step`, which returns the next point and its distance from a solution, until near.
 
-    A discontinuous map may cycle instead. Brent's method notices that by comparing each
-    point with one saved at the last power of two; the answer is then the cycle's mean, and
-    `value` is the distance from that mean to the last point.
+    If `damped`, moves are shortened whenever they turn back on themselves. A discontinuous
+    map may cycle. Brent's method notices that by comparing each point with one saved at the
+    last power of two; the answer is then the cycle's mean, and `value` is the distance from
+    that mean to the last point.
     """
 
-    def running(carry: Any) -> Array:
-        _, distance, steps, _, _, _, cycled = carry
-        return (distance > tolerance) & (steps < max_steps) & ~cycled
+    def running(o: _Orbit) -> Array:
+        return (o.distance > tolerance) & (o.steps < max_steps) & ~o.cycled
 
-    def turn(carry: Any) -> Any:
-        point, _, steps, saved, total, length, _ = carry
-        renew = (steps & (steps - 1)) == 0
-        saved, total, length = select(renew, (point, 0 * total, 0 * length), (saved, total, length))
-        following, distance = step(point)
+    def turn(o: _Orbit) -> _Orbit:
+        renew = (o.steps & (o.steps - 1)) == 0
+        saved, total, length = select(
+            renew, (o.point, 0 * o.total, 0 * o.length), (o.saved, o.total, o.length)
+        )
+        target, distance = step(o.point)
+        move, damping = target - o.point, o.damping
+        if damped:
+            damping = jnp.clip(damping * jnp.where(move @ o.move < 0, 0.5, 1.15), 0.02, 1)
+        point = o.point + damping * move
         # A return counts only if it is far closer than the steps that led away.
-        cycled = jnp.abs(following - saved).max() < 0.02 * jnp.abs(following - point).max()
-        return following, distance, steps + 1, saved, total + following, length + 1, cycled
+        cycled = (jnp.abs(point - saved).max() < 0.02 * jnp.abs(point - o.point).max()) & (
+            not damped
+        )
+        return _Orbit(
+            point, move, damping, distance, o.steps + 1, saved, total + point, length + 1, cycled
+        )
 
-    count = jnp.zeros((), jnp.int32)
-    first = (
-        start,
-        jnp.array(jnp.inf, start.dtype),
-        count,
-        start,
-        0 * start,
-        count,
-        jnp.array(False),
+    count, one, still = jnp.zeros((), jnp.int32), jnp.ones((), start.dtype), 0 * start
+    end = jax.lax.while_loop(
+        running,
+        turn,
+        _Orbit(start, still, one, one * jnp.inf, count, start, still, count, jnp.array(False)),
     )
-    point, distance, steps, _, total, length, cycled = jax.lax.while_loop(running, turn, first)
-    status = jnp.where(cycled, Status.CYCLE, Status.MAX_STEPS)
-    status = jnp.where(distance <= tolerance, Status.CONVERGED, status)
-    status = jnp.where(jnp.isfinite(point).all(), status, Status.NOT_FINITE)
-    answer = jnp.where(status == Status.CYCLE, total / length, point)
-    return Solution(answer, jnp.abs(answer - point).max(), distance, steps, status)
+    status = jnp.where(end.cycled, Status.CYCLE, Status.MAX_STEPS)
+    status = jnp.where(end.distance <= tolerance, Status.CONVERGED, status)
+    status = jnp.where(jnp.isfinite(end.point).all(), status, Status.NOT_FINITE)
+    answer = jnp.where(status == Status.CYCLE, end.total / end.length, end.point)
+    return Solution(answer, jnp.abs(answer - end.point).max(), end.distance, end.steps, status)

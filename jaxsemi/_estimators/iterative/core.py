@@ -16,8 +16,8 @@ from jaxsemi._solve.fixed_point import iterate
 
 # Prior precisions of a curve's level and of its change per bandwidth, in standard deviations
 # of the index. They steady small samples and thin stretches of z, and fade as rows are added.
-RIDGES = (1.5, 30.0)
-_SMOOTHING = 1.0  # of the error's distribution, times n^(-1/5)
+RIDGES = (2.0, 30.0)
+_SMOOTHING = 0.85  # of the error's distribution, times n^(-1/5)
 _DAMPING = 0.8
 
 
@@ -81,6 +81,12 @@ def _working(variant: Variant, rows: Rows, index: Array, kappa: Any) -> errors.W
     return errors.smoothed_scores(index, rows.y, rows.weights, smoothing, kappa)
 
 
+def _ridges(index: Array, mass: Array) -> tuple[Any, Any]:
+    """`RIDGES` for an index of any variance, such as the probit's."""
+    variance = errors.standardize(index, mass)[1] ** 2
+    return RIDGES[0] / variance, RIDGES[1] / variance
+
+
 def _step(variant: Variant, rows: Rows, settings: Settings, bandwidth: Any, state: State) -> State:
     index = state.coefficients.index_of(rows) + state.offset
     if variant.method == "paper":
@@ -95,7 +101,12 @@ def _step(variant: Variant, rows: Rows, settings: Settings, bandwidth: Any, stat
     score, information, _ = _working(variant, rows, index, settings.kappa)
     mass = rows.weights * rows.near
     found = _fit(
-        variant, rows, mass * information, mass * (information * index + score), bandwidth, RIDGES
+        variant,
+        rows,
+        mass * information,
+        mass * (information * index + score),
+        bandwidth,
+        _ridges(index, mass),
     )[0]
     return _rescaled(
         variant, rows, jax.tree.map(lambda old, new: old + _DAMPING * (new - old), state, found)
@@ -116,7 +127,13 @@ def _solve(
             new.coefficients.index_of(rows), mass
         )[1]
 
-    found = iterate(step, flat, tolerance=settings.tolerance, max_steps=settings.max_steps)
+    found = iterate(
+        step,
+        flat,
+        tolerance=settings.tolerance,
+        max_steps=settings.max_steps,
+        damped=variant.method != "paper",
+    )
     return found._replace(params=unflatten(found.params))
 
 
@@ -126,7 +143,10 @@ def _cross_validation(
     """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
     score, information, cdf = _working(variant, rows, index, kappa)
-    variance = mass * _fit(variant, rows, mass * information, mass * score, bandwidth, RIDGES)[1]
+    variance = (
+        mass
+        * _fit(variant, rows, mass * information, mass * score, bandwidth, _ridges(index, mass))[1]
+    )
     left_out = index - variance * score / jnp.maximum(1 - variance * information, 0.2)
     chance = jnp.clip(errors.locate(left_out).read(cdf), 1e-3, 1 - 1e-3)
     return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))

@@ -9,7 +9,7 @@ from jaxsemi._smoothing.binned import robust_spread
 _NODES, _PAPER_NODES = 64, 512
 _FEWEST_VALUES = 5
 _CANDIDATES = np.geomspace(1 / 6, 6, 16)
-_PRIOR_SPREAD = 0.5  # of the log bandwidth about the rule's
+_PRIOR_SPREAD = 0.4  # of the log bandwidth about the rule's
 
 
 def grid(name: str, z: np.ndarray, paper: bool) -> np.ndarray:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh
 
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._estimators.score.search import nearest_rows, random_key, step_shape, walk_each
 from jaxsemi._estimators.score.smooth import Pilot, SmoothFit
 from jaxsemi._inference.resampling import Draws, resample
+from jaxsemi._inference.sandwich import sandwich
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._solve.lines import Landscape
 
@@ -60,6 +62,23 @@ class CubeRoot:
         )
 
     def errors(
+        self, method: str, units: np.ndarray, draws: int, seed: int, progress: bool
+    ) -> Draws:
+        """Resampled errors, stretched wherever they fall short of the smoothed fit's.
+
+        The smoothed estimator converges faster, so in large samples nothing is stretched. When
+        the signal is weak, resampled estimates are lost too, and their spread says too little.
+        """
+        errors, failed = self._resampled(method, units, draws, seed, progress)
+        tangents = self.smooth.problem.tangents(self.smooth.coords)
+        least, along = sandwich(self.smooth.linearize()[0] @ tangents.T, units), errors @ tangents.T
+        ratios, directions = eigh(
+            along.T @ along / len(along), least + 1e-12 * np.trace(least) * np.eye(len(least))
+        )
+        stretched = along @ directions / np.sqrt(np.clip(ratios, 1e-6, 1))
+        return Draws(stretched @ np.linalg.inv(directions) @ tangents, failed)
+
+    def _resampled(
         self, method: str, units: np.ndarray, draws: int, seed: int, progress: bool
     ) -> Draws:
         problem, rng = self.smooth.problem, np.random.default_rng([seed, 1])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import eigh
 from scipy.special import expit
 
 from jaxsemi._data.whiten import some_rows
@@ -30,8 +31,7 @@ _PILOT_ROWS = 8192
 # Order: (constant, rate). The rates are faster than the optimal 1 / (2 order + 1), so that
 # the bias vanishes beside the standard error; the constants were set by simulation.
 _RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
-# At its own optimum the objective's curvature is overstated, as that is where noise peaks.
-_HESSIAN_WIDENING = 1.4
+_FLATTEST = 0.1  # of the pooled curvature
 
 
 def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -44,18 +44,27 @@ def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return coords
 
 
-def _noise_scale(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
-    """The width over which the chance of y rises near zero, tempered by the index's own."""
-    scale = 1.0
+def _local_slope(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """The slope of the log-odds where the index is zero."""
+    slope = 0.0
     for _ in range(4):  # narrow the window to the rise, as the curve may turn back beyond it
-        local = weights * np.exp(-np.minimum((index / scale) ** 2, 50) / 2)
-        scale = 1 / np.hypot(max(_logit(index[:, None], y, local)[0], 0) / 1.6, 1.0)
-    return float(scale)
+        local = weights * np.exp(-np.minimum((index / _noise_scale(slope)) ** 2, 50) / 2)
+        slope = max(float(_logit(index[:, None], y, local)[0]), 0)
+    return slope
 
 
-def _rule(kernel: Kernel, noise: float, weights: np.ndarray) -> float:
+def _noise_scale(slope: float) -> float:
+    """The width over which the chance of y rises, tempered by the index's own."""
+    return float(1 / np.hypot(slope / 1.6, 1.0))
+
+
+def _rule(kernel: Kernel, slope: float, weights: np.ndarray) -> float:
     constant, rate = _RULES[kernel.order]
-    return constant * noise * float(total(weights.sum()) ** 2 / total(weights @ weights)) ** -rate
+    return (
+        constant
+        * _noise_scale(slope)
+        * float(total(weights.sum()) ** 2 / total(weights @ weights)) ** -rate
+    )
 
 
 def _rows(problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> core.Rows:
@@ -91,18 +100,44 @@ class SmoothFit:
         inverse = invert(tangents @ hessian @ tangents.T)
         return None if inverse is None else tangents.T @ inverse @ tangents
 
+    def _pooled_hessian(self) -> np.ndarray:
+        """The curvature if the chance of y rose equally fast all along the threshold."""
+        problem = self.problem
+        z, index = problem.design.z, problem.design.z @ self.coords
+        slope = _local_slope(
+            *(some_rows(a, _PILOT_ROWS) for a in (index, problem.y, problem.weights))
+        )
+        near = problem.weights * np.exp(-np.minimum((index / self.bandwidth) ** 2, 200) / 2)
+        near *= max(slope, 1e-3) / (
+            2 * self.bandwidth * np.sqrt(2 * np.pi) * total(problem.weights.sum())
+        )
+        return total((z.T * near) @ z)
+
     def linearize(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's effect on the coordinates, and the inverse Hessian."""
+        """Each row's effect on the coordinates, and the inverse Hessian.
+
+        The estimate sits on a peak of the noise, where curvature is overstated, most of all
+        in directions that few rows inform. So in each direction the Hessian exceeds the
+        pooled one, which has no such noise, only by what its own noise cannot explain.
+        """
         with full_precision():
-            rows = self._placed()
-            for widen in (_HESSIAN_WIDENING, 1.0):
-                pulls, hessian = core.derivatives(
-                    self.kernel, rows, self.coords, self.bandwidth, widen
-                )
-                inverse = self._inverse(self.coords, np.asarray(hessian))
-                if inverse is not None:
-                    scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
-                    return scores @ inverse, inverse
+            pulls, hessian = core.derivatives(
+                self.kernel, self._placed(), self.coords, self.bandwidth
+            )
+            scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
+        tangents = self.problem.tangents(self.coords)
+        own, pooled = (
+            tangents @ np.asarray(h) @ tangents.T for h in (hessian, self._pooled_hessian())
+        )
+        if invert(pooled) is not None:
+            ratios, directions = eigh(own, pooled)
+            directions = tangents.T @ directions
+            bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
+            surely = ratios - 2 * np.sqrt(total((bends**2).sum(axis=0)))
+            inverse = (
+                directions / np.maximum(np.clip(ratios, _FLATTEST, 1), surely)
+            ) @ directions.T
+            return scores @ inverse, inverse
         raise NoEstimateError(
             "The score is flat in some direction, so there are no standard errors: within some "
             "category or range of a regressor, the chance of the outcome never nears one half. "
@@ -120,7 +155,7 @@ class SmoothFit:
         def refit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             z = problem.resampled_rows(counts)
             padded = None if z is None else pad(z, len(rows.y), axis=1)
-            arguments = (self.coords, _HESSIAN_WIDENING, pad(counts, len(rows.y), axis=1), padded)
+            arguments = (self.coords, pad(counts, len(rows.y), axis=1), padded)
             found, pulls, hessians = fetch(core.refit(self.kernel, rows, target, *arguments))
             errors = np.full((len(counts), len(estimate)), np.nan)
             for draw, coords in enumerate(found.params):
@@ -177,14 +212,14 @@ def fit_smooth(
     starts = problem.unit(logit + 0.6 * scatter / np.sqrt(z.size))
     with unsharded():
         target = _target(
-            len(y), _rule(kernel, _noise_scale(z @ logit, y, weights), weights), 0.0, max_steps, 100
+            len(y), _rule(kernel, _local_slope(z @ logit, y, weights), weights), 0.0, max_steps, 100
         )
         starts = fetch(
             core.solve(kernel, optimizer, _rows(problem, z, y, weights), target, cast(starts))
         )[0].params
 
     rule, count = (
-        _rule(kernel, _noise_scale(z @ starts[0], y, weights), problem.weights),
+        _rule(kernel, _local_slope(z @ starts[0], y, weights), problem.weights),
         int(total(len(problem.y))),
     )
     target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)

@@ -103,13 +103,13 @@ def path(kernel: Kernel, rows: Rows, target: Target, start: Array, bandwidths: A
 
 
 def _derivatives(
-    kernel: Kernel, rows: Rows, coords: Array, bandwidth: Array, widen: Any
+    kernel: Kernel, rows: Rows, coords: Array, bandwidth: Array
 ) -> tuple[Array, Array]:
     """The loss's derivative in each row's index, and its Hessian in the coordinates."""
     pulls = jax.grad(lambda t: score_loss(kernel, t / bandwidth, rows.y, rows.weights))(
         rows.standardized(coords)
     )
-    return pulls, jax.hessian(partial(_loss, kernel, rows, bandwidth * widen))(coords)
+    return pulls, jax.hessian(partial(_loss, kernel, rows, bandwidth))(coords)
 
 
 derivatives = program(static=1)(_derivatives)
@@ -121,7 +121,6 @@ def refit(
     rows: Rows,
     target: Target,
     start: Array,
-    widen: Array,
     counts: Array,
     z: Array | None,
 ) -> tuple[Solution, Array, Array]:
@@ -130,6 +129,6 @@ def refit(
     def one(count: Array, z: Array | None) -> tuple[Solution, Array, Array]:
         own = rows._replace(weights=rows.weights * count, z=rows.z if z is None else z)
         found, bandwidth = _solve_one(kernel, None, own, target, start)
-        return found, *_derivatives(kernel, own, found.params, bandwidth, widen)
+        return found, *_derivatives(kernel, own, found.params, bandwidth)
 
     return jax.vmap(one)(counts, z)
