@@ -1,5 +1,6 @@
 """Every estimator, with its defaults, on real data sets that played no part in choosing them."""
 
+import re
 import warnings
 
 import numpy as np
@@ -99,10 +100,8 @@ def cases():
 
 
 if __name__ == "__main__":
-    args = options(__doc__)
-    show(
-        "Defaults on real data",
-        (attempt(*case) for case in list(cases())[: 2 if args.quick else None]),
-    )
+    args = options(__doc__, data="a pattern that picks data sets by name")
+    chosen = [case for case in cases() if re.search(args.data or "", case[0])]
+    show("Defaults on real data", (attempt(*case) for case in chosen[: 2 if args.quick else None]))
     kakadu = load("Ecdat/Kakadu")
     print(js.turnbull_intervals(kakadu["lower"], kakadu["upper"].replace(999, np.inf)).summary())

@@ -68,6 +68,17 @@ def test_effects_pass_through_the_formula(data):
     )
 
 
+def test_splines_fit_and_have_effects(data):
+    formula = "y ~ x1 + bs(x2, df=4)"
+    fit = js.probit(formula, data)
+    np.testing.assert_allclose(
+        fit.predict(), smf.probit(formula, data).fit(disp=0).predict(), atol=1e-6
+    )
+    for flexible in (fit, js.klein_spady(formula, data)):
+        effect = flexible.marginal_effects().loc["x2"]
+        assert abs(effect["estimate"] + 0.207) < 3 * effect["std_error"] < 0.06
+
+
 def test_a_step_in_the_formula_is_not_given_a_derivative(data):
     fit = js.probit("y ~ x1 + I(x2 > 0)", data)
     with pytest.raises(js.DataError, match="no derivative in 'x2'"):

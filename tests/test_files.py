@@ -53,6 +53,7 @@ REFUSED = {
     "holds numbers, not column names": "1,2\n3,4\n5,6\n",
     "no rows of data": "a,b\n",
     "not a table": bytes(range(256)),
+    "Line 3 is not UTF-8": CLEAN.encode().replace(b"south", b"s\xffuth"),
     "damaged": b"PK\x03\x04 truncated",
 }
 

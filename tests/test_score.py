@@ -43,6 +43,7 @@ def test_smoothed_score_resampling_path_and_invariance():
     data = fanning()
     fit = js.smoothed_score(FORMULA, data)
     np.testing.assert_allclose(fit.bootstrap(128).bse.dropna(), fit.bse.dropna(), rtol=0.6)
+    assert_near_truth(js.smoothed_score(FORMULA, data, bandwidth="cv"), TRUTH)
     wide = js.smoothed_score(FORMULA, data, bandwidth=2 * fit.bandwidth)
     path = fit.bandwidth_path([fit.bandwidth, wide.bandwidth])
     np.testing.assert_allclose(path, [[*f.params, f.objective] for f in (fit, wide)], atol=1e-3)

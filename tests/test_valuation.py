@@ -105,6 +105,7 @@ def test_the_default_suits_the_design():
     assert "only 5 levels" in " ".join(fit.summary().split())
     assert_covers(fit.mean(), 10, 0.3)
     assert_covers(js.valuation("yes ~ 1", survey()).mean(), 10, 0.3)
+    assert_covers(js.valuation("yes ~ 1", survey(), bandwidth="cv").mean(), 10, 0.3)
     bounds = js.valuation("yes ~ 1", few)
     assert bounds.method == "turnbull"
     assert (

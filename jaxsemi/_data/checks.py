@@ -109,6 +109,16 @@ def separating_columns(y: np.ndarray, white: Whitening, constant: bool = True) -
     return size >= 0.02 * size.max()
 
 
+def _lone_labels(sample: Sample) -> str:
+    """A mistyped label makes a category of one row, which always separates."""
+    for name in sample.encoder.levels:
+        counts = sample.frame[name].value_counts()
+        if (counts == 1).any():
+            lone = quoted(counts.index[counts == 1], 3)
+            return f" In {name!r}, only one row has {lone}; is that a typo?"
+    return ""
+
+
 def refuse_separation(
     sample: Sample, white: Whitening, names: list[str], constant: bool = True
 ) -> None:
@@ -119,4 +129,5 @@ def refuse_separation(
             f"Perfect separation: {quoted(columns)} can predict {sample.outcome!r} without error, "
             "in all rows or within a category, so the coefficients have no finite estimate. "
             "Remove the column, merge that category with another, or add data."
+            + _lone_labels(sample)
         )

@@ -37,7 +37,9 @@ def closeness(x: np.ndarray) -> np.ndarray:
         # Ties are set aside, or dummies and mostly-zero columns would have no spread.
         deviations = deviations[deviations > 1e-12 * abs(median)]
         if len(deviations):
-            limit = _FAR * np.median(deviations) / 0.6745
+            # A spline's column is nearly zero in most rows; the rest are not all far out.
+            typical, large = np.quantile(deviations, [0.5, 0.9])
+            limit = max(_FAR * typical / 0.6745, large)
             far = np.flatnonzero((column > median + limit) | (column < median - limit))
             distance[far] = np.maximum(distance[far], np.abs(column[far] - median) / limit)
     far = np.flatnonzero(distance)

@@ -37,8 +37,8 @@ def smoothed_score(
     Reference: Horowitz (1992). Arguments not listed are those of `sls`.
 
     Args:
-        bandwidth: "auto", which is narrow enough for the bias to be negligible, or a number
-            in the units of the index.
+        bandwidth: "auto", which is narrow enough for the bias to be negligible; "cv"; or a
+            number in the units of the index.
         kernel: "gaussian4" or "triweight4" (order 4), "gaussian" or "triweight" (order 2).
         vcov: "hessian" (the sandwich, by default) or "bootstrap_t".
         draws: The number of draws for "bootstrap_t".

@@ -118,10 +118,11 @@ def valuation(
         start: Its starting values, as a list or a dict by name.
         center: A bid inside the threshold's support, for least squares and
             "kernel_weighting". By default, the median bid.
-        bandwidth: That of the acceptance curve, in the units of the bid or its log. For the
-            kernel methods, in standard deviations of each variable.
+        bandwidth: That of the acceptance curve: "auto", "cv", or in the units of the bid or
+            its log. For the kernel methods, "auto" or in standard deviations of each variable.
     """
-    log, bandwidth = log or method == "log_logistic", check_bandwidth(bandwidth, ("auto",))
+    log = log or method == "log_logistic"
+    bandwidth = check_bandwidth(bandwidth, ("auto",) if method in NONPARAMETRIC else ("auto", "cv"))
     with on_one_device(dtype, device):
         table = as_frame(data)
         rows = {"weights": weights, "cluster": cluster, "missing": missing}

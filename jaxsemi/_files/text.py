@@ -42,9 +42,12 @@ def decode(raw: bytes, encoding: str | None) -> str:
         raise DataError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from error
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
-        if chosen:
+        # Accents that do decode show a UTF-8 file with a damaged byte, not another code page.
+        lenient = raw.decode(errors="replace")
+        damaged = lenient.count("\ufffd") <= 2 and not lenient.replace("\ufffd", "").isascii()
+        if chosen or damaged:
             raise DataError(
-                f"Line {line} is not {chosen} text. Give the file's encoding."
+                f"Line {line} is not {chosen or 'UTF-8'} text. Correct it, or give the encoding."
             ) from error
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
@@ -54,7 +57,11 @@ def decode(raw: bytes, encoding: str | None) -> str:
                 DataWarning,
             )
     if "\0" in text:
-        raise DataError("The file is not a table. Use CSV, TSV, Excel, Stata or Parquet.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(
+            f"Line {line} holds a NUL byte, so the file is damaged or not a table. Use CSV, TSV, "
+            "Excel, Stata or Parquet."
+        )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 

@@ -99,7 +99,7 @@ def smoothed_result(
     n_starts: int = 8,
     max_steps: int | None = None,
 ) -> ScoreResult:
-    bandwidth = check_bandwidth(bandwidth, ("auto",))
+    bandwidth = check_bandwidth(bandwidth, ("auto", "cv"))
     kinds = ["bootstrap_t"] if problem.regenerate else ["hessian", "bootstrap_t"]
     vcov = choose_vcov("bootstrap_t" if vcov == "bootstrap" else vcov, kinds, sample)
     require_count("n_starts", n_starts, 1)
@@ -130,7 +130,9 @@ def smoothed_result(
         bandwidth=width,
         _uncertainty=uncertainty,
         _refits=refits,
-        _details={"Bandwidth": f"{width:.4g}, {kernel} kernel" + (" (auto)" if automatic else "")},
+        _details={
+            "Bandwidth": f"{width:.4g}, {kernel} kernel" + (f" ({bandwidth})" if automatic else "")
+        },
         **_shared_fields(sample, problem, smooth.coords),
     )
 

@@ -8,7 +8,7 @@ from scipy.linalg import eigh
 from scipy.special import expit
 
 from jaxsemi._data.whiten import some_rows
-from jaxsemi._errors import NoEstimateError
+from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._estimators.score import smooth_core as core
 from jaxsemi._estimators.score.problem import ScoreProblem
 from jaxsemi._inference.resampling import in_batches, resample
@@ -18,6 +18,7 @@ from jaxsemi._runtime import (
     fetch,
     fetch_rows,
     full_precision,
+    many_hosts,
     pad,
     put_rows,
     single_precision,
@@ -28,6 +29,7 @@ from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 
 _PILOT_ROWS = 8192
+_FOLDS = 8
 # Order: (constant, rate). The rates are faster than the optimal 1 / (2 order + 1), so that
 # the bias vanishes beside the standard error; the constants were set by simulation.
 _RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
@@ -190,6 +192,24 @@ class SmoothFit:
         return in_batches(solve, iter(bandwidths), len(bandwidths), count, "bandwidths", progress)
 
 
+def _cross_validated(
+    kernel: Kernel, rows: core.Rows, count: int, rule: float, start: np.ndarray, seed: int
+) -> float:
+    """The bandwidth whose fits score best on held-out folds, all judged at the rule's."""
+    if many_hosts():
+        raise DataError("bandwidth='cv' cannot be spread over several processes. Use 'auto'.")
+    folds = np.random.default_rng(seed).integers(_FOLDS, size=len(rows.y))
+    kept = cast(folds != np.arange(_FOLDS)[:, None])
+
+    def loss(bandwidth: float) -> float:
+        coords = core.refit(kernel, rows, _target(count, bandwidth, slack=100), start, kept, None)[
+            0
+        ].params
+        return float(core.held_out_loss(kernel, rows, cast(rule), coords, folds))
+
+    return min(rule * np.geomspace(0.5, 2, 7), key=loss)
+
+
 def fit_smooth(
     problem: ScoreProblem,
     kernel: Kernel,
@@ -222,8 +242,10 @@ def fit_smooth(
         _rule(kernel, _local_slope(z @ starts[0], y, weights), problem.weights),
         int(total(len(problem.y))),
     )
-    target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
     rows = _rows(problem, design.z, problem.y, problem.weights)
+    if bandwidth == "cv":
+        rule = _cross_validated(kernel, rows, count, rule, starts[0], seed)
+    target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
     found, widths = fetch(
         core.solve(kernel, optimizer, rows, target, starts if count <= _PILOT_ROWS else starts[:2])
     )

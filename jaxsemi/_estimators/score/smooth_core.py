@@ -132,3 +132,13 @@ def refit(
         return found, *_derivatives(kernel, own, found.params, bandwidth)
 
     return jax.vmap(one)(counts, z)
+
+
+@program(static=1)
+def held_out_loss(
+    kernel: Kernel, rows: Rows, bandwidth: Array, coords: Array, folds: Array
+) -> Array:
+    """The loss with each row's index taken from the fit that left its fold out."""
+    return score_loss(
+        kernel, (rows.z * coords[folds]).sum(axis=1) / bandwidth, rows.y, rows.weights
+    )

@@ -119,8 +119,9 @@ def _review_fit(task: Task, at: covariance.Linearization, columns: int) -> None:
     # Searching for the index explains about this much of pure noise.
     if task.effective_rows * explained < 2 * columns + 6:
         warn(
-            "The regressors explain no more of the outcome than chance would, so the direction of "
-            "the index and its standard errors mean little. Add regressors that matter.",
+            "The regressors explain no more of the outcome than chance would, so the direction "
+            "of the index and its standard errors mean little. Add regressors that matter, or "
+            "narrow the bandwidth.",
             IdentificationWarning,
         )
 

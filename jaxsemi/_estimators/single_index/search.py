@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsemi._data.whiten import some_rows
-from jaxsemi._errors import IdentificationWarning, warn
+from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._estimators.single_index import core
 from jaxsemi._estimators.single_index.covariance import linearize
 from jaxsemi._estimators.single_index.task import Placed, Point
@@ -86,6 +86,12 @@ def solve(placed: Placed, pilot: Pilot, bandwidth: float | str, seed: int) -> Po
     if bandwidth == "auto":
         return placed.solve(pilot.starts, pilot.rule)[0]
     if not isinstance(bandwidth, str):
+        if bandwidth / pilot.scale * placed.task.effective_rows < 3:
+            raise DataError(
+                f"bandwidth={bandwidth:g} leaves a typical row with no neighbours, as the index "
+                f"has a standard deviation of about {pilot.scale:.3g}. Use a larger one, or "
+                "'auto'."
+            )
         return placed.solve(pilot.starts, bandwidth / pilot.scale, bandwidth)[0]
     best = placed.cross_validate(_cv_starts(placed, pilot, seed), pilot.rule)[0]
     if best.bandwidth < 1.02 * pilot.rule / core.CV_BELOW:

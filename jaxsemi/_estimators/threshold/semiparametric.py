@@ -27,6 +27,9 @@ class Curve(NamedTuple):
     binning: sparse.csr_array
     mass: np.ndarray
 
+    def leverage(self, weights: np.ndarray) -> np.ndarray:
+        return np.minimum(weights * (self.binning @ np.diag(self.smoother)), 0.5)
+
 
 def fit_curve(
     grid: Grid, u: np.ndarray, y: np.ndarray, weights: np.ndarray, bandwidth: float
@@ -111,7 +114,7 @@ class Semiparametric:
         sample, theta = self.sample, self.coefficients.theta
         params, grid, curve, widths = self._estimate(theta, sample.weights)
         g, slopes = shift_and_slopes(self.shift, theta, sample.x[:, 1:])
-        leverage = np.minimum(sample.weights * (curve.binning @ np.diag(curve.smoother)), 0.5)
+        leverage = curve.leverage(sample.weights)
         residuals = (sample.y - curve.binning @ curve.values) / np.sqrt(1 - leverage)
         unexplained = residuals
         if self.method == "design_weighting":  # the known density does not adapt to the draw
@@ -180,6 +183,14 @@ class Semiparametric:
         return refit, cells
 
 
+def _left_out_error(grid: Grid, u: np.ndarray, sample: Sample, bandwidth: float) -> float:
+    curve = fit_curve(grid, u, sample.y, sample.weights, bandwidth)
+    return (
+        sample.weights
+        @ ((sample.y - curve.binning @ curve.values) / (1 - curve.leverage(sample.weights))) ** 2
+    )
+
+
 def prepare(
     method: str,
     sample: Sample,
@@ -193,6 +204,10 @@ def prepare(
     u = g - sample.x[:, 0]
     grid, rule = choose_grid(u, sample.y, sample.weights)
     width = rule if isinstance(bandwidth, str) else bandwidth
+    if bandwidth == "cv":
+        width = min(
+            rule * np.geomspace(1 / 3, 3, 9), key=lambda h: _left_out_error(grid, u, sample, h)
+        )
     anchor = grid.widths @ (fit_curve(grid, u, sample.y, sample.weights, width).values < 0.5)
     return Semiparametric(
         method, sample, shift, coefficients, density, grid, g.mean(), width, anchor
