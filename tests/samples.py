@@ -38,12 +38,12 @@ def two_stage(n=1000, seed=0):
     return pd.DataFrame({"d": choice, "z": z, "x": x, "dummy": dummy, "y": outcome, "gain": gain})
 
 
-def survey(n=1000, seed=0, levels=None):
+def survey(n=1000, seed=0, levels=None, x2_matters=True):
     """W = 10 + x1 - 0.5 x2 + a centred gamma of variance 2; its mean is 10."""
     rng = np.random.default_rng(seed)
     x1, x2 = rng.uniform(-2, 2, (2, n))
     bid = rng.uniform(2, 22, n) if levels is None else rng.choice(levels, n)
-    threshold = 10 + x1 - 0.5 * x2 + rng.gamma(2, 1, n) - 2
+    threshold = 10 + x1 - 0.5 * x2 * x2_matters + rng.gamma(2, 1, n) - 2
     return pd.DataFrame({"yes": threshold > bid, "bid": bid, "x1": x1, "x2": x2})
 
 

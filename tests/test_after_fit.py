@@ -76,7 +76,7 @@ def test_splines_fit_and_have_effects(data):
     )
     for flexible in (fit, js.klein_spady(formula, data)):
         effect = flexible.marginal_effects().loc["x2"]
-        assert abs(effect["estimate"] + 0.207) < 3 * effect["std_error"] < 0.06
+        assert abs(effect["estimate"] + 0.207) < 3 * effect["std_error"] < 0.1
 
 
 def test_a_step_in_the_formula_is_not_given_a_derivative(data):

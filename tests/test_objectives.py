@@ -119,23 +119,28 @@ def test_the_path_for_many_rows_is_as_accurate():
     )
 
 
-def test_derivatives_under_jit_and_vmap():
-    x, (_, y, _) = np.random.default_rng(0).normal(size=(300, 2)), draw(0)
+# A cubic spline's second derivative errs by the square of the spacing. That shows most where
+# a local line is extrapolated into a sparse tail and then meets a logarithm.
+@pytest.mark.parametrize(
+    ("name", "smoother", "error"), [("sls", "constant", 1e-3), ("klein_spady", "linear", 5e-3)]
+)
+def test_derivatives_under_jit_and_vmap(name, smoother, error):
+    x, (_, y, _) = np.random.default_rng(0).normal(40, 1, (300, 2)), draw(0)
     with jax.enable_x64(True):
 
         def loss(engine):
-            return lambda p: js.objectives.klein_spady(
-                x @ p[:2], y, p[2], engine=engine, smoother="linear"
+            return lambda p: getattr(js.objectives, name)(
+                x @ p[:2], y, p[2], engine=engine, smoother=smoother
             )
 
         points = jnp.array([[1.0, -0.5, 0.4], [0.3, 1.0, 0.7]])
         exact, grid = (jax.jit(jax.vmap(jax.hessian(loss(e))))(points) for e in ("exact", "grid"))
-        np.testing.assert_allclose(grid, exact, atol=2e-4 * np.abs(exact).max())
+        np.testing.assert_allclose(grid, exact, atol=error * np.abs(exact).max())
         differences = [
             (loss("exact")(points[0] + s) - loss("exact")(points[0] - s)) / 2e-6
             for s in 1e-6 * np.eye(3)
         ]
-        np.testing.assert_allclose(jax.grad(loss("grid"))(points[0]), differences, atol=1e-6)
+        np.testing.assert_allclose(jax.grad(loss("grid"))(points[0]), differences, rtol=2e-5)
 
 
 def test_exact_backward_pass_has_linear_memory():

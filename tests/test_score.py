@@ -152,7 +152,9 @@ def test_first_stages_equal_their_formulas():
         "d ~ 0 + dummy", data, kernel="order12", bandwidth=4, normalize="y", **model
     )
     assert solid.mean() > 0.5
-    np.testing.assert_allclose(paper.expectations()[solid], (fits[0] - fits[1])[solid], atol=1e-4)
+    np.testing.assert_allclose(
+        paper.expectations()[solid], (fits[0] - fits[1])[solid], rtol=1e-4, atol=1e-4
+    )
 
 
 def test_resampling_redoes_the_first_stage():

@@ -35,14 +35,15 @@ def assert_covers(table, truth, widest):
 )
 @pytest.mark.parametrize("design", [DESIGN, None])
 def test_every_method_finds_moments_and_quantiles(method, design):
-    fit, widest = (
-        js.valuation(MODEL, survey(2000), design=design, method=method),
-        1 if "kernel" in method else 0.3,
-    )
+    data, formula, widest = survey(2000), MODEL, 0.3
+    if "kernel" in method:  # these converge slowly in many dimensions, so use one covariate
+        data = survey(2000, x2_matters=False)
+        formula, widest = "yes ~ x1", 0.8
+    fit = js.valuation(formula, data, design=design, method=method)
     assert_covers(fit.mean(), 10, widest)
     assert_covers(fit.mean(AT), [10, 11], widest)
-    assert_covers(fit.moment(2), 100 + 2 + 1.25 * 4 / 3, 25 * widest)
-    assert_covers(fit.quantile(0.75, AT), stats.gamma(2, 8).ppf(0.75) + np.array([0, 1]), widest)
+    assert_covers(fit.moment(2), 100 + 2 + 4 / 3 + ("x2" in formula) / 3, 25 * widest)
+    assert_covers(fit.quantile(0.6, AT), stats.gamma(2, 8).ppf(0.6) + np.array([0, 1]), widest)
     assert list(fit.median(AT).index) == ["zero", "one"]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Literal, Self
 
 import jax
 import numpy as np
@@ -66,6 +66,7 @@ class Result:
     _pivot: int | None = None
     _refits: Any = None
     _details: dict[str, str] = field(default_factory=dict)
+    _bootstrap_shape: ClassVar[Literal["percentile", "symmetric"]] = "percentile"
 
     @property
     def nobs(self) -> int:
@@ -226,7 +227,9 @@ class Result:
         values, failed = self._draw(draws, cluster, seed, progress)
         by_cluster = cluster is not None or self._sample.clusters is not None
         label = "cluster bootstrap" if by_cluster else "bootstrap"
-        return Uncertainty.from_errors(values - self._estimate, failed, label, "percentile")
+        return Uncertainty.from_errors(
+            values - self._estimate, failed, label, self._bootstrap_shape
+        )
 
     def _known_covariance(self) -> np.ndarray:
         if np.isnan(self._uncertainty.covariance).any():

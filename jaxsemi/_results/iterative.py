@@ -71,6 +71,8 @@ class IterativeResult(LinkModel):
 
     stopped: str  # how the iteration ended
     _response: MonotoneLink
+    # Isotonic regression biases the estimates a little, and percentiles would double that.
+    _bootstrap_shape = "symmetric"
 
     @property
     def error(self) -> ErrorDistribution:

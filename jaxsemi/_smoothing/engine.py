@@ -1,7 +1,7 @@
 """Choosing how kernel sums are computed, so that they are accurate whatever the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import jax
@@ -68,8 +68,28 @@ def _exact_or(grid: Engine, engine: str, rows: int, ridge: float) -> Engine:
     return grid
 
 
+def _refined(kernel: Kernel, rows: int) -> Kernel:
+    """With few rows the errors of second derivatives do not average out, and nodes are cheap."""
+    factor = 4 if rows <= 2**12 else 1
+    return replace(kernel, nodes_per_bandwidth=factor * kernel.nodes_per_bandwidth)
+
+
+def _center(u: Array) -> Array:
+    """A point amid the rows that moves with them.
+
+    The true sums ignore a shift of the whole index, but the grid's errors do not, and
+    derivatives magnify them by the size of the shift.
+    """
+    fixed, middle = jax.lax.stop_gradient(u), jax.lax.stop_gradient(u.mean())
+    for _ in range(4):
+        pull = 1 / (100 + (fixed - middle) ** 2)
+        middle = pull @ fixed / pull.sum()
+    return pull @ u / pull.sum()
+
+
 def adaptive_engine(engine: str, rows: int, kernel: Kernel, ridge: float) -> Engine:
     """The engine for an index about which only the length is known."""
+    kernel = _refined(kernel, rows)
     bandwidths = min(32 * np.sqrt(rows), MAX_NODES / kernel.nodes_per_bandwidth / 2)
     nodes = _power_of_two(bandwidths * kernel.nodes_per_bandwidth + kernel.reach)
     return _exact_or(Engine("adaptive", nodes), engine, rows, ridge)
@@ -102,8 +122,12 @@ def kernel_sums(
         cells = (dense_cells if engine.layout == "dense" else packed_cells)(u, kernel)
         return grid_sums(u, columns, terms, kernel, cells, engine.nodes)
 
+    kernel = _refined(kernel, len(u))
+
     @jax.checkpoint
     def adaptive(u: Array, columns: Sequence[Array]) -> list[Array]:
+        u = u - _center(u)
+
         def overflows(cells: Array) -> Array:
             return any_in_batch(~fits(cells, engine.nodes, kernel))
 

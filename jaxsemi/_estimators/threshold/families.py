@@ -95,7 +95,7 @@ def kernel_fields(
     # Bids often range far wider than the thresholds, whose spread is the one that matters.
     scales[0] = min(
         scales[0],
-        semiparametric.choose_grid(-offered, sample.y, sample.weights)[1] * sample.nobs**0.2,
+        1.5 * semiparametric.choose_grid(-offered, sample.y, sample.weights)[1] * sample.nobs**0.2,
     )
     scales *= np.where(discrete, 0.25, width)
     law = KernelLaw(sample, scales, center, None if density is None else density(offered))
