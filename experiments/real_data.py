@@ -38,7 +38,7 @@ OTHERS = [
     ("ceosal1", "sls", "salary ~ sales + roe + finance", {}),
     ("wagepan", "panel_sieve", "union ~ lwage + educ + married + black", {"group": "nr"}),
     ("lme4/VerbAgg", "panel_sieve", "r2 ~ Anger + Gender + btype + situ", {"group": "id"}),
-    ("HSAUR/toenail", "panel_sieve", "outcome ~ time + treatment", {"group": "patientID"}),
+    ("HSAUR/respiratory", "panel_sieve", "status ~ age + treatment + sex", {"group": "subject"}),
     ("MASS/bacteria", "panel_sieve", "y ~ week + trt", {"group": "ID"}),
     (
         "card",

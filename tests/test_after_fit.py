@@ -131,6 +131,12 @@ def test_specification_test_tells_a_probit_from_a_bimodal_error():
     assert js.probit(FORMULA, data).specification_test().pvalue < 0.001
 
 
+def test_specification_test_ignores_a_row_that_is_certain(data):
+    without = js.probit(FORMULA, data[1:]).specification_test().pvalue
+    data.loc[0, ["y", "x1"]] = 1, 12
+    assert js.probit(FORMULA, data).specification_test().pvalue == pytest.approx(without, abs=0.02)
+
+
 def test_bootstrap_is_seeded_and_agrees_with_the_sandwich(data):
     fit = js.klein_spady(FORMULA, data)
     resampled = fit.bootstrap(128)

@@ -19,6 +19,7 @@ def test_recovers_the_index(data, estimator, outcome):
     fit = estimator(f"{outcome} ~ x1 + x2 + x3", data)
     assert fit.params["x1"] == 1
     assert np.isnan(fit.bse["x1"])
+    assert ("far from monotone" in fit.summary()) == (outcome == "bowl")
     assert_near_truth(fit)
 
 

@@ -23,7 +23,7 @@ def link_test(
 
     Polynomials in a probability are bounded, so no far-out row can drive the statistic.
     """
-    variance = np.maximum(probability * (1 - probability), 1e-300)
+    variance = np.maximum(probability * (1 - probability), 1e-12)
     root = np.sqrt(weights * density**2 / variance)[:, None]
     low, high = probability.min(), probability.max()
     added = (

@@ -32,7 +32,7 @@ from jaxsemi._estimators.single_index.index import (
     nonlinear_setup,
 )
 from jaxsemi._estimators.single_index.refits import Refits
-from jaxsemi._estimators.single_index.task import Criterion, Placed, Point, Task
+from jaxsemi._estimators.single_index.task import Criterion, Placed, Task
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.sandwich import sandwich
 from jaxsemi._progress import progress_bar
@@ -46,6 +46,7 @@ from jaxsemi._solve.driver import Optimizer
 from jaxsemi.objectives._single_index import squared_error
 
 _VCOV_LABELS = {"gauss_newton": "Gauss-Newton sandwich", "hessian": "Hessian sandwich"}
+_NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
 
 
 @dataclass(frozen=True)
@@ -100,16 +101,12 @@ def _task(
     return Task(criterion, setup.index, x, y, weights, kept, *settings), variance
 
 
-def _orientation(task: Task, point: Point, at: covariance.Linearization) -> float:
-    """The normalising coefficient: -1 if +1 would make the link clearly decreasing."""
-    if task.index.function is not None:
-        return 1.0
+def _trend(task: Task, at: covariance.Linearization) -> float:
+    """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
     mass = task.weights * task.trim
     mass = mass / total(mass.sum())
     index, fit = (a - total(mass @ a) for a in (at.standardized, at.fit))
-    trend = total(mass @ (index * task.y)) * np.sign(task.index.lead @ point.coords)
-    size = np.sqrt(total(mass @ index**2) * total(mass @ fit**2))
-    return -1.0 if trend < -0.3 * size else 1.0
+    return total(mass @ (index * task.y)) / np.sqrt(total(mass @ index**2) * total(mass @ fit**2))
 
 
 def _review_fit(task: Task, at: covariance.Linearization, columns: int) -> None:
@@ -196,7 +193,9 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
             covariance.check_single_precision(placed, own)
         influence = covariance.influence(placed, point, at, vcov)
 
-    sign = _orientation(task, point, at)
+    trend, sign = _trend(task, at), 1.0
+    if options.index is None and trend * np.sign(task.index.lead @ point.coords) < -0.3:
+        sign = -1.0  # +1 would make the link clearly decreasing
     params = task.index.params(point.coords, sign)
     along_tangents = sandwich(influence, sample.clusters)
     jacobian = task.index.jacobian(point.coords, sign) @ at.tangents.T
@@ -245,5 +244,6 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
             "Smoother": f"local {task.kind}, {options.kernel} kernel, {engine} engine",
             "Bandwidth": f"{width:.4g}" + (f" ({bandwidth})" if isinstance(bandwidth, str) else ""),
             "Trimming": _describe_trimming(task, white, options),
+            **({"Link": _NOT_MONOTONE} if abs(trend) < 0.7 else {}),
         },
     )
