@@ -1,5 +1,6 @@
 """The steps of a single-index fit, from a checked sample to a result."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +12,8 @@ from jaxsemi._data.trimming import chosen_trimming, is_automatic
 from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import (
     DataError,
-    DataWarning,
-    IdentificationWarning,
     require_choice,
     require_count,
-    warn,
 )
 from jaxsemi._estimators.common import (
     check_bandwidth,
@@ -24,7 +22,7 @@ from jaxsemi._estimators.common import (
     report_convergence,
 )
 from jaxsemi._estimators.parametric import baseline
-from jaxsemi._estimators.single_index import covariance, search, weighting
+from jaxsemi._estimators.single_index import covariance, review, search, weighting
 from jaxsemi._estimators.single_index.index import (
     IndexFunction,
     Setup,
@@ -32,7 +30,7 @@ from jaxsemi._estimators.single_index.index import (
     nonlinear_setup,
 )
 from jaxsemi._estimators.single_index.refits import Refits
-from jaxsemi._estimators.single_index.task import Criterion, Placed, Task
+from jaxsemi._estimators.single_index.task import Criterion, Placed, Point, Task
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.sandwich import sandwich
 from jaxsemi._progress import progress_bar
@@ -101,45 +99,48 @@ def _task(
     return Task(criterion, setup.index, x, y, weights, kept, *settings), variance
 
 
-def _trend(task: Task, at: covariance.Linearization) -> float:
-    """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
-    mass = task.weights * task.trim
-    mass = mass / total(mass.sum())
-    index, fit = (a - total(mass @ a) for a in (at.standardized, at.fit))
-    return total(mass @ (index * task.y)) / np.sqrt(total(mass @ index**2) * total(mass @ fit**2))
-
-
-def _review_fit(task: Task, at: covariance.Linearization, columns: int) -> None:
-    mass = task.weights * task.trim
-    centered = task.y - total(mass @ task.y) / total(mass.sum())
-    explained = 1 - total(mass @ (task.y - at.fit) ** 2) / total(mass @ centered**2)
-    # Searching for the index explains about this much of pure noise.
-    if task.effective_rows * explained < 2 * columns + 6:
-        warn(
-            "The regressors explain no more of the outcome than chance would, so the direction "
-            "of the index and its standard errors mean little. Add regressors that matter, or "
-            "narrow the bandwidth.",
-            IdentificationWarning,
-        )
-
-
-def _describe_trimming(task: Task, white: Whitening, options: Options) -> str:
-    if not is_automatic(options.trim):
-        return f"{total(np.sum(task.trim == 0)):,} rows"
-    reduced = total(np.sum(white.closeness * task.trim < 0.5))
-    if total(np.sum(white.closeness < 0.5)) > 0.25 * total(len(task.y)):
-        warn(
-            "Over a quarter of the rows lie far from the rest in some regressor, and count for "
-            "little. Take logs of skewed regressors, or pass trim=None.",
-            DataWarning,
-        )
-    return f"automatic, {reduced:,} far or isolated rows under half weight"
-
-
 def _metric(task: Task, at: covariance.Linearization) -> np.ndarray:
     values, vectors = np.linalg.eigh(at.bread / total(task.weights.sum()))
     half = at.tangents.T @ vectors
     return (half / np.sqrt(values)) @ half.T
+
+
+def _search(
+    task: Task,
+    starts: np.ndarray,
+    bandwidth: float | str,
+    reweight: Callable[[Placed, Point], np.ndarray],
+    options: Options,
+) -> tuple[Placed, Point, float]:
+    """The problem as finally trimmed and weighted, its solution, and the automatic bandwidth."""
+    with progress_bar(2, "fitting", options.progress) as bar:
+        placed = Placed(task)
+        pilot = search.run_pilot(placed, starts, is_automatic(options.trim), options.one_step)
+        bar.update()
+        if options.efficient:
+            precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
+            placed = Placed(replace(placed.task, weights=task.weights * precision))
+        if options.one_step:
+            return placed, search.scoring_step(placed, pilot), pilot.rule
+        return placed, search.solve(placed, pilot, bandwidth, options.seed), pilot.rule
+
+
+def _linearize(
+    placed: Placed, point: Point, rule: float, vcov: str
+) -> tuple[covariance.Linearization, np.ndarray]:
+    """The fit to first order and each row's influence, in float64 whatever the solver used."""
+    rounded = single_precision()
+    with full_precision():
+        placed = Placed(placed.task) if rounded else placed
+        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
+        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
+        at = covariance.linearize(placed, point.coords, smooth)
+        if rounded and smooth == point.bandwidth:
+            covariance.check_single_precision(placed, at)
+        elif rounded:
+            own = covariance.linearize(placed, point.coords, point.bandwidth)
+            covariance.check_single_precision(placed, own)
+        return at, covariance.influence(placed, point, at, vcov)
 
 
 def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> SingleIndexResult:
@@ -164,57 +165,22 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
     kept = chosen_trimming(sample, sample.x, options.trim)
     task, variance = _task(criterion, sample, white, setup, kept, options)
 
-    with progress_bar(2, "fitting", options.progress) as bar:
-        placed = Placed(task)
-        pilot = search.run_pilot(placed, setup.starts, is_automatic(options.trim), options.one_step)
-        bar.update()
-        if options.efficient:
-            first = placed.solve(pilot.starts, pilot.rule)[0]
-            precision = weighting.inverse_variances(placed, first, sample.x, white, binary)
-            placed = Placed(replace(placed.task, weights=task.weights * precision))
-        if options.one_step:
-            point = search.scoring_step(placed, pilot)
-        else:
-            point = search.solve(placed, pilot, bandwidth, options.seed)
-        bar.update()
-    task, rounded = placed.task, single_precision()
+    def efficient_weights(placed: Placed, first: Point) -> np.ndarray:
+        return weighting.inverse_variances(placed, first, sample.x, white, binary)
 
-    with full_precision():
-        placed = Placed(task) if rounded else placed
-        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
-        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, pilot.rule)
-        at = covariance.linearize(placed, point.coords, smooth)
-        if rounded:
-            own = (
-                at
-                if smooth == point.bandwidth
-                else covariance.linearize(placed, point.coords, point.bandwidth)
-            )
-            covariance.check_single_precision(placed, own)
-        influence = covariance.influence(placed, point, at, vcov)
-
-    trend, sign = _trend(task, at), 1.0
+    placed, point, rule = _search(task, setup.starts, bandwidth, efficient_weights, options)
+    task, (at, influence) = placed.task, _linearize(placed, point, rule, vcov)
+    trend, sign = review.trend(task, at), 1.0
     if options.index is None and trend * np.sign(task.index.lead @ point.coords) < -0.3:
         sign = -1.0  # +1 would make the link clearly decreasing
     params = task.index.params(point.coords, sign)
     along_tangents = sandwich(influence, sample.clusters)
     jacobian = task.index.jacobian(point.coords, sign) @ at.tangents.T
-    _review_fit(task, at, len(params))
-    if (
-        options.review_pivot
-        and options.index is None
-        and len(params) > 1
-        and setup.pivot is not None
-    ):
-        unscaled = task.index.basis @ at.tangents.T
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", unscaled, along_tangents, unscaled))
-        review_pivot(setup.names, setup.pivot, distinct, task.index.basis @ point.coords / errors)
-    if point.bandwidth < pilot.rule / 2:
-        warn(
-            "The bandwidth is under half the automatic one. Estimates are then noisier than their "
-            "standard errors show; bandwidth='auto' gives intervals that cover.",
-            IdentificationWarning,
-        )
+    review.warn_if_noise(task, at, len(params))
+    review.warn_if_narrow(point.bandwidth, rule)
+    if options.review_pivot and options.index is None and len(params) > 1:
+        ratios = review.scale_free_ratios(task, point, at, along_tangents)
+        review_pivot(setup.names, setup.pivot or 0, distinct, ratios)
 
     width = point.bandwidth * at.scale if isinstance(bandwidth, str) else bandwidth
     engine = placed.smoother(point.bandwidth).engine.name
@@ -243,7 +209,7 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
         _details={
             "Smoother": f"local {task.kind}, {options.kernel} kernel, {engine} engine",
             "Bandwidth": f"{width:.4g}" + (f" ({bandwidth})" if isinstance(bandwidth, str) else ""),
-            "Trimming": _describe_trimming(task, white, options),
+            "Trimming": review.describe_trimming(task, white, options.trim),
             **({"Link": _NOT_MONOTONE} if abs(trend) < 0.7 else {}),
         },
     )
