@@ -71,7 +71,7 @@ class IterativeResult(LinkModel):
 
     stopped: str  # how the iteration ended
     _response: MonotoneLink
-    # Isotonic regression biases the estimates a little, and percentiles would double that.
+    # Isotonic regression biases the estimates a little, and percentiles would add to that.
     _bootstrap_shape = "symmetric"
 
     @property
