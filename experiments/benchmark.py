@@ -9,6 +9,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -136,6 +137,7 @@ def has_np():
 
 
 def path(n):
+    warnings.simplefilter("ignore", js.IdentificationWarning)  # the narrowest bandwidth draws one
     data = logistic(n, 5)
     fit = js.klein_spady("y ~ .", data)
     widths = fit.bandwidth * np.geomspace(0.5, 2, 32)

@@ -109,7 +109,7 @@ def speed(quick):
     yield versus_glmer("Train", TRAIN_FORMULA, train())
     for people in [] if quick else [2000, 10_000, 100_000]:
         data = draw(generator("panel speed"), "skewed", "normal", people, 8)
-        yield versus_glmer(f"N = {people:,}, T = 8", FORMULA, data, people <= 10_000)
+        yield versus_glmer(f"N = {people:,}, T = 8", FORMULA, data, people <= 2000)
 
 
 if __name__ == "__main__":
