@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import xlogy
 
 from jaxsemi._data.formula import (
     Encoder,
@@ -48,6 +49,14 @@ class Sample:
     def describe(self) -> dict[str, str]:
         outcome = self.outcome if self.success is None else f"{self.outcome} (1 = {self.success})"
         return {"Outcome": outcome, "Observations": f"{self.nobs:,}"}
+
+    def errors_label(self, kind: str) -> str:
+        return kind if self.clusters is None else f"{kind}, clustered"
+
+    def log_loss(self, chance: np.ndarray) -> float:
+        """Minus the mean log-likelihood of the outcomes, given each row's chance of a 1."""
+        rows = xlogy(self.y, chance) + xlogy(1 - self.y, 1 - chance)
+        return float(-np.average(rows, weights=self.weights))
 
     def require_all_rows(self, task: str) -> None:
         if len(self.y) < self.nobs:

@@ -134,7 +134,7 @@ def fit_parametric(
         covariance, label = inverse, "inverse Hessian"
     else:
         covariance = sandwich(design.z @ inverse * first[:, None], sample.clusters)
-        label = "Hessian sandwich" + (", clustered" if sample.clusters is not None else "")
+        label = sample.errors_label("Hessian sandwich")
     params = design.basis @ coords
     return ParametricResult(
         model=link.capitalize(),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 from scipy import sparse
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc
 
 from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample, build_sample
@@ -76,7 +76,7 @@ def step_result(
     )
     if truncation:
         warn(truncation, IdentificationWarning)
-    label = "influence functions" + (", clustered" if sample.clusters is not None else "")
+    label = sample.errors_label("influence functions")
     return TurnbullResult(
         _sample=sample,
         _names=[f"{level:.12g}" for level in bids],
@@ -118,9 +118,6 @@ def fit_turnbull(sample: Sample, bid: str) -> TurnbullResult:
     scores = sample.weights * (sample.y - fitted) / np.bincount(own, sample.weights)[own]
     covariance = sandwich(sparse.csr_array((scores, own, np.arange(len(own) + 1))), sample.clusters)
     kept = np.append(True, steps) | np.append(steps, True) | (levels <= _MOST_REPORTED)
-    loss = -np.average(
-        xlogy(sample.y, fitted) + xlogy(1 - sample.y, 1 - fitted), weights=sample.weights
-    )
     return step_result(
         sample,
         bid,
@@ -129,7 +126,7 @@ def fit_turnbull(sample: Sample, bid: str) -> TurnbullResult:
         covariance[np.ix_(block[kept], block[kept])],
         model="Turnbull",
         converged=True,
-        objective=float(loss),
+        objective=sample.log_loss(fitted),
         _refits=replace(answers, reported=kept),
         _details={"Bids": f"{bid}, {levels} levels"},
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import ndtr, xlogy
+from scipy.special import ndtr
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.sample import Sample
@@ -103,11 +103,7 @@ def result_fields(
     return {
         "converged": converged,
         "stopped": how,
-        "objective": float(
-            -np.average(
-                xlogy(sample.y, chance) + xlogy(1 - sample.y, 1 - chance), weights=sample.weights
-            )
-        ),
+        "objective": sample.log_loss(chance),
         "_sample": sample,
         "_names": sample.names[: task.layout.columns],
         "_estimate": params,

@@ -114,7 +114,7 @@ def smoothed_result(
         warn_of_rounding(float(np.sqrt(step @ np.linalg.pinv(in_coords, 1e-10) @ step)))
     problem.review(smooth.coords, in_coords)
     refits = _SmoothRefits(smooth, jacobian @ in_coords @ jacobian.T)
-    label = "Hessian sandwich" + (", clustered" if sample.clusters is not None else "")
+    label = sample.errors_label("Hessian sandwich")
     uncertainty = Uncertainty(refits.covariance, label)
     if vcov == "bootstrap_t":
         sample.require_all_rows("Resampling")

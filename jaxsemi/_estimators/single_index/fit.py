@@ -187,7 +187,7 @@ def fit_single_index(criterion: Criterion, sample: Sample, options: Options) -> 
     link = KernelLink(
         sample, options.index or linear, params, width, task.kind, task.kernel, task.ridge, binary
     )
-    label = _VCOV_LABELS[vcov] + (", clustered" if sample.clusters is not None else "")
+    label = sample.errors_label(_VCOV_LABELS[vcov])
     refits = Refits(
         replace(task, optimizer=None), point, sign, at.scale, variance, _metric(task, at)
     )

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
 
 from jaxsemi._data.checks import distinct_counts
 from jaxsemi._data.sample import Sample
@@ -45,10 +44,6 @@ class _ParametricRefits:
 def _shifted(sample: Sample, acceptance: Acceptance, params: np.ndarray) -> dict[str, Any]:
     law = ShiftedLaw(sample, acceptance, params)
     return {"_estimate": params, "_law": law, "_response": ParametricResponse(acceptance, params)}
-
-
-def _label(sample: Sample) -> str:
-    return "influence functions" + (", clustered" if sample.clusters is not None else "")
 
 
 def parametric_fields(link: str, sample: Sample) -> dict[str, Any]:
@@ -105,7 +100,7 @@ def kernel_fields(
         "bandwidth": width,
         "_names": [],
         "_estimate": np.empty(0),
-        "_uncertainty": Uncertainty(np.empty((0, 0)), _label(sample)),
+        "_uncertainty": Uncertainty(np.empty((0, 0)), sample.errors_label("influence functions")),
         "_law": law,
         "_response": law,
         "_truncation": _truncation(sample, offered, law.bids[[0, -1]], log, ""),
@@ -137,13 +132,9 @@ def semiparametric_fields(
     return {
         **_shifted(sample, Acceptance(shift, "curve"), params),
         "converged": coefficients.converged,
-        "objective": float(
-            -np.average(
-                xlogy(sample.y, fitted) + xlogy(1 - sample.y, 1 - fitted), weights=sample.weights
-            )
-        ),
+        "objective": sample.log_loss(fitted),
         "bandwidth": model.bandwidth,
-        "_uncertainty": Uncertainty(covariance, _label(sample)),
+        "_uncertainty": Uncertainty(covariance, sample.errors_label("influence functions")),
         "_refits": model,
         "_truncation": _truncation(sample, -u, ends, log, ", at average covariates,"),
     }
