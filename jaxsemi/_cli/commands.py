@@ -123,8 +123,14 @@ def demo() -> None:
 @click.option("--bootstrap", type=int, metavar="DRAWS", help="Use bootstrap intervals.")
 @click.option("--log", is_flag=True, help="valuation: model the log of the threshold.")
 @_options
+@click.option(
+    "--missing-values",
+    multiple=True,
+    metavar="[COLUMN=]CODES",
+    help="Codes for no answer, such as 99,-9 or educ=98,99. May be repeated.",
+)
 def fit(**arguments: Any) -> None:
-    """Fit a model to a CSV, TSV, Excel, Stata or Parquet file.
+    """Fit a model to a CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file.
 
     For example: jaxsemi fit klein-spady "works ~ experience + age" survey.csv
 

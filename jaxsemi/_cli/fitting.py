@@ -13,6 +13,8 @@ import jaxsemi as js
 from jaxsemi._cli import outputs
 from jaxsemi._cli.commands import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
 from jaxsemi._extras import import_extra
+from jaxsemi._files.missing import EVERY_COLUMN
+from jaxsemi._files.reader import read_with_lines
 
 _PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -24,6 +26,18 @@ def _given(names: Any, options: dict[str, Any]) -> dict[str, Any]:
         for name in names
         if source(name) is not click.core.ParameterSource.DEFAULT
     }
+
+
+def _missing_codes(flags: tuple[str, ...]) -> dict[str, list[str]] | None:
+    """From flags such as "99,-9" and "educ=98,99,age=-1", the codes by column."""
+    codes: dict[str, list[str]] = {}
+    for text in flags:
+        column = EVERY_COLUMN
+        for item in re.split("[,;]", text):
+            named, _, code = item.rpartition("=")
+            column = named.strip() or column
+            codes.setdefault(column, []).append(code)
+    return codes or None
 
 
 def _check_options(estimator: str, function: Any, settings: dict[str, Any]) -> None:
@@ -98,14 +112,14 @@ def run_fit(
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", js.JaxsemiWarning)
-        data = js.read_table(file, **_given(READER_OPTIONS, options))
+        codes = _missing_codes(options["missing_values"])
+        data, lines = read_with_lines(file, missing_values=codes, **_given(READER_OPTIONS, options))
         fit = _fit(function, formula, data, settings)
         fit = fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed)
         files = {}
         if predictions:
-            files[predictions] = outputs.csv(
-                fit.predict().reindex(data.index).rename("prediction").to_frame()
-            ).encode()
+            predicted = fit.predict().reindex(data.index).set_axis(lines)
+            files[predictions] = outputs.csv(predicted.to_frame("prediction")).encode()
         if effects:
             if not hasattr(fit, "marginal_effects"):
                 raise click.UsageError(f"--effects does not apply to {estimator}.")

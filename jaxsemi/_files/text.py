@@ -13,6 +13,11 @@ from jaxsemi._errors import DataError, DataWarning, warn
 Row = tuple[int, list[str]]
 """A line number and the cells on it."""
 
+
+class NumericCell(str):
+    """A workbook's number. Its text is Python's, so no decimal mark of the file applies to it."""
+
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,7 +65,7 @@ def decode(raw: bytes, encoding: str | None) -> str:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
             f"Line {line} holds a NUL byte, so the file is damaged or not a table. Use CSV, TSV, "
-            "Excel, Stata or Parquet."
+            "Excel, Stata, SPSS, SAS or Parquet."
         )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
@@ -90,11 +95,16 @@ def split(text: str, delimiter: str | None) -> tuple[list[Row], str]:
     delimiter = {None: None, "tab": "\t", "\\t": "\t"}.get(delimiter, delimiter) or _sniff(text)
     if len(delimiter) != 1:
         raise DataError(f"The delimiter {delimiter!r} must be a single character, or 'tab'.")
-    reader, rows, line = _reader(text, delimiter), [], 1
+    rows: list[Row] = []
+    reader, line = _reader(text, delimiter), 1
+    # The second row of a Qualtrics export holds questions, with any number of lines and commas.
+    prose = [1] if "ImportId" in text[:1_000_000] else []
     try:
         for cells in reader:
-            if reader.line_num > line and sum(cell.count(delimiter) for cell in cells) >= 2 * max(
-                len(cells), 2
+            if (
+                reader.line_num > line
+                and len(rows) not in prose
+                and sum(cell.count(delimiter) for cell in cells) >= 2 * max(len(cells), 2)
             ):
                 raise csv.Error("a quoted cell swallows the lines after it")
             rows.append((line, cells))
