@@ -13,6 +13,7 @@ from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_silenced: ContextVar[type | None] = ContextVar("silenced", default=None)
 
 
 class DataError(ValueError):
@@ -53,6 +54,8 @@ def user_frame() -> tuple[FrameType, int]:
 
 def warn(message: str, category: type[JaxsemiWarning]) -> None:
     """Warn at the user's line, and keep the message for the summary of the fit under way."""
+    if category is _silenced.get():
+        return
     notes = _notes.get()
     if notes is not None:
         if message in notes:
@@ -69,6 +72,16 @@ def recorded_warnings() -> Iterator[list[str]]:
         yield notes
     finally:
         _notes.reset(token)
+
+
+@contextmanager
+def silenced(category: type[JaxsemiWarning]) -> Iterator[None]:
+    """For this thread alone. `warnings.catch_warnings` would change every thread's filters."""
+    token = _silenced.set(category)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
 
 
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:
@@ -92,6 +105,10 @@ def require_share(option: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise DataError(f"{option}={value!r} must be a number strictly between 0 and 1.")
     return float(value)
+
+
+def first_line(error: BaseException) -> str:
+    return str(error).strip().splitlines()[0] if str(error).strip() else type(error).__name__
 
 
 def quoted(names: Collection[object], most: int = 6) -> str:

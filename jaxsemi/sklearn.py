@@ -5,14 +5,13 @@ where the semiparametric model has no estimate (too few rows, separation, no con
 column) a linear model stands in, with a warning and `result_` set to None.
 """
 
-import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 import jaxsemi as js
-from jaxsemi._errors import NoEstimateError, warn
+from jaxsemi._errors import NoEstimateError, silenced, warn
 from jaxsemi._extras import import_extra
 
 import_extra("sklearn", "sklearn", "jaxsemi.sklearn")
@@ -84,8 +83,8 @@ class _Adapter(BaseEstimator):
         return validate_data(self, x, reset=False, dtype=np.float64)
 
     def _mean(self, x: np.ndarray) -> np.ndarray:
-        with warnings.catch_warnings():  # some held-out rows always lie beyond the training range
-            warnings.simplefilter("ignore", js.ExtrapolationWarning)
+        # Some held-out rows always lie beyond the training range.
+        with silenced(js.ExtrapolationWarning):
             return self.result_.predict(self._frame(x)).to_numpy(copy=True)
 
 

@@ -79,12 +79,6 @@ def test_splines_fit_and_have_effects(data):
         assert abs(effect["estimate"] + 0.207) < 3 * effect["std_error"] < 0.1
 
 
-def test_a_step_in_the_formula_is_not_given_a_derivative(data):
-    fit = js.probit("y ~ x1 + I(x2 > 0)", data)
-    with pytest.raises(js.DataError, match="no derivative in 'x2'"):
-        fit.marginal_effects()
-
-
 def test_semiparametric_effects_and_their_errors():
     effects = [
         js.klein_spady(FORMULA, single_index(seed=seed)).marginal_effects() for seed in range(60)

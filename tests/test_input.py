@@ -22,6 +22,7 @@ REFUSED = [
     (FORMULA, put("x2", "refused"), {}, "'x2' looks like numbers.*'refused'.*row 7"),
     (FORMULA, lambda d: d.assign(x2=d["x2"].astype(str)), {}, "'x2' looks like numbers.*text"),
     (FORMULA, lambda d: d.assign(x2=np.nan), {}, "No row is complete.*'x2'"),
+    (FORMULA, lambda d: d.assign(x2=1e200 * d["x2"]), {}, "'x2' has values beyond"),
     (FORMULA, lambda d: d.assign(x2=3.3), {}, "'x2' is constant"),
     (FORMULA, lambda d: d.assign(x2="a"), {}, "'x2' is constant"),
     (FORMULA, lambda d: d.assign(x3=2 * d["x1"] + 1), {}, "'x1', 'x3' are collinear"),

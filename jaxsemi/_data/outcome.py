@@ -1,5 +1,8 @@
 """Outcomes as zeros and ones."""
 
+import re
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +10,34 @@ from jaxsemi._data.table import as_numbers, is_text
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._runtime import gather, many_hosts
 
+_YES = "yes true ja oui si sí sì sim tak ano da да kyllä igen evet vrai wahr verdadero はい 是"
+_NO = (
+    "no false nein nee nej nei non não nao nie ne нет ei nem hay\u0131r faux falsch falso いいえ 否"
+)
+_WORDS = {**dict.fromkeys(_YES.split(), 1.0), **dict.fromkeys(_NO.split(), 0.0)}
 _TRUTH = {
-    **dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0),
-    **dict.fromkeys(("no", "n", "false", "f", "0", "0.0"), 0.0),
+    **_WORDS,
+    **dict.fromkeys(("y", "t", "1", "1.0"), 1.0),
+    **dict.fromkeys(("n", "f", "0", "0.0"), 0.0),
 }
+_FIRST_WORD = re.compile(r"[\W\d_]*([^\W\d_]+)")
+
+
+def _truths(labels: list[str]) -> list[float | None]:
+    """What each label says. Two labels may have codes or more words, as "2. No, never" has."""
+    plain = [unicodedata.normalize("NFC", label).strip().lower() for label in labels]
+    words = [match[1] if (match := _FIRST_WORD.match(label)) else "" for label in plain]
+    return [
+        _TRUTH.get(label, _WORDS.get(word) if len(labels) == 2 else None)
+        for label, word in zip(plain, words, strict=True)
+    ]
 
 
 def binary_outcome(column: pd.Series) -> tuple[np.ndarray, str]:
     """The outcome as 0 and 1, and the level that became 1.
 
-    Yes and true are 1. Of any other two levels, 1 is the later in the category's order,
-    or else in sorted order.
+    Yes and true, in the common languages, are 1. Of any other two levels, 1 is the later in
+    the category's order, or else in sorted order.
     """
     if many_hosts() and not is_text(column):
         values = as_numbers(column)
@@ -26,7 +46,7 @@ def binary_outcome(column: pd.Series) -> tuple[np.ndarray, str]:
         return (values == levels[1]).astype(np.float64), f"{levels[1]:g}"
     codes, found = pd.factorize(column, sort=True)
     labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in found]
-    truth = [_TRUTH.get(label.strip().lower()) for label in labels]
+    truth = _truths(labels)
     if set(truth) == {0.0, 1.0}:
         return np.array(truth, np.float64)[codes], labels[truth.index(1.0)]
     _require_two(column, labels)
@@ -52,7 +72,7 @@ def _require_two(column: pd.Series, levels: list[str]) -> None:
 
 def numeric_outcome(column: pd.Series) -> tuple[np.ndarray, str | None]:
     """Any numeric outcome as it is; two labels as 0 and 1, with the level that became 1."""
-    if column.dtype == bool or (is_text(column) and column.nunique() <= 6):
+    if column.dtype.kind == "b" or (is_text(column) and column.nunique() <= 6):
         return binary_outcome(column)
     values = as_numbers(column)
     if np.ptp(gather(np.array([values.min(), values.max()]))) == 0:

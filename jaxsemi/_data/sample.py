@@ -9,16 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
-from jaxsemi._data.formula import (
-    Encoder,
-    evaluate_outcome,
-    fit_encoder,
-    parse,
-    plain_frame,
-    resolve,
-)
+from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
-from jaxsemi._data.table import as_frame, as_numbers, row_values, select_columns
+from jaxsemi._data.parsing import read_formula
+from jaxsemi._data.stored import upgraded
+from jaxsemi._data.table import (
+    as_column,
+    as_frame,
+    as_numbers,
+    frame_of,
+    matched_by_label,
+    per_row,
+    row_values,
+)
 from jaxsemi._errors import DataError, DataWarning, require_choice, warn
 from jaxsemi._limits import check_size
 from jaxsemi._runtime import each_host, many_hosts, total
@@ -42,6 +45,10 @@ class Sample:
     nobs: int  # over all processes
     generated: tuple[str, ...] = ()  # columns of x after the formula's
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        encoder, frame = upgraded(state["encoder"], state["frame"], state["x"])
+        vars(self).update(state, encoder=encoder, frame=frame)
+
     @property
     def names(self) -> list[str]:
         return [*self.encoder.names, *self.generated]
@@ -57,6 +64,23 @@ class Sample:
         """Minus the mean log-likelihood of the outcomes, given each row's chance of a 1."""
         rows = xlogy(self.y, chance) + xlogy(1 - self.y, 1 - chance)
         return float(-np.average(rows, weights=self.weights))
+
+    def beside_rows(self, option: str, source: Any) -> pd.Series:
+        """A column that the fit kept, or values for the fitted rows or for the whole table."""
+        if isinstance(source, str):
+            known = {**{c.name: c for c in self.extras.values()}, **dict(self.frame.items())}
+            if source not in known:
+                raise DataError(
+                    f"The fit did not keep a column {source!r}. Pass its values, as in "
+                    f"{option}=data[{source!r}], or fit with {option}={source!r}."
+                )
+            return known[source]
+        labels = self.frame.index
+        has_labels = isinstance(source, pd.Series) and matched_by_label(source, labels) is not None
+        if not has_labels and np.shape(source) == self.kept.shape:
+            source = source if isinstance(source, pd.Series) else as_column(source)
+            source = (np.array(source, object) if isinstance(source, list) else source)[self.kept]
+        return per_row(f"{option}=", source, labels, or_by_position=True)
 
     def require_all_rows(self, task: str) -> None:
         if len(self.y) < self.nobs:
@@ -139,27 +163,26 @@ def build_sample(
     sources = {"weights": weights, "cluster": cluster, **(extras or {})}
     options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
     reserved = {source for source in sources.values() if isinstance(source, str)} | {leading}
-    left, right = parse(formula, [name for name in table.columns if name not in reserved])
-    if len(left) > 1:
-        raise DataError(f"The formula {formula!r} has {len(left)} outcomes. Use one.")
-    outcome_variables, outcome_context = resolve(left, table)
-    variables, context = resolve(right, table)
-    if left[0] in right:
-        raise DataError(f"The outcome {str(left[0])!r} is also a regressor. Remove it there.")
-    used = select_columns(table, list(dict.fromkeys(outcome_variables + variables)))
+    left, right = read_formula(formula, table, reserved)
+    if len(left.terms) > 1:
+        raise DataError(f"The formula {formula!r} has {len(left.terms)} outcomes. Use one.")
+    if left.terms[0] in right.terms:
+        raise DataError(f"The outcome {str(left.terms[0])!r} is also a regressor. Remove it there.")
+    columns = {**left.columns(table), **right.columns(table)}
 
-    columns = {**{name: used[name] for name in used}, **{str(c.name): c for c in options.values()}}
-    kept = usable_rows(columns, len(table), missing)
+    named = {c.name: c for k, c in options.items() if isinstance(sources[k], str)}
+    unnamed = {f"{k}=": c for k, c in options.items() if not isinstance(sources[k], str)}
+    kept = usable_rows({**columns, **named, **unnamed}, len(table), missing)
     row_weights = np.ones(kept.sum())
     if weights is not None:
         row_weights = positive_weights(options["weights"], kept)
+    used = frame_of(columns, table.index)
     if not kept.all():
         used, options = used[kept], {name: column[kept] for name, column in options.items()}
 
-    outcome = evaluate_outcome(left[0], used, outcome_context)
+    outcome = evaluate_outcome(left, left.terms[0], used)
     y, success = (binary_outcome if binary else numeric_outcome)(outcome)
-    frame = plain_frame(used[variables], right)
-    encoder, x = fit_encoder(right, frame, context, intercept)
+    encoder, frame, x = fit_encoder(right, used, intercept)
     if many_hosts():
         _require_same_encoding(encoder, success)
     return Sample(

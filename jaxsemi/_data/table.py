@@ -1,4 +1,4 @@
-"""Users' tables as pandas frames, and columns that a model can use."""
+"""Where users' tables enter: any kind of table as a pandas frame, and its columns by name."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -6,70 +6,125 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, quoted, suggestion
+from jaxsemi._errors import DataError, DataWarning, quoted, suggestion, warn
 
-_MOST_NUMERIC_LABELS = 10
+
+def _is_polars(value: Any) -> bool:
+    return type(value).__module__.startswith("polars")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """The table as a frame, which may still share the caller's memory."""
     if isinstance(data, pd.DataFrame):
         return data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if _is_polars(data) and hasattr(data, "get_columns"):
+        return pd.DataFrame({column.name: as_column(column) for column in data.get_columns()})
     if not isinstance(data, Mapping):
         raise DataError(
             f"The data must be a pandas or polars DataFrame or a dict of arrays, not a "
             f"{type(data).__name__}. To read a file, use jaxsemi.read_table(path)."
         )
-    columns = {
-        name: values if isinstance(values, pd.Series | pd.Categorical) else _as_array(values)
-        for name, values in data.items()
-    }
+    columns = {name: as_column(values) for name, values in data.items()}
     shapes = {name: np.shape(values) for name, values in columns.items() if np.ndim(values)}
     if len(set(shapes.values())) > 1 or any(len(shape) > 1 for shape in shapes.values()):
         raise DataError(f"Columns must be one-dimensional and equally long, but they are {shapes}.")
     return pd.DataFrame(columns, index=None if shapes else [0])
 
 
-def _as_array(values: Any) -> Any:
-    return values if isinstance(values, list) or np.isscalar(values) else np.asarray(values)
+def as_column(values: Any) -> Any:
+    """Values in a form that pandas takes whole, with their categories and their gaps."""
+    if _is_polars(values):
+        return _from_polars(values)
+    if np.ma.is_masked(values):
+        kind = np.float64 if values.dtype.kind == "f" else object
+        return np.where(values.mask, np.nan, values.data.astype(kind))
+    if isinstance(values, pd.Index) and values.nlevels == 1:
+        return values.array
+    whole = isinstance(values, pd.Series | pd.api.extensions.ExtensionArray | list)
+    return values if whole or np.isscalar(values) else np.asarray(values)
 
 
 def _from_polars(column: Any) -> Any:
-    if hasattr(column.dtype, "categories") and str(column.dtype).startswith("Enum"):
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy()
+    kind = str(column.dtype)
+    if kind.startswith("Enum"):
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if column.dtype.is_nested():
+        # Converting these is slow, and a model that uses one refuses it anyway.
+        return np.full(len(column), {}, object)
+    return (column.cast(float) if "Int128" in kind else column).to_numpy()
+
+
+def column_names(frame: pd.DataFrame) -> set[Any]:
+    """What a formula or an option may name: the columns, and named levels of the index."""
+    return {*frame.columns, *frame.index.names} - {None}
+
+
+def _with_plain_gaps(column: pd.Series) -> Any:
+    """The values in a storage whose `isna` finds every gap."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        return column.sparse.to_dense().array
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        return column.to_numpy(np.float64, na_value=np.nan)  # these tell NaN from missing
+    return column.array
+
+
+def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
+    if name not in column_names(frame):
+        raise no_such_column(name, frame)
+    column = frame[name] if name in frame.columns else frame.index.get_level_values(name)
+    if isinstance(column, pd.DataFrame):
+        raise DataError(f"More than one column is named {quoted([name])}. Rename or drop one.")
+    return pd.Series(_with_plain_gaps(pd.Series(column)), frame.index, name=name, copy=False)
+
+
+def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
+    known = [str(column) for column in frame.columns]
+    return DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
 
 
 def select_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
-    for name in names:
-        if name not in frame.columns:
-            known = [str(column) for column in frame.columns]
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
-    selected = frame[list(names)]
-    repeated = selected.columns[selected.columns.duplicated()]
-    if len(repeated):
-        raise DataError(f"More than one column is named {quoted(repeated)}. Rename or drop one.")
-    return selected
+    return frame_of({name: get_column(frame, name) for name in names}, frame.index)
+
+
+def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
+    """Columns that are already in step, side by side. Labels may repeat, so none is matched."""
+    return pd.DataFrame({name: c.array for name, c in columns.items()}, index, copy=False)
+
+
+def matched_by_label(values: pd.Series, index: pd.Index) -> pd.Series | None:
+    """`values` in the order of `index`, or None unless it has each of those labels once."""
+    if values.index.equals(index):
+        return values
+    if not values.index.is_unique or values.index.nlevels != index.nlevels:
+        return None
+    positions = values.index.get_indexer(index)
+    return None if (positions < 0).any() else values.iloc[positions]
+
+
+def per_row(name: str, values: Any, index: pd.Index, or_by_position: bool = False) -> pd.Series:
+    """A copy of values that came beside a table: a Series by its labels, others by position."""
+    matched = matched_by_label(values, index) if isinstance(values, pd.Series) else None
+    values = as_column(values if matched is None else matched)
+    if np.ndim(values) != 1 or len(values) != len(index):
+        raise DataError(
+            f"{name} must be a column's name or one value for each of the {len(index):,} rows, "
+            f"but it has shape {np.shape(values)}."
+        )
+    if isinstance(values, pd.Series) and matched is None:
+        differs = f"{name} is a Series whose index differs from the data's"
+        remedy = "Add it to the data as a column, or pass its .to_numpy()"
+        if not or_by_position:
+            raise DataError(f"{differs}. {remedy} to match rows by position.")
+        warn(f"{differs}, so its rows were matched by position. {remedy}.", DataWarning)
+    column = _with_plain_gaps(pd.Series(values))
+    return pd.Series(column, index.copy(), name=name.removesuffix("="), copy=True)
 
 
 def row_values(frame: pd.DataFrame, option: str, source: Any) -> pd.Series:
-    """An option given as a column's name or as one value per row."""
+    """An option given as a column's name or as one value per row, as a copy."""
     if isinstance(source, str):
-        return select_columns(frame, [source])[source]
-    if np.ndim(source) != 1 or len(source) != len(frame):
-        raise DataError(
-            f"{option}= must be a column's name or one value for each of the {len(frame):,} "
-            f"rows, but it has shape {np.shape(source)}."
-        )
-    if isinstance(source, pd.Series) and not source.index.equals(frame.index):
-        if not (source.index.is_unique and frame.index.isin(source.index).all()):
-            raise DataError(
-                f"{option}= is a Series whose index differs from the data's. Add it to the data "
-                "as a column, or pass its .to_numpy() to match rows by position."
-            )
-        source = source.loc[frame.index]
-    return pd.Series(np.asarray(source), index=frame.index, name=option)
+        return get_column(frame, source).copy()
+    return per_row(f"{option}=", source, frame.index)
 
 
 def is_text(column: pd.Series) -> bool:
@@ -79,9 +134,9 @@ def is_text(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series) -> np.ndarray:
-    """A complete column as finite floats."""
+    """A complete column as finite floats, in memory of their own."""
     numbers = pd.to_numeric(column.astype(object), errors="coerce") if is_text(column) else column
-    values = numbers.to_numpy(np.float64)
+    values = numbers.to_numpy(np.float64, copy=True)
     finite = np.isfinite(values)
     if not finite.all():
         first = int(finite.argmin())
@@ -91,46 +146,3 @@ def as_numbers(column: pd.Series) -> np.ndarray:
             "Correct them, or mark them as missing."
         )
     return values
-
-
-def plain_column(column: pd.Series, declared_category: bool) -> pd.Series:
-    """A complete column as numbers or as a category, refusing text that looks like numbers."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    if column.dtype.kind in "mMc":
-        raise DataError(
-            f"Column {column.name!r} holds {column.dtype} values. Convert it to plain numbers, "
-            "such as days since a fixed date."
-        )
-    if column.dtype == object:
-        column = column.infer_objects()
-        if pd.api.types.infer_dtype(column) in ("decimal", "mixed-integer-float"):
-            column = column.astype(float)
-    if not is_text(column):
-        if declared_category:
-            return column.astype(getattr(column.dtype, "numpy_dtype", column.dtype))
-        return pd.Series(as_numbers(column), column.index, name=column.name, copy=False)
-    column = column.astype(str).astype(object)
-    if not declared_category:
-        _refuse_numbers_as_text(column)
-    return column
-
-
-def _refuse_numbers_as_text(column: pd.Series) -> None:
-    counts = column.value_counts()
-    labels = counts.index.to_series()
-    numeric = labels.str.fullmatch(r"\W{0,3}\d[\d\s.,']*([eE][-+]?\d+)?\W{0,2}").to_numpy(bool)
-    mixed = 0 < numeric.sum() < len(labels) and counts[numeric].sum() >= len(column) / 2
-    if not mixed and numeric.sum() <= _MOST_NUMERIC_LABELS:
-        return
-    stray = (
-        labels[~numeric] if not numeric.all() else labels[pd.to_numeric(labels, "coerce").isna()]
-    )
-    cause = "they are stored as text"
-    if len(stray):
-        row = column.index[column.isin(stray).to_numpy().argmax()]
-        cause = f"it also holds {quoted(stray, 3)} (first in row {row})"
-    raise DataError(
-        f"Column {column.name!r} looks like numbers, but {cause}. Make it numeric, with such "
-        f"values corrected or missing, or write C({column.name}) if these are categories."
-    )

@@ -10,6 +10,7 @@ from jaxsemi._runtime import each_host, gather, own_rows, total
 
 _FAR = 5.0  # robust deviations from the median at which a row starts to count less
 _SUMMARY_ROWS = 8192
+_LARGEST = 1e150
 _COLLINEAR = 1e-11  # smallest eigenvalue of the correlation matrix that is told from zero
 
 
@@ -63,6 +64,12 @@ def whiten(
     if flat.any():
         constant = [name for name, is_flat in zip(names, flat, strict=True) if is_flat]
         raise DataError(f"Column {quoted(constant)} is constant. Remove it from the formula.")
+
+    if (huge := np.maximum(-low, high) > _LARGEST).any():
+        raise DataError(
+            f"Column {quoted(np.array(names)[huge])} has values beyond {_LARGEST:g}, whose squares "
+            "overflow. Rescale it, or take its log."
+        )
 
     near = closeness(x)
     mass = weights * near

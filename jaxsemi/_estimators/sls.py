@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsemi._data.sample import build_sample
 from jaxsemi._data.trimming import trim_by_row
-from jaxsemi._estimators.common import estimator
+from jaxsemi._estimators.common import estimator, start_vector
 from jaxsemi._estimators.single_index.fit import Options, fit_single_index
 from jaxsemi._estimators.single_index.index import IndexFunction
 from jaxsemi._estimators.single_index.task import Criterion
@@ -14,6 +14,7 @@ from jaxsemi._results.single_index import SingleIndexResult
 from jaxsemi._runtime import placed
 from jaxsemi._smoothing.local import DEFAULT_RIDGE
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._user_functions import RowFunction
 from jaxsemi.objectives._single_index import squared_error
 
 
@@ -81,10 +82,6 @@ def sls(
         progress: Whether slow work may show a bar on a terminal.
     """
     efficient = isinstance(weights, str) and weights == "efficient"
-    options = Options(
-        normalize, bandwidth, kernel, smoother, ridge, trim, vcov, engine, optimizer, start,
-        n_starts, max_steps, seed, progress, index, efficient,
-    )  # fmt: skip
     with placed(dtype, device):
         sample = build_sample(
             formula,
@@ -96,4 +93,10 @@ def sls(
             missing=missing,
             extras={"trim": trim_by_row(trim)},
         )
+        if index is not None:
+            index = RowFunction("index", index, start_vector(start, None), sample.x)
+        options = Options(
+            normalize, bandwidth, kernel, smoother, ridge, trim, vcov, engine, optimizer, start,
+            n_starts, max_steps, seed, progress, index, efficient,
+        )  # fmt: skip
         return fit_single_index(LEAST_SQUARES, sample, options)

@@ -4,13 +4,13 @@ from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxsemi._data.checks import distinct_counts
-from jaxsemi._data.formula import evaluate_outcome, fit_encoder, parse, plain_frame, resolve
+from jaxsemi._data.formula import evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import numeric_outcome
+from jaxsemi._data.parsing import read_formula
 from jaxsemi._data.sample import Sample, build_sample
-from jaxsemi._data.table import as_frame
+from jaxsemi._data.table import as_frame, frame_of
 from jaxsemi._data.trimming import chosen_trimming, trim_by_row
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, require_choice, warn
@@ -137,13 +137,10 @@ def two_stage_score(
                 f"The kernel first stage takes time quadratic in the rows and is limited to "
                 f"{MAX_EXACT_ROWS:,}. Use first_stage='ols', with splines such as bs(x, df=5)."
             )
-        choice = resolve(parse(formula, table.columns)[0], table)[0]
-        left, right = parse(outcomes, [name for name in table.columns if name not in choice])
-        (measured, left_context), (covariates, context) = (
-            resolve(left, table),
-            resolve(right, table),
-        )
-        extras = {f"outcomes: {name}": name for name in (*measured, *covariates)}
+        left, right = read_formula(outcomes, table, read_formula(formula, table)[0].variables)
+        borrowed = {**left.borrowed, **right.borrowed}
+        variables = {f"outcomes: {name}": name for name in (*left.variables, *right.variables)}
+        extras = {key: borrowed.get(name, name) for key, name in variables.items()}
         sample = build_sample(
             formula,
             table,
@@ -153,18 +150,16 @@ def two_stage_score(
             missing=missing,
             extras={**extras, "trim": trim_by_row(trim)},
         )
-        used = pd.DataFrame(
-            {name: sample.extras[key].array for key, name in extras.items()}, sample.frame.index
-        )
-        names = [str(term) for term in left]
+        columns = {name: sample.extras[key].rename(name) for key, name in variables.items()}
+        used, names = frame_of(columns, sample.frame.index), [str(term) for term in left.terms]
         if shared := set(names) & set(sample.names):
             raise DataError(
                 f"{quoted(shared)} is an outcome and a regressor. Remove it from the formula."
             )
         values = np.column_stack(
-            [numeric_outcome(evaluate_outcome(term, used, left_context))[0] for term in left]
+            [numeric_outcome(evaluate_outcome(left, term, used))[0] for term in left.terms]
         )
-        encoder, x = fit_encoder(right, plain_frame(used[covariates], right), context, False)
+        encoder, _, x = fit_encoder(right, used, intercept=False)
         if not encoder.names:
             raise DataError("outcomes= has no covariates, so G(x) would be constant. Add some.")
         whiten(x, sample.weights, encoder.names)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsemi._data.checks import UNUSABLE_BELOW, distinct_counts, require_enough_rows
-from jaxsemi._data.formula import parse, resolve
+from jaxsemi._data.parsing import read_formula
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, as_numbers, select_columns
 from jaxsemi._data.whiten import whiten
@@ -33,6 +33,7 @@ from jaxsemi._results.turnbull import TurnbullResult
 from jaxsemi._results.valuation import ValuationResult
 from jaxsemi._runtime import on_one_device
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._user_functions import RowFunction
 from jaxsemi.objectives._threshold import Shift
 
 
@@ -46,7 +47,7 @@ def _with_bid_first(formula: str, table: Any, bid: str, log: bool) -> str:
             f"Column {bid!r} has {(offered <= 0).sum():,} bids that are not positive, and a log "
             "model needs positive ones. Drop those rows, or fit the bid in levels."
         )
-    if bid in resolve(parse(formula, [name for name in table.columns if name != bid])[1], table)[0]:
+    if bid in read_formula(formula, table, [bid])[1].variables:
         raise DataError(
             f"The bid {bid!r} is also among the covariates. Remove it from the formula."
         )
@@ -175,7 +176,8 @@ def valuation(
         else:
             require_enough_rows(sample.nobs)
             first = np.zeros(sample.x.shape[1] - 1) if g is None else start_vector(start, None)
-            shift = Shift(g, len(first))
+            function = None if g is None else RowFunction("g", g, first, sample.x[:, 1:])
+            shift = Shift(function, len(first))
             found = theta.estimate(
                 coefficients,
                 sample,

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.sample import Sample, cluster_codes
-from jaxsemi._data.table import row_values
 from jaxsemi._errors import DataError, recorded_warnings
 from jaxsemi._inference.delta import (
     HypothesisTest,
@@ -198,16 +197,7 @@ class Result:
         sample.require_all_rows("Resampling")
         if cluster is None:
             return row_units(sample.clusters, len(sample.y))
-        known = {**dict(sample.frame.items()), **{c.name: c for c in sample.extras.values()}}
-        if isinstance(cluster, str) and cluster not in known:
-            raise DataError(
-                f"The fit did not keep a column {cluster!r}. Pass its values, as in "
-                f"cluster=data[{cluster!r}], or fit with cluster={cluster!r}."
-            )
-        values = np.asarray(known[cluster] if isinstance(cluster, str) else cluster)
-        if values.shape == sample.kept.shape and not isinstance(cluster, str):
-            values = values[sample.kept]
-        return cluster_codes(row_values(sample.frame, "cluster", values))
+        return cluster_codes(sample.beside_rows("cluster", cluster))
 
     def _draw(self, draws: int, cluster: Any, seed: int, progress: bool) -> Draws:
         refit, cells = self._refits.resampler()

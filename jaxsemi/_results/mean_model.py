@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import recorded_warnings
+from jaxsemi._errors import DataError, recorded_warnings
 from jaxsemi._inference.intervals import Uncertainty, critical_value
 from jaxsemi._inference.sandwich import sandwich
 from jaxsemi._results import plots
 from jaxsemi._results.base import Result, estimates_frame, interval_frame
-from jaxsemi._results.contrasts import Contrast, chosen_variables, contrasts, scenarios
+from jaxsemi._results.contrasts import Changes, Contrast, chosen_variables
 from jaxsemi._results.response import Linearized, Response
 from jaxsemi._results.rows import for_rows
 from jaxsemi._runtime import in_float64
@@ -71,17 +71,19 @@ class MeanModel(Result):
         """Each variable's effect on E[y | x], through every term in which it appears.
 
         An effect is a derivative, or for a 0/1 variable or a category, the change from its
-        first level. It is averaged over the sample, unless `at` is "mean" or a table of
-        values; variables that the table leaves out are still averaged over.
+        reference level. A step such as I(x > 0) has a row of its own, as a 0/1 column would.
+        Effects are averaged over the sample, unless `at` is "mean" or a table of values;
+        variables that the table leaves out are still averaged over.
         """
         self._sample.require_all_rows("An average effect")
+        changes, at_mean = Changes(self._sample), isinstance(at, str)
         chosen, tables, labels = chosen_variables(self._sample, variables), [], []
         with recorded_warnings():
-            for label, frame in scenarios(self._sample, at):
-                effects = {
-                    c.label: self._effect(c, isinstance(at, str))
-                    for c in contrasts(self._sample, frame, chosen)
-                }
+            for label, frame in changes.scenarios(at):
+                contrasts = changes.contrasts(frame, chosen, at_mean)
+                effects = {c.label: self._effect(c, at_mean) for c in contrasts}
+                if not effects:
+                    raise DataError("Those variables are constant, so they have no effects.")
                 values, variances = np.array(list(effects.values())).T
                 uncertainty = Uncertainty(np.diag(variances), "delta method")
                 table = estimates_frame(

@@ -26,6 +26,7 @@ from jaxsemi._results import plots
 from jaxsemi._results.base import Result, interval_frame
 from jaxsemi._results.rows import for_new_rows
 from jaxsemi._runtime import fetch, in_float64
+from jaxsemi._user_functions import JaxFunction
 from jaxsemi.objectives._threshold import InMoney
 
 
@@ -106,11 +107,11 @@ class ThresholdResult(Result):
         function = _Power(float(r)) if isinstance(r, Real) else r
         if not callable(function):
             raise DataError("r must be a power, or a JAX function r(w) or r(w, x).")
-        wrapped = InMoney(
-            function,
-            self._log,
-            tuple(self._sample.names[1:]) if _takes_covariates(function) else None,
-        )
+        covariates = tuple(self._sample.names[1:]) if _takes_covariates(function) else None
+        if not isinstance(function, _Power):
+            row = () if covariates is None else (dict.fromkeys(covariates, np.float64(1)),)
+            function = JaxFunction(function, np.float64(1), *row)
+        wrapped = InMoney(function, self._log, covariates)
         if function == MEAN:
             return wrapped
         bids = self._law.curves(None)[0][0]

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.formula import Encoder
+from jaxsemi._data.stored import upgraded
+from jaxsemi._data.table import frame_of
 from jaxsemi._results.rows import for_new_rows
 from jaxsemi._results.score import ScoreResult
 from jaxsemi._runtime import in_float64
@@ -19,6 +21,13 @@ class TwoStageResult(ScoreResult):
     _first_stage: Any
     _first_encoder: Encoder
     _outcomes: list[str]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        sample, covariates = state["_sample"], state["_first_stage"].covariates
+        rows = frame_of({c.name: c for c in sample.extras.values()}, sample.frame.index)
+        vars(self).update(
+            state, _first_encoder=upgraded(state["_first_encoder"], rows, covariates)[0]
+        )
 
     def _gains(self, covariates: np.ndarray) -> np.ndarray:
         return self._first_stage.gains(covariates)[0][0]

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._smoothing.binned import Grid, robust_spread
+from jaxsemi._user_functions import snapshot
 
 _FEW_LEVELS = 20
 _UNCOVERED = 0.05  # share of thresholds beyond the bids at which the mean counts as truncated
@@ -141,7 +142,7 @@ def net_of_covariates(sample: Sample) -> np.ndarray:
 def bid_density(sample: Sample, bid: str, design: Any, log: bool) -> Density:
     if design is None:
         return EstimatedDensity.fit(sample)
-    density = KnownDensity(design, sample.frame.drop(columns=bid), log)
+    density = KnownDensity(snapshot(design), sample.frame.drop(columns=bid), log)
     at_bids = density(sample.x[:, 0])
     impossible = ~(np.isfinite(at_bids) & (at_bids > 0))
     if impossible.any():

@@ -1,0 +1,43 @@
+"""Results pickled by earlier releases open whole, and give the numbers that they gave."""
+
+import json
+import lzma
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stored_results
+from stored_results import CASES, reports
+
+import jaxsemi as js
+
+FORMAT_1 = Path(__file__).parent / "stored" / "format1"
+NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
+pytestmark = pytest.mark.usefixtures("quiet")
+
+
+def opened(name):
+    return pickle.loads(lzma.decompress((FORMAT_1 / f"{name}.pickle.xz").read_bytes()))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_format_1_gives_its_numbers(name):
+    result, data, expected = opened(name), CASES[name][0](), dict(NUMBERS[name])
+    assert isinstance(result, js.Result)
+    assert str(result.summary()) == expected.pop("summary")
+    for label, numbers in expected.items():
+        found = np.asarray(reports(result, data)[label](), float).ravel()
+        np.testing.assert_allclose(found, np.ravel(numbers), rtol=1e-5, atol=1e-8, err_msg=label)
+    assert np.ravel(result.plot())[0].has_data()
+    again = pickle.loads(pickle.dumps(result))
+    np.testing.assert_array_equal(again.predict(data[:5]), result.predict(data[:5]))
+
+
+def test_a_stored_formula_whose_function_has_changed_keeps_its_table(monkeypatch):
+    monkeypatch.setattr(stored_results, "halve", lambda x: x / 3)
+    result = opened("probit")
+    np.testing.assert_array_equal(result.tidy(), NUMBERS["probit"]["tidy"])
+    for ask in (lambda: result.predict(stored_results.plain()), result.marginal_effects):
+        with pytest.raises(js.DataError, match="no longer gives the columns"):
+            ask()
