@@ -19,21 +19,20 @@ from jaxsemi._errors import (
 if TYPE_CHECKING:
     from jaxsemi import datasets, objectives
     from jaxsemi._compile import enable_cache
-    from jaxsemi._estimators.klein_spady import klein_spady
-    from jaxsemi._estimators.max_score import max_score
-    from jaxsemi._estimators.panel_sieve import panel_sieve
-    from jaxsemi._estimators.parametric import logit, probit
-    from jaxsemi._estimators.sls import sls
-    from jaxsemi._estimators.smoothed_score import smoothed_score
-    from jaxsemi._estimators.turnbull import turnbull
-    from jaxsemi._estimators.turnbull_intervals import turnbull_intervals
-    from jaxsemi._estimators.two_stage_score import two_stage_score
-    from jaxsemi._estimators.valuation import valuation
-    from jaxsemi._estimators.varying_coefficients import varying_coefficients
-    from jaxsemi._estimators.wang_zhou import wang_zhou
     from jaxsemi._files.reader import read_table
-    from jaxsemi._results.base import Result
-    from jaxsemi._results.compare import compare
+    from jaxsemi._models.iterative.varying_coefficients import varying_coefficients
+    from jaxsemi._models.iterative.wang_zhou import wang_zhou
+    from jaxsemi._models.panel.estimator import panel_sieve
+    from jaxsemi._models.parametric.estimators import logit, probit
+    from jaxsemi._models.score.maximum import max_score
+    from jaxsemi._models.score.smoothed import smoothed_score
+    from jaxsemi._models.score.two_stage import two_stage_score
+    from jaxsemi._models.single_index.estimators import klein_spady, sls
+    from jaxsemi._models.valuation.estimator import valuation
+    from jaxsemi._models.valuation.turnbull import turnbull
+    from jaxsemi._models.valuation.turnbull_intervals import turnbull_intervals
+    from jaxsemi._report.compare import compare
+    from jaxsemi._report.result import Result
 
 __version__ = "0.1.0"
 
@@ -66,23 +65,23 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Result": "_results.base",
-    "compare": "_results.compare",
-    "klein_spady": "_estimators.klein_spady",
-    "logit": "_estimators.parametric",
-    "probit": "_estimators.parametric",
-    "sls": "_estimators.sls",
-    "read_table": "_files.reader",
-    "varying_coefficients": "_estimators.varying_coefficients",
-    "wang_zhou": "_estimators.wang_zhou",
-    "panel_sieve": "_estimators.panel_sieve",
-    "turnbull_intervals": "_estimators.turnbull_intervals",
-    "turnbull": "_estimators.turnbull",
-    "valuation": "_estimators.valuation",
+    "Result": "_report.result",
+    "compare": "_report.compare",
     "enable_cache": "_compile",
-    "two_stage_score": "_estimators.two_stage_score",
-    "max_score": "_estimators.max_score",
-    "smoothed_score": "_estimators.smoothed_score",
+    "klein_spady": "_models.single_index.estimators",
+    "logit": "_models.parametric.estimators",
+    "max_score": "_models.score.maximum",
+    "panel_sieve": "_models.panel.estimator",
+    "probit": "_models.parametric.estimators",
+    "read_table": "_files.reader",
+    "sls": "_models.single_index.estimators",
+    "smoothed_score": "_models.score.smoothed",
+    "turnbull": "_models.valuation.turnbull",
+    "turnbull_intervals": "_models.valuation.turnbull_intervals",
+    "two_stage_score": "_models.score.two_stage",
+    "valuation": "_models.valuation.estimator",
+    "varying_coefficients": "_models.iterative.varying_coefficients",
+    "wang_zhou": "_models.iterative.wang_zhou",
 }
 
 

@@ -64,9 +64,19 @@ def warn(message: str, category: type[JaxsemiWarning]) -> None:
     warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
+def warn_unused(options: Collection[str], when: str) -> None:
+    if options:
+        named = " and ".join(f"{option}=" for option in options)
+        warn(
+            f"{named} {'has' if len(options) == 1 else 'have'} no effect {when}. Omit it.",
+            DataWarning,
+        )
+
+
 @contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    notes: list[str] = []
+def recorded_warnings(known: Collection[str] = ()) -> Iterator[list[str]]:
+    """The messages of the warnings inside, after `known` ones, which are not raised again."""
+    notes = list(known)
     token = _notes.set(notes)
     try:
         yield notes

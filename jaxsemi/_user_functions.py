@@ -81,27 +81,33 @@ class _Snapshot:
     """A function with its own copy of what it reads. It pickles as the function does."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.original, self.twin = function, _copied(function, {})
+        self.__setstate__({"original": function})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"original": self.original}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.original = function = state["original"]
+        # The user's own jit may be stale too.
+        self.twin = _copied(function.__wrapped__ if _is_jitted(function) else function, {})
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         return self.twin(*args, **options)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self.twin, name)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return snapshot, (self.original,)
+        return getattr(vars(self).get("twin"), name)
 
 
 def snapshot(value: Any) -> Any:
     """A value or a function, out of reach of later changes by the caller."""
-    if _is_jitted(value) and _is_users_own(value.__wrapped__):
-        held = _Snapshot(value.__wrapped__)  # the user's own jit may be stale too
-        held.original = value
-        return held
-    if _is_users_own(value) or isinstance(value, partial):
-        return _Snapshot(value)
-    return _copied(value, {})
+    if isinstance(value, _Snapshot):
+        return value
+    inner = value.__wrapped__ if _is_jitted(value) else value
+    return (
+        _Snapshot(value)
+        if _is_users_own(inner) or isinstance(value, partial)
+        else _copied(value, {})
+    )
 
 
 def _fingerprint(function: Callable[..., Any], example: tuple[Any, ...]) -> str:

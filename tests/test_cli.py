@@ -10,7 +10,7 @@ from samples import FORMULA
 
 import jaxsemi as js
 from jaxsemi._cli import run
-from jaxsemi._cli.commands import ESTIMATORS
+from jaxsemi._cli.flags import ESTIMATORS
 
 # estimator: (data, formula, options)
 CASES = {

@@ -171,3 +171,29 @@ def test_probit_matches_lme4_on_train_and_the_tails_are_flagged():
 def test_bad_panels_are_refused(changes, options, message):
     with pytest.raises(js.DataError, match=message):
         js.panel_sieve(FORMULA, panel().assign(**changes), **options)
+
+
+def test_people_who_do_not_differ_put_sd_u_on_the_boundary(quiet):
+    found = []
+    for seed in range(4):  # in about half of all samples, the estimate is exactly zero
+        data = panel(150, 6, seed)
+        data["y"] = data[BETA.index] @ BETA > np.random.default_rng(seed).normal(size=900)
+        baseline = js.panel_sieve(FORMULA, data, sizes=3, n_starts=1).baseline
+        found.append(baseline.params["sd(U)"] < 0.02)
+        assert np.isnan(baseline.bse["sd(U)"]) == found[-1] == ("(boundary)" in baseline.summary())
+        assert found[-1] == any("on the boundary" in note for note in baseline.notes)
+        assert not baseline.pvalues["sd(U)"] < 0.001
+        assert np.isfinite(baseline.bse.drop("sd(U)")).all()
+    assert any(found)
+
+
+def test_a_panel_in_which_nobody_changes_their_answer_is_refused():
+    with pytest.raises(js.DataError, match="Only 0 people in 'id' ever change their answer"):
+        js.panel_sieve(FORMULA, panel().assign(y=lambda d: d["u"] > 0))
+
+
+def test_one_third_answer_does_not_free_the_error_of_its_symmetry(quiet):
+    data = pd.concat([panel(1000, 2), panel(1, 3, 1).assign(id=-1)])
+    fit = js.panel_sieve(FORMULA, data, sizes=5, n_starts=1)
+    assert fit.moments().loc["skewness(error)", "estimate"] == pytest.approx(0, abs=1e-10)
+    assert "symmetric error" in fit.summary()

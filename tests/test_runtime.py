@@ -10,7 +10,7 @@ from samples import FORMULA, single_index
 
 import jaxsemi as js
 from jaxsemi import _compile
-from jaxsemi._estimators import common
+from jaxsemi._models import options as shared
 
 
 def test_a_nearby_size_or_a_new_bandwidth_compiles_nothing(caplog):
@@ -40,7 +40,7 @@ def test_float32_agrees_or_warns(estimator, monkeypatch):
         for dtype in ("float64", "float32")
     )
     assert 0 < ((single.params - double.params).abs() / double.bse).max() < 0.05
-    monkeypatch.setattr(common, "_SINGLE_PRECISION_LIMIT", 1e-12)
+    monkeypatch.setattr(shared, "_SINGLE_PRECISION_LIMIT", 1e-12)
     with pytest.warns(js.ConvergenceWarning, match="float32"):
         estimator(FORMULA, data, dtype="float32", **options)
 

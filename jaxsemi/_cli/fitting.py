@@ -11,7 +11,7 @@ import click
 
 import jaxsemi as js
 from jaxsemi._cli import outputs
-from jaxsemi._cli.commands import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
+from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
 from jaxsemi._extras import import_extra
 from jaxsemi._files.missing import EVERY_COLUMN
 from jaxsemi._files.reader import read_with_lines

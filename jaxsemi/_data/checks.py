@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening, some_rows
+from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import (
     DataError,
     IdentificationWarning,
@@ -13,6 +13,7 @@ from jaxsemi._errors import (
     suggestion,
     warn,
 )
+from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total, unsharded
 
 DISCRETE_BELOW = 10
@@ -21,8 +22,8 @@ _WEAK_RATIO = 3.0
 _FEWEST_ROWS = 30
 
 
-def distinct_counts(x: np.ndarray) -> np.ndarray:
-    return np.array([len(np.unique(column)) for column in some_rows(x).T])
+def distinct_values(x: np.ndarray, counts: Counts) -> np.ndarray:
+    return np.array([len(np.unique(column)) for column in counts.some(x).T])
 
 
 def find_pivot(names: list[str], normalize: str | None) -> int:
@@ -45,31 +46,31 @@ def require_enough_rows(rows: int) -> None:
         )
 
 
-def require_continuous(x: np.ndarray, names: list[str]) -> np.ndarray:
+def require_continuous(x: np.ndarray, names: list[str], counts: Counts) -> np.ndarray:
     """Refuse too few rows or only discrete regressors; return each one's distinct values."""
-    require_enough_rows(total(len(x)))
-    counts = distinct_counts(x)
-    if counts.max() < UNUSABLE_BELOW:
+    require_enough_rows(total(counts.written_out))
+    distinct = distinct_values(x, counts)
+    if distinct.max() < UNUSABLE_BELOW:
         raise NoEstimateError(
-            f"No regressor is continuous: {quoted(names)} take at most {counts.max()} values, "
+            f"No regressor is continuous: {quoted(names)} take at most {distinct.max()} values, "
             "so the coefficients are not identified without a known error distribution. Add a "
             "continuous regressor, or use probit or logit."
         )
-    return counts
+    return distinct
 
 
-def review_pivot(names: list[str], pivot: int, counts: np.ndarray, ratios: np.ndarray) -> None:
+def review_pivot(names: list[str], pivot: int, distinct: np.ndarray, ratios: np.ndarray) -> None:
     """Warn of a discrete or weak normalising term. `ratios` are scale-free z statistics."""
     ratios = np.nan_to_num(np.abs(ratios), nan=0.0)
-    discrete, weak = counts[pivot] < DISCRETE_BELOW, ratios[pivot] < _WEAK_RATIO
+    discrete, weak = distinct[pivot] < DISCRETE_BELOW, ratios[pivot] < _WEAK_RATIO
     if not (discrete or weak):
         return
-    usable = (counts >= DISCRETE_BELOW) & (discrete | (ratios > ratios[pivot]))
+    usable = (distinct >= DISCRETE_BELOW) & (discrete | (ratios > ratios[pivot]))
     remedy = "No other regressor would do better; treat the coefficients with caution."
     if usable.any():
         remedy = f"Use normalize={names[np.where(usable, ratios, -1).argmax()]!r} instead."
     cause = (
-        f"is discrete ({counts[pivot]} values), and identification rests on a continuous one"
+        f"is discrete ({distinct[pivot]} values), and identification rests on a continuous one"
         if discrete
         else f"is weak (|z| = {ratios[pivot]:.1f}), so ratios to it and their errors are unreliable"
     )
@@ -98,7 +99,7 @@ def separating_columns(y: np.ndarray, white: Whitening, constant: bool = True) -
     def signed(z: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.column_stack([z, np.ones((len(z), int(constant)))]) * (2 * y - 1)[:, None]
 
-    few = signed(some_rows(white.z, 4096), some_rows(y, 4096))
+    few = signed(*(Counts(len(y)).some(a, 4096) for a in (white.z, y)))
     with unsharded():
         cleared = np.linalg.matrix_rank(few.T @ few) == few.shape[1]
         cleared = cleared and _separating_direction(few) is None

@@ -14,6 +14,7 @@ from jaxsemi._data.factor_values import Coding, Number, choose_coding
 from jaxsemi._data.table import frame_of
 from jaxsemi._data.variables import STORAGE, Kind
 from jaxsemi._errors import DataError, DataWarning, first_line, quoted, warn
+from jaxsemi._inference.counts import Counts
 from jaxsemi._user_functions import changed_since_fit
 
 Reading = Literal["floats", "natural", "stored"]
@@ -21,6 +22,7 @@ Reading = Literal["floats", "natural", "stored"]
 Python's own operators too, just as a result of format 1 stored them."""
 
 _PROBED_ROWS = 16
+_MOST_WRITTEN_OUT = 2**23
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,10 @@ class FittedFactor:
     @property
     def text(self) -> str:
         return self.expression.text
+
+    @property
+    def learns_from_data(self) -> bool:
+        return bool(self.statistics or self.states or not self.row_wise)
 
     def _shown(self, column: pd.Series, kind: Kind, index: pd.Index) -> pd.Series:
         values = column.array.copy()  # a user's function may write to its argument
@@ -174,7 +180,7 @@ def _attempts(expression: Expression, readings: list[Reading]) -> Iterator[tuple
         yield from ((replace(expression, functions=own), reading) for reading in readings)
 
 
-def fit_factor(
+def _fit_to_rows(
     expression: Expression, frame: pd.DataFrame, kinds: Mapping[str, Kind], as_stored: bool = False
 ) -> tuple[FittedFactor, np.ndarray]:
     """The factor and its numbers. Of the ways to read it, the first that works in every row."""
@@ -216,3 +222,35 @@ def fit_factor(
     if expression.bare_variable:
         return factor, numbers
     return _settled(factor, frame, numbers, run.statistics(expression.source))
+
+
+def fit_factor(
+    expression: Expression,
+    frame: pd.DataFrame,
+    kinds: Mapping[str, Kind],
+    counts: Counts,
+    as_stored: bool = False,
+) -> tuple[FittedFactor, np.ndarray]:
+    """The factor and its numbers, with any statistics taken from the rows written out."""
+    factor, numbers = _fit_to_rows(expression, frame, kinds, as_stored)
+    if counts.frequencies is None or not factor.learns_from_data:
+        return factor, numbers
+    shrink = min(1.0, _MOST_WRITTEN_OUT / counts.written_out)
+    if shrink < 1:
+        warn(
+            f"The statistics in {factor.text!r} come from counts scaled down to about "
+            f"{_MOST_WRITTEN_OUT:,} in all, and so are approximate.",
+            DataWarning,
+        )
+    copies = np.maximum(np.round(counts.frequencies * shrink), 1).astype(int)
+    rows, origins = frame[list(expression.variables)], np.repeat(np.arange(len(frame)), copies)
+    factor, repeated = _fit_to_rows(expression, rows.iloc[origins], kinds, as_stored)
+    numbers = repeated[np.cumsum(copies) - 1]
+    if not np.allclose(numbers[origins], repeated, equal_nan=True):
+        raise DataError(
+            f"The term {factor.text!r} differs between the copies of a row that frequencies= or "
+            "trials= counts. Compute it as a column of the data before fitting."
+        )
+    if not factor.row_wise:
+        factor = replace(factor, known_rows=rows[list(factor.kinds)], known_numbers=numbers)
+    return factor, numbers

@@ -1,7 +1,7 @@
 """Encoding rows by a formula: once at the fit, and in the same way ever after."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ from jaxsemi._data.table import (
 )
 from jaxsemi._data.variables import Variable, typed, widened
 from jaxsemi._errors import DataError, DataWarning, first_line, quoted, warn
+from jaxsemi._inference.counts import Counts
 from jaxsemi._limits import check_size
 
 INTERCEPT = "Intercept"
@@ -56,7 +57,7 @@ class Encoder:
     @property
     def learns_from_data(self) -> bool:
         """Whether a term such as scale(x) or I(x - x.mean()) took constants from the rows."""
-        return any(f.statistics or f.states or not f.row_wise for f in self.factors.values())
+        return any(f.learns_from_data for f in self.factors.values())
 
     def matrix(self, frame: pd.DataFrame, steps: Steps | None = None) -> np.ndarray:
         """The columns for complete rows of typed variables. Undefined numbers are NaN."""
@@ -89,13 +90,13 @@ class Encoder:
             )
         return column
 
-    def complete_rows(self, data: Any, also: Iterable[str] = ()) -> tuple[pd.DataFrame, np.ndarray]:
+    def complete_rows(self, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
         """The complete rows of new data, typed as the fitted ones, and which rows they are."""
         table = as_frame(data)
         absent = set(self.borrowed) - column_names(table)
         columns = {
             name: self._borrowed_column(name, table) if name in absent else get_column(table, name)
-            for name in (*self.variables, *also)
+            for name in self.variables
         }
         gaps = {name: gap for name, c in columns.items() if (gap := c.isna().to_numpy()).any()}
         complete = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
@@ -168,7 +169,7 @@ def _width(terms: list[tuple[str, ...]], factors: Mapping[str, FittedFactor]) ->
 
 
 def fit_encoder(
-    side: Side, rows: pd.DataFrame, intercept: bool, as_stored: bool = False
+    side: Side, rows: pd.DataFrame, counts: Counts, intercept: bool, as_stored: bool = False
 ) -> tuple[Encoder, pd.DataFrame, np.ndarray]:
     """The encoder, its own copy of the variables, and the columns, from complete rows.
 
@@ -189,7 +190,9 @@ def fit_encoder(
         )
     frame = rows if as_stored else frame_of(columns, rows.index.copy())
     kinds = {name: variable.kind for name, variable in types.items()}
-    fitted = {text: fit_factor(e, frame, kinds, as_stored) for text, e in side.expressions.items()}
+    fitted = {
+        text: fit_factor(e, frame, kinds, counts, as_stored) for text, e in side.expressions.items()
+    }
     factors = {text: factor for text, (factor, _) in fitted.items()}
     numbers = {text: values for text, (_, values) in fitted.items()}
     check_size(len(frame), _width(terms, factors))
@@ -208,7 +211,7 @@ def fit_encoder(
     return encoder, frame, _require_finite(x, names, frame.index)
 
 
-def evaluate_outcome(side: Side, term: Term, rows: pd.DataFrame) -> pd.Series:
+def evaluate_outcome(side: Side, term: Term, rows: pd.DataFrame, counts: Counts) -> pd.Series:
     """One term on the left of the tilde, as numbers or as labels."""
     name, product = str(term), np.ones(len(rows))
     for text in (factor.expr for factor in term.factors):
@@ -218,7 +221,7 @@ def evaluate_outcome(side: Side, term: Term, rows: pd.DataFrame) -> pd.Series:
             return rows[text].infer_objects()
         own = {variable: widened(rows[variable]) for variable in expression.variables}
         frame = frame_of({variable: pair[1] for variable, pair in own.items()}, rows.index)
-        factor, numbers = fit_factor(expression, frame, {v: pair[0] for v, pair in own.items()})
+        factor, numbers = fit_factor(expression, frame, {v: p[0] for v, p in own.items()}, counts)
         values = as_numbers(pd.Series(numbers[:, 0], rows.index, name=name))
         if isinstance(factor.coding, Category) and len(term.factors) == 1:
             labels = pd.Categorical.from_codes(values.astype(int), factor.coding.levels)

@@ -2,17 +2,19 @@
 
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from jaxsemi._data import row_options
 from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
 from jaxsemi._data.parsing import read_formula
-from jaxsemi._data.stored import upgraded
+from jaxsemi._data.row_options import RowOptions, whole_counts
 from jaxsemi._data.table import (
     as_column,
     as_frame,
@@ -22,11 +24,11 @@ from jaxsemi._data.table import (
     per_row,
     row_values,
 )
-from jaxsemi._errors import DataError, DataWarning, require_choice, warn
+from jaxsemi._errors import DataError
+from jaxsemi._inference.counts import Counts
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._limits import check_size
-from jaxsemi._runtime import each_host, many_hosts, total
-
-_FEW_CLUSTERS = 30
+from jaxsemi._runtime import each_host, many_hosts
 
 
 @dataclass(frozen=True)
@@ -35,37 +37,42 @@ class Sample:
     success: str | None  # the outcome's level that counts as 1
     y: np.ndarray
     x: np.ndarray
-    weights: np.ndarray  # positive, with mean one
-    weighted: bool
-    clusters: np.ndarray | None  # codes from zero
+    sampling: Sampling
     frame: pd.DataFrame  # the regressors' variables, before encoding
-    extras: dict[str, pd.Series]
+    extras: dict[str, pd.Series]  # the values of options, by option
     encoder: Encoder
     kept: np.ndarray  # which rows of the user's table these are
-    nobs: int  # over all processes
     generated: tuple[str, ...] = ()  # columns of x after the formula's
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        encoder, frame = upgraded(state["encoder"], state["frame"], state["x"])
-        vars(self).update(state, encoder=encoder, frame=frame)
+    # Under trials=, a kept row's successes and failures are two rows here. Which kept row each is:
+    origins: np.ndarray | None = None
 
     @property
     def names(self) -> list[str]:
         return [*self.encoder.names, *self.generated]
 
+    @property
+    def weights(self) -> np.ndarray:
+        return self.sampling.weights
+
+    @property
+    def counts(self) -> Counts:
+        return self.sampling.counts
+
+    @property
+    def listed(self) -> Any:
+        """One row for each kept row of the table."""
+        return slice(None) if self.origins is None else np.diff(self.origins, prepend=-1) > 0
+
     def describe(self) -> dict[str, str]:
         outcome = self.outcome if self.success is None else f"{self.outcome} (1 = {self.success})"
-        return {"Outcome": outcome, "Observations": f"{self.nobs:,}"}
-
-    def errors_label(self, kind: str) -> str:
-        return kind if self.clusters is None else f"{kind}, clustered"
+        return {"Outcome": outcome, "Observations": f"{self.sampling.nobs:,}"}
 
     def log_loss(self, chance: np.ndarray) -> float:
         """Minus the mean log-likelihood of the outcomes, given each row's chance of a 1."""
         rows = xlogy(self.y, chance) + xlogy(1 - self.y, 1 - chance)
         return float(-np.average(rows, weights=self.weights))
 
-    def beside_rows(self, option: str, source: Any) -> pd.Series:
+    def _beside_rows(self, option: str, source: Any) -> pd.Series:
         """A column that the fit kept, or values for the fitted rows or for the whole table."""
         if isinstance(source, str):
             known = {**{c.name: c for c in self.extras.values()}, **dict(self.frame.items())}
@@ -75,82 +82,65 @@ class Sample:
                     f"{option}=data[{source!r}], or fit with {option}={source!r}."
                 )
             return known[source]
-        labels = self.frame.index
+        labels = self.frame.index[self.listed]
         has_labels = isinstance(source, pd.Series) and matched_by_label(source, labels) is not None
         if not has_labels and np.shape(source) == self.kept.shape:
             source = source if isinstance(source, pd.Series) else as_column(source)
             source = (np.array(source, object) if isinstance(source, list) else source)[self.kept]
-        return per_row(f"{option}=", source, labels, or_by_position=True)
+        column = per_row(f"{option}=", source, labels, or_by_position=True)
+        return column if self.origins is None else column.iloc[self.origins]
+
+    def regrouped(self, **groups: Any) -> "Sample":
+        """The sample as if `cluster=` or `strata=` had been given at the fit."""
+        given = {
+            k: self._beside_rows(k, source) for k, source in groups.items() if source is not None
+        }
+        extras, x = {**self.extras, **given}, self.x[:, : len(self.encoder.names)]
+        sampling = row_options.grouped(self.sampling, extras, x, self.y)
+        return replace(self, extras=extras, sampling=sampling)
+
+    def subset(self, chosen: np.ndarray) -> "Sample":
+        rows = {name: getattr(self, name)[chosen] for name in ("y", "x", "frame")}
+        return replace(self, sampling=self.sampling.subset(chosen), extras={}, origins=None, **rows)
 
     def require_all_rows(self, task: str) -> None:
-        if len(self.y) < self.nobs:
+        if self.counts.written_out < self.sampling.nobs:
             raise DataError(
                 f"{task} needs every row, but this fit's rows are spread over several processes. "
                 "Use its params and cov_params(), or refit a sample in one process."
             )
 
 
-def usable_rows(columns: Mapping[str, pd.Series], rows: int, missing: str) -> np.ndarray:
-    """Which rows are complete. The rest are counted in a warning, or refused."""
-    require_choice("missing", missing, ("drop", "raise"))
-    if not rows:
-        raise DataError("The data have no rows. Check the filter or the file that produced them.")
-    gaps = {name: gap for name, c in columns.items() if (gap := c.isna().to_numpy()).any()}
-    if not gaps:
-        return np.ones(rows, bool)
-    incomplete = np.any(list(gaps.values()), axis=0)
-    where = ", ".join(f"{name!r} ({gap.sum():,})" for name, gap in gaps.items())
-    found = f"{incomplete.sum():,} of {rows:,} rows have missing values, in {where}"
-    if incomplete.all():
-        raise DataError(f"No row is complete: {found}. Remove those columns from the model.")
-    if missing == "raise":
-        raise DataError(f"{found}. Fill them in, or pass missing='drop' to leave them out.")
-    warn(f"{found}; they were dropped.", DataWarning)
-    return ~incomplete
+def _counted_rows(options: Mapping[str, pd.Series], kept: np.ndarray) -> np.ndarray | None:
+    """How many rows each kept row stands for. Those that stand for none are cleared from `kept`."""
+    remedy = "Use whole numbers from zero up; sampling weights belong in weights=."
+    given = [
+        whole_counts(options[k][kept], remedy) for k in ("frequencies", "trials") if k in options
+    ]
+    if not given:
+        return None
+    counts = np.prod(given, axis=0)
+    row_options.require_countable(counts)
+    kept[kept] = counts > 0
+    return counts[counts > 0]
 
 
-def positive_weights(column: pd.Series, kept: np.ndarray) -> np.ndarray:
-    """Weights of mean one for the kept rows. Rows of weight zero are cleared from `kept`."""
-    weights = as_numbers(column[kept])
-    if (weights < 0).any():
-        raise DataError(
-            f"The weights {column.name!r} are negative in {(weights < 0).sum():,} rows. "
-            "Weights must be zero or positive."
-        )
-    if not weights.any():
-        raise DataError(f"The weights {column.name!r} are all zero. Give some rows weight.")
-    if not weights.all():
-        warn(f"{(weights == 0).sum():,} rows have weight zero and were left out.", DataWarning)
-        kept[kept] = weights > 0
-    weights = weights[weights > 0]
-    return weights * total(len(weights)) / total(weights.sum())
-
-
-def cluster_codes(column: pd.Series) -> np.ndarray:
-    codes, found = pd.factorize(column)
-    count = total(len(found))
-    if (codes < 0).any():
-        raise DataError(f"The clusters {column.name!r} have missing values. Fill them in.")
-    if count < 2:
-        raise DataError(f"{column.name!r} has one cluster; clustered errors need many. Omit it.")
-    if count < _FEW_CLUSTERS:
-        warn(
-            f"{column.name!r} has only {count} clusters, so standard errors are likely too "
-            f"small. They can be relied on from about {_FEW_CLUSTERS}.",
-            DataWarning,
-        )
-    return codes
+def _split_by_outcome(outcome: pd.Series, trials: pd.Series, counts: np.ndarray) -> Any:
+    """Each row as its successes and its failures: their origins, outcomes and frequencies."""
+    each, remedy = as_numbers(trials), f"With trials=, it counts successes out of {trials.name!r}."
+    successes = whole_counts(outcome, remedy, each) * counts / each
+    both = np.column_stack([successes, counts - successes]).ravel().round()
+    origins, failed = np.divmod(np.flatnonzero(both), 2)
+    return origins, pd.Series(1 - failed, name=outcome.name), both[both > 0]
 
 
 def build_sample(
     formula: str,
     data: Any,
+    rows: RowOptions,
     *,
     intercept: bool,
     binary: bool = True,
-    weights: Any = None,
-    cluster: Any = None,
-    missing: str = "drop",
     extras: Mapping[str, Any] | None = None,
     leading: str | None = None,
 ) -> Sample:
@@ -160,7 +150,9 @@ def build_sample(
     """
     table = as_frame(data)
     check_size(len(table), 1)
-    sources = {"weights": weights, "cluster": cluster, **(extras or {})}
+    sources = {**vars(rows), "missing": None, **(extras or {})}
+    if isinstance(rows.trials, Real):
+        sources["trials"] = np.full(len(table), rows.trials)
     options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
     reserved = {source for source in sources.values() if isinstance(source, str)} | {leading}
     left, right = read_formula(formula, table, reserved)
@@ -170,34 +162,29 @@ def build_sample(
         raise DataError(f"The outcome {str(left.terms[0])!r} is also a regressor. Remove it there.")
     columns = {**left.columns(table), **right.columns(table)}
 
-    named = {c.name: c for k, c in options.items() if isinstance(sources[k], str)}
-    unnamed = {f"{k}=": c for k, c in options.items() if not isinstance(sources[k], str)}
-    kept = usable_rows({**columns, **named, **unnamed}, len(table), missing)
-    row_weights = np.ones(kept.sum())
-    if weights is not None:
-        row_weights = positive_weights(options["weights"], kept)
-    used = frame_of(columns, table.index)
+    beside = {sources[k] if isinstance(sources[k], str) else f"{k}=": c for k, c in options.items()}
+    kept = row_options.usable_rows({**columns, **beside}, len(table), rows.missing)
+    if "weights" in options:
+        kept[kept] = row_options.has_weight(options["weights"][kept])
+    frequencies, used = _counted_rows(options, kept), frame_of(columns, table.index)
     if not kept.all():
         used, options = used[kept], {name: column[kept] for name, column in options.items()}
 
-    outcome = evaluate_outcome(left, left.terms[0], used)
+    counts, origins = Counts(len(used), frequencies), None
+    outcome = evaluate_outcome(left, left.terms[0], used, counts)
+    encoder, frame, x = fit_encoder(right, used, counts, intercept)
+    if "trials" in options:
+        origins, outcome, frequencies = _split_by_outcome(outcome, options["trials"], counts.each)
+        counts, frame, x = Counts(len(origins), frequencies), frame.iloc[origins], x[origins]
+        options = {name: column.iloc[origins] for name, column in options.items()}
     y, success = (binary_outcome if binary else numeric_outcome)(outcome)
-    encoder, frame, x = fit_encoder(right, used, intercept)
+    success = success if origins is None else "success"
     if many_hosts():
         _require_same_encoding(encoder, success)
+    weights = as_numbers(options["weights"]) if "weights" in options else None
+    sampling = row_options.grouped(Sampling.independent(counts, weights), options, x, y)
     return Sample(
-        outcome=str(outcome.name),
-        success=success,
-        y=y,
-        x=x,
-        weights=row_weights,
-        weighted=weights is not None,
-        clusters=None if cluster is None else cluster_codes(options["cluster"]),
-        frame=frame,
-        extras=options,
-        encoder=encoder,
-        kept=kept,
-        nobs=int(total(len(y))),
+        str(outcome.name), success, y, x, sampling, frame, options, encoder, kept, origins=origins
     )
 
 

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsemi._data.checks import DISCRETE_BELOW, distinct_counts
+from jaxsemi._data.checks import DISCRETE_BELOW, distinct_values
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_numbers
-from jaxsemi._data.whiten import some_rows
 from jaxsemi._errors import DataError
-from jaxsemi._runtime import total
 
 
 def is_automatic(trim: Any) -> bool:
@@ -33,9 +31,9 @@ def chosen_trimming(sample: Sample, x: np.ndarray, trim: Any) -> np.ndarray:
         share = float(trim)
         if not 0 < share < 0.5:
             raise DataError(f"trim={trim!r} must be a share below 0.5, to cut from each tail.")
-        x = x[:, distinct_counts(x) >= DISCRETE_BELOW]
-        low, high = np.quantile(some_rows(x, 2**17), [share, 1 - share], axis=0)
+        x = x[:, distinct_values(x, sample.counts) >= DISCRETE_BELOW]
+        low, high = np.quantile(sample.counts.some(x, 2**17), [share, 1 - share], axis=0)
         kept = ((x >= low) & (x <= high)).all(axis=1).astype(np.float64)
-    if total(kept.sum()) < max(20, 3 * sample.x.shape[1]):
-        raise DataError(f"Trimming leaves too few rows: {total(kept.sum()):.0f}. Trim less.")
+    if (left := sample.counts.count(kept)) < max(20, 3 * sample.x.shape[1]):
+        raise DataError(f"Trimming leaves too few rows: {left}. Trim less.")
     return kept

@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._errors import DataError, NoEstimateError, quoted
-from jaxsemi._runtime import each_host, gather, own_rows, total
+from jaxsemi._inference.counts import Counts
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._runtime import each_host, total
 
 _FAR = 5.0  # robust deviations from the median at which a row starts to count less
-_SUMMARY_ROWS = 8192
 _LARGEST = 1e150
 _COLLINEAR = 1e-11  # smallest eigenvalue of the correlation matrix that is told from zero
 
@@ -25,14 +26,10 @@ class Whitening:
     z: np.ndarray
 
 
-def some_rows(rows: np.ndarray, at_most: int = _SUMMARY_ROWS) -> np.ndarray:
-    return gather(rows[own_rows(len(rows), at_most)])
-
-
-def closeness(x: np.ndarray) -> np.ndarray:
+def closeness(x: np.ndarray, counts: Counts) -> np.ndarray:
     """(5 / d)^4 for a row with a value d > 5 robust deviations from its column's median."""
     distance = np.zeros(len(x))
-    for column, sample in zip(x.T, some_rows(x).T, strict=True):
+    for column, sample in zip(x.T, counts.some(x).T, strict=True):
         median = np.median(sample)
         deviations = np.abs(sample - median)
         # Ties are set aside, or dummies and mostly-zero columns would have no spread.
@@ -50,10 +47,10 @@ def closeness(x: np.ndarray) -> np.ndarray:
 
 
 def whiten(
-    x: np.ndarray, weights: np.ndarray, names: list[str], *, center: bool = True
+    x: np.ndarray, sampling: Sampling, names: list[str], *, center: bool = True
 ) -> Whitening:
     """Whiten by a robust covariance, refusing constant and collinear columns."""
-    rows, columns = int(total(len(x))), x.shape[1]
+    rows, columns = sampling.nobs, x.shape[1]
     if rows < (needed := max(10, 3 * (columns + 1))):
         raise NoEstimateError(
             f"There are too few rows: {rows} for {columns} regressors, where at least {needed} "
@@ -71,8 +68,8 @@ def whiten(
             "overflow. Rescale it, or take its log."
         )
 
-    near = closeness(x)
-    mass = weights * near
+    near = closeness(x, sampling.counts)
+    mass = sampling.weights * near
     mass /= total(mass.sum())
     mean = total(mass @ x) if center else np.zeros(columns)
     centered = x - mean
@@ -100,11 +97,11 @@ class Design:
     constant: bool
 
 
-def whiten_with_intercept(x: np.ndarray, weights: np.ndarray, names: list[str]) -> Design:
+def whiten_with_intercept(x: np.ndarray, sampling: Sampling, names: list[str]) -> Design:
     if names[:1] != [INTERCEPT]:
-        white = whiten(x, weights, names, center=False)
+        white = whiten(x, sampling, names, center=False)
         return Design(white.z, white.transform, white, names, False)
-    white = whiten(x[:, 1:], weights, names[1:])
+    white = whiten(x[:, 1:], sampling, names[1:])
     basis = np.eye(len(names))
     basis[0, 1:], basis[1:, 1:] = -white.center @ white.transform, white.transform
     return Design(np.column_stack([x[:, 0], white.z]), basis, white, names[1:], True)

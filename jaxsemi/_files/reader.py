@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsemi._errors import DataError, require_choice
+from jaxsemi._errors import DataError, require_choice, warn_unused
 from jaxsemi._files import typed, workbook
 from jaxsemi._files.cells import typed_columns
 from jaxsemi._files.containers import TEXT_EXPANSION, unpacked
@@ -14,6 +14,16 @@ from jaxsemi._files.layout import header_and_columns, row_labels
 from jaxsemi._files.missing import codes_by_column
 from jaxsemi._files.text import decode, split
 from jaxsemi._limits import check_memory
+
+
+def _options_of(kind: str) -> set[str]:
+    if kind in typed.KINDS:
+        return {"encoding"} if kind in ("sav", "xport", "sas7bdat") else set()
+    return {
+        "decimal",
+        "header_line",
+        *(["sheet"] if kind in workbook.LIBRARIES else ["encoding", "delimiter"]),
+    }
 
 
 def read_with_lines(
@@ -31,12 +41,21 @@ def read_with_lines(
         require_choice("decimal", decimal, (".", ","))
     try:
         with unpacked(Path(path).expanduser()) as (file, kind):
+            given = {
+                "encoding": encoding,
+                "delimiter": delimiter,
+                "decimal": decimal,
+                "sheet": sheet,
+                "header_line": header_line,
+            }
+            idle = [name for name in given.keys() - _options_of(kind) if given[name] is not None]
+            warn_unused(sorted(idle), f"on this kind of file ({kind})")
             if kind in typed.KINDS:
                 table = typed.read_typed(file, kind, encoding, missing_values)
                 return table, table.index
             what = f"the text of {Path(path).name} (Parquet needs far less)"
             check_memory(TEXT_EXPANSION * file.stat().st_size, what)
-            if kind in workbook.ENGINES:
+            if kind in workbook.LIBRARIES:
                 rows, delimiter = workbook.workbook_rows(file, kind, sheet), None
             else:
                 rows, delimiter = split(decode(file.read_bytes(), encoding), delimiter)

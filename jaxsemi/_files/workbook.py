@@ -10,7 +10,7 @@ from jaxsemi._errors import DataError, DataWarning, quoted, suggestion, warn
 from jaxsemi._extras import import_extra
 from jaxsemi._files.text import NumericCell, Row
 
-ENGINES = {"xlsx": "openpyxl", "xls": "xlrd"}
+LIBRARIES = {"xlsx": "openpyxl", "xls": "xlrd"}
 
 
 def _cell(value: Any) -> str:
@@ -20,7 +20,7 @@ def _cell(value: Any) -> str:
 
 
 def workbook_rows(path: Path, kind: str, sheet: str | None) -> list[Row]:
-    engine = ENGINES[kind]
+    engine = LIBRARIES[kind]
     import_extra(engine, "files", "Reading Excel files")
     with path.open("rb") as file:
         sheets = pd.read_excel(

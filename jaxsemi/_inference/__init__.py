@@ -1,1 +1,1 @@
-"""Covariances, resampling and tests, for any loss."""
+"""How rows were sampled, and every variance, resample, band and test that follows."""

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from jaxsemi._errors import DataError, suggestion
-from jaxsemi._inference.sandwich import invert
+from jaxsemi._inference.algebra import invert
 
 
 class HypothesisTest(NamedTuple):
-    """A hypothesis test. `df` is None when the p-value comes from resampling."""
+    """A hypothesis test. `df` is None when the p-value comes from resampling.
+
+    Under clusters or strata, a Wald test's p-value is from the F distribution.
+    """
 
     hypothesis: str
     statistic: float
@@ -25,7 +28,7 @@ class HypothesisTest(NamedTuple):
         return f"H0: {self.hypothesis}. {name} = {self.statistic:.3f}, p = {self.pvalue:.4f}"
 
 
-class _Coefficients(dict[str, Any]):
+class _ByName(dict[str, Any]):
     """Coefficients by name, by attribute as in a Series, or by position."""
 
     def __missing__(self, key: Any) -> Any:
@@ -43,7 +46,7 @@ def on_vector(function: Callable[[Any], Any], names: list[str]) -> Callable[[Any
     """A function of named coefficients as one from a vector to a vector."""
 
     def wrapped(vector: Any) -> Any:
-        values = function(_Coefficients(zip(names, vector, strict=True)))
+        values = function(_ByName(zip(names, vector, strict=True)))
         values = list(values.values()) if isinstance(values, dict) else values
         return jnp.ravel(jnp.asarray(values, float))
 
@@ -51,7 +54,7 @@ def on_vector(function: Callable[[Any], Any], names: list[str]) -> Callable[[Any
 
 
 def output_labels(function: Callable[[Any], Any], names: list[str], at: np.ndarray) -> Any:
-    values = function(_Coefficients(zip(names, jnp.asarray(at), strict=True)))
+    values = function(_ByName(zip(names, jnp.asarray(at), strict=True)))
     return list(values) if isinstance(values, dict) else None
 
 
@@ -72,14 +75,21 @@ def value_and_jacobian(
     return value, jacobian
 
 
-def wald(hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray) -> HypothesisTest:
+def wald(
+    hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray, df: float = np.inf
+) -> HypothesisTest:
     inverse = invert(covariance)
     if inverse is None:
         raise DataError(
             f"'{hypothesis}' cannot be tested: a restriction repeats the others, or involves only "
             "the normalised coefficient. Drop it, or refit with another normalize=."
         )
-    statistic = float(discrepancy @ inverse @ discrepancy)
-    return HypothesisTest(
-        hypothesis, statistic, len(discrepancy), float(chdtrc(len(discrepancy), statistic))
+    statistic, count = float(discrepancy @ inverse @ discrepancy), len(discrepancy)
+    # Hotelling's T-squared, for a covariance with `df` degrees of freedom.
+    rest = max(df - count + 1, 1)
+    pvalue = (
+        fdtrc(count, rest, statistic * rest / (df * count))
+        if df < np.inf
+        else chdtrc(count, statistic)
     )
+    return HypothesisTest(hypothesis, statistic, count, float(pvalue))

@@ -1,16 +1,32 @@
 """Intervals and p-values, from a covariance or from resampled errors."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import pandas as pd
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxsemi._errors import require_share
+from jaxsemi._inference.sampling import Sampling
+
+Shape = Literal["normal", "percentile", "symmetric"]
 
 
-def critical_value(alpha: float) -> float:
-    return float(ndtri(1 - require_share("alpha", alpha) / 2))
+def critical_value(alpha: float, df: float = np.inf) -> float:
+    level = 1 - require_share("alpha", alpha) / 2
+    return float(ndtri(level) if df == np.inf else stdtrit(df, level))
+
+
+def p_value(estimate: Any, std_error: Any, df: float) -> Any:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = -np.abs(estimate) / std_error
+    return 2 * (ndtr(ratio) if df == np.inf else stdtr(df, ratio))
+
+
+def interval_frame(estimate: Any, std_error: Any, lower: Any, upper: Any) -> pd.DataFrame:
+    columns = {"estimate": estimate, "std_error": std_error, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns)
 
 
 @dataclass(frozen=True)
@@ -19,38 +35,47 @@ class Uncertainty:
 
     covariance: np.ndarray
     label: str
-    shape: Literal["normal", "percentile", "symmetric"] = "normal"
+    shape: Shape = "normal"
     errors: np.ndarray | None = None  # draws of the estimation error, one per row
     failed: int = 0
+    df: float = np.inf  # of the t distribution, which allows for the noise in the covariance
 
     @classmethod
     def from_errors(
-        cls, errors: np.ndarray, failed: int, label: str, shape: Literal["percentile", "symmetric"]
+        cls, errors: np.ndarray, failed: int, label: str, shape: Shape, sampling: Sampling
     ) -> "Uncertainty":
         centered = errors - errors.mean(axis=0) if shape == "percentile" else errors
         covariance = centered.T @ centered / (len(errors) - (shape == "percentile"))
         label += f", {len(errors)} draws" + (f" ({failed} failed)" if failed else "")
-        return cls(covariance, label, shape, errors, failed)
+        label = sampling.label(label)
+        label = label.replace(", clustered", "") if label.startswith("cluster") else label
+        return cls(covariance, label, shape, errors, failed, sampling.degrees_of_freedom)
 
     @property
     def std_error(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
-    def interval(self, estimate: np.ndarray, alpha: float) -> tuple[np.ndarray, np.ndarray]:
-        half = critical_value(alpha) * self.std_error
+    def table(self, estimate: np.ndarray, alpha: float) -> pd.DataFrame:
+        critical, error = critical_value(alpha, self.df), self.std_error
+        ends = np.outer([-1, 1], critical * error)
         if self.errors is not None and self.shape == "percentile":
-            lower, upper = np.quantile(self.errors, [alpha / 2, 1 - alpha / 2], 0, method="weibull")
-            return estimate + lower, estimate + upper
-        if self.errors is not None:
-            half = np.quantile(np.abs(self.errors), 1 - alpha, axis=0, method="weibull")
-        return estimate - half, estimate + half
+            ends = np.quantile(self.errors, [alpha / 2, 1 - alpha / 2], 0, method="weibull")
+        elif self.errors is not None:
+            ends = np.outer([-1, 1], np.quantile(abs(self.errors), 1 - alpha, 0, method="weibull"))
+        if self.errors is not None:  # draws from few units are as much too narrow as the normal
+            ends *= critical / critical_value(alpha)
+        return interval_frame(estimate, error, *(estimate + ends))
 
-    def p_value(self, estimate: np.ndarray) -> np.ndarray:
-        """For the hypothesis of zero, by the same approximation as `interval`."""
+    def tail_share(self, beyond: Any, draws: int, sides: int = 1) -> Any:
+        """A p-value from a count of draws, on the same t scale as the intervals."""
+        share = np.minimum(1.0, sides * (beyond + 1) / (draws + 1))
+        return share if self.df == np.inf else p_value(ndtri(share / 2), 1.0, self.df)
+
+    def p_values(self, estimate: np.ndarray) -> np.ndarray:
+        """For the hypothesis of zero, by the same approximation as the intervals."""
         if self.errors is None:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                return 2 * ndtr(-np.abs(estimate) / self.std_error)
+            return p_value(estimate, self.std_error, self.df)
         if self.shape == "percentile":
             beyond = (np.sign(estimate) * (estimate + self.errors) <= 0).sum(axis=0)
-            return np.minimum(1.0, 2 * (beyond + 1) / (len(self.errors) + 1))
-        return ((np.abs(self.errors) >= np.abs(estimate)).sum(axis=0) + 1) / (len(self.errors) + 1)
+            return self.tail_share(beyond, len(self.errors), sides=2)
+        return self.tail_share((abs(self.errors) >= abs(estimate)).sum(axis=0), len(self.errors))

@@ -7,13 +7,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsemi._errors import ConvergenceWarning, DataError, require_count, warn
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._progress import progress_bar
-
-Refit = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From a batch of inputs to a batch of estimates, and which of them succeeded."""
 
 _CELLS_PER_BATCH = 2**16
 _LARGEST_BATCH = 32
+
+
+class Resampler(NamedTuple):
+    # From a batch of factors on the rows' weights to estimates, and which of them succeeded.
+    refit: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    cells: int  # of memory that one refit occupies
+
+
+class Plan(NamedTuple):
+    """What resampling was asked for."""
+
+    draws: int
+    seed: int
+    progress: bool
+    method: str | None = None  # for a family that has several
+    needed: np.ndarray | None = None  # (rows, groups): a draw must keep a row of each group
 
 
 class Draws(NamedTuple):
@@ -44,31 +58,19 @@ def in_batches(
 
 
 def resample(
-    refit: Refit,
-    units: np.ndarray,
-    *,
-    draws: int,
-    seed: int,
-    progress: bool,
-    cells: int,
-    subsample: int | None = None,
+    resampler: Resampler, sampling: Sampling, plan: Plan, subsample: int | None = None
 ) -> Draws:
-    """Refit with each row weighted by how often its unit was drawn.
+    """Refit with each row weighted by how often its unit was drawn."""
+    require_count("draws", plan.draws, 2)
+    require_count("seed", plan.seed, 0)
+    rng, draws = np.random.default_rng(plan.seed), plan.draws
 
-    `units` numbers the rows' clusters, or the rows themselves. A row drawn twice is one
-    row of weight two, so leaving it out leaves out both copies. With `subsample`, that
-    many units are drawn without replacement.
-    """
-    require_count("draws", draws, 2)
-    require_count("seed", seed, 0)
-    rng, count = np.random.default_rng(seed), int(units.max()) + 1
+    def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, ok = resampler.refit(multipliers)
+        return values, ok if plan.needed is None else ok & (multipliers @ plan.needed > 0).all(1)
 
-    def multipliers() -> np.ndarray:
-        drawn = rng.choice(count, subsample or count, replace=subsample is None)
-        return np.bincount(drawn, minlength=count)[units].astype(np.float64)
-
-    inputs = (multipliers() for _ in range(draws))
-    values, ok = in_batches(refit, inputs, draws, cells, "resampling", progress)
+    inputs = (sampling.multipliers(rng, subsample) for _ in range(draws))
+    values, ok = in_batches(refit, inputs, draws, resampler.cells, "resampling", plan.progress)
     ok = ok & np.isfinite(values.reshape(draws, -1)).all(axis=1)
     failed = int(draws - ok.sum())
     if ok.sum() < max(2, draws / 4):
@@ -79,7 +81,3 @@ def resample(
     if failed:
         warn(f"{failed} of {draws} resampled fits failed and were left out.", ConvergenceWarning)
     return Draws(values[ok], failed)
-
-
-def row_units(clusters: np.ndarray | None, rows: int) -> np.ndarray:
-    return np.arange(rows) if clusters is None else clusters

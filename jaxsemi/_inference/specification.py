@@ -1,11 +1,14 @@
 """A score test of a binary model's link against smooth departures of any shape."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from jaxsemi._errors import DataError
+from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.delta import HypothesisTest, wald
-from jaxsemi._inference.sandwich import sandwich
+from jaxsemi._inference.sampling import Sampling
 
 _DEPARTURES = 4
 
@@ -16,20 +19,17 @@ def link_test(
     y: np.ndarray,
     probability: np.ndarray,
     density: np.ndarray,
-    weights: np.ndarray,
-    clusters: np.ndarray | None,
+    sampling: Sampling,
 ) -> HypothesisTest:
     """Would polynomials of degree 2 to 5 in the fitted probability help, added to the index?
 
     Polynomials in a probability are bounded, so no far-out row can drive the statistic.
     """
-    variance = np.maximum(probability * (1 - probability), 1e-12)
+    weights, variance = sampling.weights, np.maximum(probability * (1 - probability), 1e-12)
     root = np.sqrt(weights * density**2 / variance)[:, None]
     low, high = probability.min(), probability.max()
-    added = (
-        root
-        * legvander(2 * (probability - low) / max(high - low, 1e-300) - 1, _DEPARTURES + 1)[:, 2:]
-    )
+    polynomials = legvander(2 * (probability - low) / max(high - low, 1e-300) - 1, _DEPARTURES + 1)
+    added = root * polynomials[:, 2:]
     fitted = np.linalg.qr(root * x)[0]
     directions, sizes, _ = np.linalg.svd(added - fitted @ (fitted.T @ added), full_matrices=False)
     directions = directions[:, sizes > 1e-7 * np.linalg.norm(added)]
@@ -39,8 +39,27 @@ def link_test(
             "be tested. Add a continuous regressor."
         )
     scores = directions * (np.sqrt(weights / variance) * (y - probability))[:, None]
-    # Under the hypothesis the variance of y is known, which keeps the test's size in small samples.
-    covariance = (
-        (directions.T * weights) @ directions if clusters is None else sandwich(scores, clusters)
-    )
+    # Under the hypothesis the variance of y is known. The test leans on rare outcomes in the tails,
+    # so with the observed squares in its place it would reject a true link far too often.
+    expected = _expected_weights(sampling, np.column_stack([x, polynomials]), y, probability)
+    covariance = (directions.T * expected) @ directions
+    if sampling.units is not None:  # the observed scores show only what the groups do to it
+        apart = replace(sampling, clusters=None, strata=None, units=None).covariance(scores)
+        carry = np.linalg.solve(inverse_root(covariance), inverse_root(apart))
+        covariance = carry @ sampling.covariance(scores) @ carry.T
     return wald(f"the link is a {name}", scores.sum(axis=0), covariance)
+
+
+def _expected_weights(
+    sampling: Sampling, controls: np.ndarray, y: np.ndarray, probability: np.ndarray
+) -> np.ndarray:
+    """Each row's weight, averaged over both outcomes by their shares of its variance.
+
+    Weights may depend on y, as in a case-control sample. A regression finds by what factor.
+    """
+    weights, root = sampling.weights / sampling.counts.each, np.sqrt(sampling.counts.each)
+    if not sampling.weighted:
+        return weights
+    design = np.column_stack([y, controls / np.abs(controls).max(axis=0)])
+    ratio = np.exp(np.linalg.lstsq((design.T * root).T, root * np.log(weights), rcond=None)[0][0])
+    return weights / ratio**y * (ratio * (1 - probability) + probability)

@@ -9,17 +9,6 @@ NODES = 256
 _LEAST_NEIGHBOURS = 12
 
 
-def robust_spread(values: np.ndarray) -> float:
-    quartiles = np.subtract(*np.quantile(values, [0.75, 0.25])) / 1.349
-    return float(min(values.std(), 1.5 * quartiles or np.inf))
-
-
-def central_grid(values: np.ndarray, count: int = 101, tail: float = 0.01) -> np.ndarray:
-    """Evenly spaced points over all but the tails of `values`."""
-    low, high = np.quantile(values, [tail, 1 - tail])
-    return np.linspace(low, high, count)
-
-
 @dataclass(frozen=True)
 class Grid:
     low: float

@@ -1,5 +1,6 @@
 """Local-constant and local-linear regression on a one-dimensional index."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -7,7 +8,9 @@ from jax import Array
 
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._smoothing.engine import Engine, kernel_sums
+from jaxsemi._smoothing.exact import Terms
 from jaxsemi._smoothing.kernels import Kernel
+from jaxsemi._smoothing.repeats import Repeats
 
 DEFAULT_RIDGE = 0.1
 _TERMS = {"constant": ((0, 0), (0, 1)), "linear": ((0, 0), (0, 1), (1, 0), (1, 1), (2, 0))}
@@ -41,17 +44,28 @@ class Smoother:
     engine: Engine
     ridge: float
 
+    def _sums(
+        self, u: Array, columns: Sequence[Array], terms: Terms, repeats: Repeats | None
+    ) -> list[Array]:
+        sums = kernel_sums(u, columns, terms, self.kernel, self.engine)
+        return sums if repeats is None else repeats.corrected(sums, u, columns, terms, self.kernel)
+
     def leave_one_out(
-        self, u: Array, y: Array, weights: Array, fallback: Array | None = None
+        self,
+        u: Array,
+        y: Array,
+        weights: Array,
+        repeats: Repeats | None = None,
+        fallback: Array | None = None,
     ) -> Array:
         """Each row's fit from the other rows, for an index `u` in bandwidths.
 
         A row with far fewer neighbours than `ridge` gets `fallback`, by default the mean.
         """
-        weights = mean_one(weights)
+        weights = _mean_one(weights, repeats)
         center = weights @ y / weights.sum()
         columns = (weights, weights * (y - center))
-        mass, total, *rest = kernel_sums(u, columns, _TERMS[self.kind], self.kernel, self.engine)
+        mass, total, *rest = self._sums(u, columns, _TERMS[self.kind], repeats)
         if self.kind == "linear":
             first, cross, second = rest
             lever = (
@@ -62,11 +76,12 @@ class Smoother:
             return center + shrunk_ratio(total, mass, self.ridge)
         return fallback + shrunk_ratio(total - mass * (fallback - center), mass, self.ridge)
 
-    def neighbours(self, u: Array, weights: Array) -> Array:
+    def neighbours(self, u: Array, weights: Array, repeats: Repeats | None = None) -> Array:
         """The kernel-weighted count of other rows near each row."""
-        return kernel_sums(u, (mean_one(weights),), ((0, 0),), self.kernel, self.engine)[0]
+        return self._sums(u, (_mean_one(weights, repeats),), ((0, 0),), repeats)[0]
 
 
-def mean_one(weights: Array) -> Array:
-    """Weights rescaled to average one over the rows that count, whatever the padding."""
-    return weights * (jnp.sum(weights > 0, dtype=weights.dtype) / weights.sum())
+def _mean_one(weights: Array, repeats: Repeats | None) -> Array:
+    """Weights rescaled to average one over the independent rows, whatever the padding."""
+    copies = jnp.ones((), weights.dtype) if repeats is None else repeats.copies
+    return weights * (jnp.sum(copies * (weights > 0)) / weights.sum())

@@ -1,5 +1,7 @@
 """Kernel regression on several covariates, in memory linear in the rows."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,14 @@ _PAIRS_PER_BLOCK = 2**19
 # no even moments from the second to the tenth.
 _PRECISIONS = np.arange(1.0, 7.0)
 _SHARES = np.linalg.solve(np.vander(1 / _PRECISIONS, increasing=True).T, np.eye(6)[0])
+
+
+class Omission(NamedTuple):
+    """For cross-validation: a target's fit leaves out the sources of its own unit."""
+
+    targets: Any
+    sources: Any
+    staying: Any  # the share of such a source that stays in, as other copies of a counted row do
 
 
 def radial_kernel(name: str, square: Array, dimension: int) -> Array:
@@ -30,13 +40,12 @@ def regress(
     sources: Array,
     values: Array,
     weights: Array,
-    omit: Array | None = None,
+    omit: Omission | None = None,
 ) -> tuple[Array, Array]:
     """Fits that shrink to zero far from the sources, and each target's kernel mass.
 
     Coordinates are in bandwidths. `weights` is (sources, sets) and `values` is (sources,
-    sets, outcomes): all sets share one pass over the kernel. `omit` gives for each target a
-    source to leave out.
+    sets, outcomes): all sets share one pass over the kernel.
     """
     weighted = (weights[..., None] * values).reshape(len(sources), -1)
 
@@ -44,10 +53,10 @@ def regress(
         target, own = arguments
         square = sum((sources[:, j] - target[j]) ** 2 for j in range(len(target)))
         near = radial_kernel(kernel, jnp.asarray(square), len(target))
-        if own is not None:
-            near = jnp.where(jnp.arange(len(sources)) == own, 0, near)
+        if omit is not None:
+            near = near * jnp.where(omit.sources == own, omit.staying, 1)
         mass = near @ weights
         return shrunk_ratio((near @ weighted).reshape(values.shape[1:]), mass[:, None], RIDGE), mass
 
     block = min(len(targets), max(8, _PAIRS_PER_BLOCK // len(sources)))
-    return jax.lax.map(one, (targets, omit), batch_size=block)
+    return jax.lax.map(one, (targets, omit and omit.targets), batch_size=block)

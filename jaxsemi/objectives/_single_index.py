@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxsemi._smoothing.engine import adaptive_engine
 from jaxsemi._smoothing.kernels import Kernel, get_kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother, check_smoother
+from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi.objectives._arguments import as_bandwidth, as_floats, in_callers_precision, like_index
 
 RowLoss = Callable[[Array, Array, Any], Array]
@@ -36,9 +37,16 @@ def bernoulli_loss(fit: Array, y: Array, floor: Any) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def leave_one_out_loss(
-    row_loss: RowLoss, smoother: Smoother, u: Array, y: Array, weights: Array, trim: Any, floor: Any
+    row_loss: RowLoss,
+    smoother: Smoother,
+    u: Array,
+    y: Array,
+    weights: Array,
+    trim: Any,
+    floor: Any,
+    repeats: Repeats | None = None,
 ) -> Array:
-    fit = smoother.leave_one_out(u, y, weights)
+    fit = smoother.leave_one_out(u, y, weights, repeats)
     return (weights * trim) @ row_loss(fit, y, floor) / weights.sum()
 
 

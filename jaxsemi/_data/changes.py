@@ -1,0 +1,156 @@
+"""What it means to change one variable of a formula, in terms of the design matrix."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.factor_values import Category
+from jaxsemi._data.formula import Steps
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.steps import find_steps
+from jaxsemi._data.table import as_frame, get_column
+from jaxsemi._errors import DataError, suggestion
+from jaxsemi._inference.effects import Contrast
+
+_STEP = 1e-6
+
+
+def _no_derivative(term: str, name: str) -> DataError:
+    return DataError(
+        f"The term {term!r} has no derivative in {name!r} at some rows. Compute it as a column of "
+        "the data before fitting, put it in C() if it takes a few values, or leave the variable "
+        "out with variables=."
+    )
+
+
+class Changes:
+    """The changes whose effects are reported: of categories, of steps, and tiny ones."""
+
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.encoder = sample, sample.encoder
+        if self.encoder.refusal:
+            raise DataError(self.encoder.refusal)
+        self.continuous = [
+            name
+            for name in self.encoder.variables
+            if name not in self.encoder.levels and not sample.frame[name].isin((0, 1)).all()
+        ]
+        self.stepwise = find_steps(self.encoder.factors.values(), sample.frame, self.continuous)
+
+    def _levels(self, name: str) -> dict[str, Any]:
+        """A discrete variable's levels by the label of their effect, the reference first."""
+        if name not in self.encoder.levels:
+            return {"": 0.0, name: 1.0}
+        levels = self.encoder.levels[name]
+        references = [
+            factor.coding.reference
+            for factor in self.encoder.factors.values()
+            if factor.expression.bare_variable == name and isinstance(factor.coding, Category)
+        ]
+        base = next((level for level in references if level in levels), levels[0])
+        return {"": base, **{f"{name}[T.{level}]": level for level in levels if level != base}}
+
+    def _set(self, frame: pd.DataFrame, name: str, value: Any) -> pd.DataFrame:
+        one = self.encoder.types[name].conform(pd.Series([value], name=name))
+        return frame.assign(**{name: one.repeat(len(frame)).set_axis(frame.index)})
+
+    def _nudged(self, frame: pd.DataFrame, name: str, size: float) -> tuple[Any, Any, np.ndarray]:
+        """The rows with one variable a little higher and lower, and the distance between."""
+        values, fitted = frame[name].to_numpy(float), self.sample.frame[name].to_numpy(float)
+        low, high = fitted.min(), fitted.max()
+        spread = np.subtract(*self.sample.counts.quantile(fitted, [0.9, 0.1])) or high - low
+        step = np.maximum(
+            _STEP * np.minimum(np.where(values == 0, spread, np.abs(values)), spread),
+            1e-9 * np.abs(values),
+        )
+        step = size * np.maximum(step, 0 if low > 0 else _STEP * spread / 100)
+        # At the ends of the fitted range, step inwards only: a spline or a root stops there.
+        up = np.where((values <= high) & (values + step > high), values, values + step)
+        down = np.where((values >= low) & (values - step < low), values, values - step)
+        return frame.assign(**{name: up}), frame.assign(**{name: down}), (up - down)[:, None]
+
+    def _slope(self, frame: pd.DataFrame, name: str, held: Steps) -> np.ndarray:
+        """The design's derivative in one variable, with its steps held.
+
+        Formulas are evaluated by NumPy, splines included, so this is a central difference:
+        exact for products and squares, and good to about 1e-9 otherwise. At a jump or an
+        infinite slope, a wider difference gives another answer.
+        """
+        if name in self.stepwise.unexplained:
+            raise _no_derivative(self.stepwise.unexplained[name], name)
+        up, down, distance = narrow = self._nudged(frame, name, 1)
+        for text, factor in self.encoder.factors.items():
+            if name in factor.kinds and not factor.expression.bare_variable:
+                with np.errstate(all="ignore"):
+                    near, wide = (
+                        (factor.numbers(a, held.get(text)) - factor.numbers(b, held.get(text))) / d
+                        for a, b, d in (narrow, self._nudged(frame, name, 16))
+                    )
+                    size = np.abs(factor.numbers(frame, held.get(text))) * 1e-13 / distance
+                    if not np.abs(near - wide).sum() <= 0.01 * np.abs(near).sum() + size.sum():
+                        raise _no_derivative(text, name)
+        return (self.encoder.encode(up, held) - self.encoder.encode(down, held)) / distance
+
+    def contrasts(
+        self, frame: pd.DataFrame, variables: list[str], at_mean: bool = False
+    ) -> Iterator[Contrast]:
+        """At the mean, steps keep their sampled values, as 0/1 columns do."""
+        encode, stepwise = self.encoder.encode, self.stepwise
+        stepping = self.sample.frame if at_mean else frame
+        held, pending = stepwise.held(stepping), dict(stepwise.steps)
+        x = encode(frame, held)
+        for name in variables:
+            if name not in self.continuous:
+                designs = (
+                    (label, encode(self._set(frame, name, level), stepwise.held(moved)))
+                    for label, level in self._levels(name).items()
+                    for moved in [self._set(stepping, name, level)]
+                )
+                base = next(designs)[1]
+                yield from (Contrast(label, design, base=base) for label, design in designs)
+            if name in stepwise.smooth:
+                yield Contrast(name, x, direction=self._slope(frame, name, held))
+            for step in [step for step in pending.values() if name in step.variables]:
+                del pending[step.source]
+                base = encode(frame, step.moved_to(step.base, held, len(frame)))
+                for label, value in step.moves.items():
+                    moved = step.moved_to(value, held, len(frame))
+                    yield Contrast(label, encode(frame, moved), base=base)
+
+    def scenarios(self, at: Any) -> Iterator[tuple[Any, pd.DataFrame]]:
+        """The rows to average over, for each setting that `at` describes."""
+        frame, weights = self.sample.frame, self.sample.weights
+        if at is None:
+            yield 0, frame
+        elif isinstance(at, str):
+            if at != "mean":
+                raise DataError(f"at={at!r} is not known. Use None, 'mean', or a table of values.")
+            means = {name: np.average(frame[name], weights=weights) for name in self.continuous}
+            yield 0, frame.assign(**means)
+        else:
+            settings, variables = as_frame(at), self.encoder.variables
+            given = {name: get_column(settings, name) for name in settings if name in variables}
+            if len(given) < len(variables):
+                chosen_variables(self.sample, list(settings.columns))
+            if any(column.isna().any() for column in given.values()) or not len(settings):
+                raise DataError("at= is empty or has missing values. Give a value in every cell.")
+            for position, label in enumerate(settings.index):
+                rows = frame.iloc[:1] if len(given) == len(variables) else frame
+                for name, column in given.items():
+                    rows = self._set(rows, name, column.iloc[position])
+                yield label, rows
+
+
+def chosen_variables(sample: Sample, names: Any) -> list[str]:
+    known = sample.encoder.variables
+    chosen = known if names is None else [names] if isinstance(names, str) else list(names)
+    for name in chosen:
+        if name not in known:
+            raise DataError(
+                f"{name!r} is not a variable of the formula. {suggestion(str(name), known)}"
+            )
+    if not chosen:
+        raise DataError("The formula has no variables, so there are no effects to report.")
+    return chosen

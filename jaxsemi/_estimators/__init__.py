@@ -1,1 +1,0 @@
-"""One module per model: check, solve, infer, wrap."""

@@ -1,0 +1,104 @@
+"""What a family of estimators hands to inference."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxsemi._errors import DataError
+from jaxsemi._inference.intervals import Shape, Uncertainty
+from jaxsemi._inference.resampling import Plan, Resampler, in_batches, resample
+from jaxsemi._inference.sampling import Sampling
+
+
+class Influence(NamedTuple):
+    """An estimate's error is the sum over rows of `rows @ jacobian.T`."""
+
+    rows: Any  # dense or sparse; None if the model itself gives the whole covariance
+    jacobian: np.ndarray
+    known: Any = 0.0  # covariance, before the jacobian, that the rows do not show
+
+    def through(self, jacobian: np.ndarray) -> "Influence":
+        """That of a function of the estimate."""
+        return self._replace(jacobian=jacobian @ self.jacobian)
+
+    def covariance(self, sampling: Sampling) -> np.ndarray:
+        found = 0.0 if self.rows is None else sampling.covariance(self.rows, self.jacobian)
+        known = self.jacobian @ self.known @ self.jacobian.T if np.ndim(self.known) else 0.0
+        return np.asarray(found + known)
+
+
+class BandwidthPath(NamedTuple):
+    params: np.ndarray
+    objective: np.ndarray
+    converged: np.ndarray
+
+
+def along_path(solve: Any, bandwidths: np.ndarray, cells: int, progress: bool) -> BandwidthPath:
+    return BandwidthPath(
+        *in_batches(solve, iter(bandwidths), len(bandwidths), cells, "bandwidths", progress)
+    )
+
+
+class Refits:
+    """A solved model, ready to be solved again under other row weights or bandwidths."""
+
+    shape: ClassVar[Shape] = "percentile"
+
+    def resampler(self) -> Resampler:
+        raise NotImplementedError
+
+    def uncertainty(self, values: np.ndarray, sampling: Sampling, plan: Plan) -> Uncertainty:
+        """By the ordinary bootstrap, unless a family needs another kind."""
+        found, failed = resample(self.resampler(), sampling, plan)
+        label = "bootstrap" if sampling.clusters is None else "cluster bootstrap"
+        return Uncertainty.from_errors(found - values, failed, label, self.shape, sampling)
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+        raise DataError("This fit has no bandwidth. Use a smoothed estimator.")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    names: list[str]
+    values: np.ndarray  # the named coefficients, then any other parameters
+    influence: Influence | None = None
+    refits: Refits | None = None
+    pivot: int | None = None  # the coefficient that is fixed at +1 or -1
+    boundary: int | None = None  # a parameter at the edge of its range, where no error applies
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return self.values[: len(self.names)]
+
+    def transformed(
+        self, names: list[str], function: Callable[[np.ndarray], np.ndarray]
+    ) -> "Estimate":
+        """The estimate of an analytic function, which also takes a batch of vectors."""
+        influence = self.influence and self.influence.through(jacobian_of(function, self.values))
+        refits = self.refits and TransformedRefits(self.refits, function)
+        values = function(self.values)
+        return replace(
+            self, names=names, values=values, influence=influence, refits=refits, pivot=None
+        )
+
+
+def jacobian_of(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
+    """By a complex step, which is exact for an analytic function and compiles nothing."""
+    return function(at + 1e-30j * np.eye(len(at))).imag.T / 1e-30
+
+
+@dataclass(frozen=True)
+class TransformedRefits(Refits):
+    inner: Refits
+    function: Callable[[np.ndarray], np.ndarray]
+
+    def resampler(self) -> Resampler:
+        inner = self.inner.resampler()
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            values, ok = inner.refit(multipliers)
+            return self.function(values), ok
+
+        return Resampler(refit, inner.cells)

@@ -1,0 +1,180 @@
+"""An estimate with its sampling: the source of every variance, interval, band and test."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsemi._errors import DataError, require_share
+from jaxsemi._inference.algebra import quadratic_forms
+from jaxsemi._inference.delta import (
+    HypothesisTest,
+    on_vector,
+    output_labels,
+    value_and_jacobian,
+    wald,
+)
+from jaxsemi._inference.estimate import Estimate
+from jaxsemi._inference.intervals import Uncertainty, critical_value, interval_frame, p_value
+from jaxsemi._inference.resampling import Plan
+from jaxsemi._inference.restrictions import linear_restrictions
+from jaxsemi._inference.sampling import Sampling
+
+Hypothesis = str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Inference:
+    sampling: Sampling
+    estimate: Estimate
+    uncertainty: Uncertainty
+
+    @classmethod
+    def of(cls, sampling: Sampling, estimate: Estimate, label: str = "") -> "Inference":
+        """With the sandwich of the estimate's influence, if it has any."""
+        if estimate.influence is None:
+            unknown = np.full((len(estimate.values),) * 2, np.nan)
+            label = sampling.label(label) if label else "not computed"
+            return cls(
+                sampling, estimate, Uncertainty(unknown, label, df=sampling.degrees_of_freedom)
+            )
+        covariance, df = estimate.influence.covariance(sampling), sampling.degrees_of_freedom
+        return cls(sampling, estimate, Uncertainty(covariance, sampling.label(label), df=df))
+
+    def resampled(self, plan: Plan) -> "Inference":
+        refits = self.estimate.refits
+        assert refits is not None
+        return replace(
+            self, uncertainty=refits.uncertainty(self.estimate.values, self.sampling, plan)
+        )
+
+    @property
+    def _covariance(self) -> np.ndarray:
+        if np.isnan(self.uncertainty.covariance).any():
+            raise DataError(
+                "This fit has no standard errors. Refit without vcov='none', or call bootstrap()."
+            )
+        return self.uncertainty.covariance
+
+    @property
+    def coefficient_covariance(self) -> np.ndarray:
+        count, pivot = len(self.estimate.names), self.estimate.pivot
+        covariance = self.uncertainty.covariance[:count, :count].copy()
+        if pivot is not None:
+            covariance[pivot] = covariance[:, pivot] = 0
+        return covariance
+
+    def variances(self, gradients: np.ndarray) -> np.ndarray:
+        """Of functions of the parameters, with one row of `gradients` each."""
+        return quadratic_forms(gradients, self._covariance)
+
+    def variance(self, direct: np.ndarray, gradient: np.ndarray | None = None) -> float:
+        """Of a number that each row moves directly, and through the parameters if `gradient`."""
+        if gradient is None:
+            return max(self.sampling.covariance(direct[:, None]).item(), 0.0)
+        variance, influence = self.variances(gradient[None]).item(), self.estimate.influence
+        through = np.zeros_like(direct)
+        if influence is not None and influence.rows is not None:
+            through = influence.rows @ (gradient @ influence.jacobian)
+        (own, shared), (_, linear) = self.sampling.covariance(np.column_stack([direct, through]))
+        # The parameters' share may be the bootstrap's; the two parts keep their correlation.
+        rescale = np.sqrt(variance / linear) if linear > 0 else 0.0
+        return max(variance + own + 2 * rescale * shared, 0.0)
+
+    def critical(self, alpha: float) -> float:
+        return critical_value(alpha, self.uncertainty.df)
+
+    def table(self, values: Any, variances: Any, alpha: float, within: Any = None) -> pd.DataFrame:
+        """Estimates with their errors and intervals, which stay `within` any two limits."""
+        error = np.sqrt(variances)
+        ends = (values + sign * self.critical(alpha) * error for sign in (-1, 1))
+        return interval_frame(values, error, *(np.clip(e, *within) if within else e for e in ends))
+
+    def p_values(self, table: pd.DataFrame) -> np.ndarray:
+        return p_value(
+            table["estimate"].to_numpy(), table["std_error"].to_numpy(), self.uncertainty.df
+        )
+
+    def function_table(
+        self, function: Callable[[np.ndarray], np.ndarray], variances: np.ndarray, alpha: float
+    ) -> pd.DataFrame:
+        """For a function of all the parameters: by its draws if there are any, else `variances`."""
+        at, own = self.estimate.values, self.uncertainty
+        value = function(at)
+        if own.errors is None:
+            return self.table(value, variances, alpha)
+        draws = np.array([function(at + error) for error in own.errors])
+        ends = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        ends = value + (ends - value) * self.critical(alpha) / critical_value(alpha)
+        return interval_frame(value, draws.std(axis=0, ddof=1), *ends)
+
+    def _coefficients(self) -> tuple[list[str], np.ndarray]:
+        if not self.estimate.names:
+            raise DataError("This fit has no coefficients. Use a method that models them.")
+        return self.estimate.names, self.estimate.coefficients
+
+    def delta_method(self, function: Callable[[Any], Any], alpha: float) -> pd.DataFrame:
+        (names, at), own = self._coefficients(), self.uncertainty
+        wrapped, errors = on_vector(function, names), own.errors
+        value, jacobian = value_and_jacobian(wrapped, at)
+        if errors is not None and own.shape == "percentile":
+            errors = np.asarray(jax.vmap(wrapped)(at + errors[:, : len(at)])) - value
+        elif errors is not None:
+            errors = errors[:, : len(at)] @ jacobian.T
+        if errors is not None and not np.isfinite(errors).all():
+            raise DataError("The function is undefined at some resampled coefficients. Check it.")
+        covariance = jacobian @ self.coefficient_covariance @ jacobian.T
+        table = replace(own, covariance=covariance, errors=errors).table(value, alpha)
+        return table.set_axis(output_labels(function, names, at) or table.index)
+
+    def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
+        (names, at), own = self._coefficients(), self.uncertainty
+        self.variances(np.zeros((0, len(own.covariance))))  # refuses a fit without errors
+        if callable(hypothesis):
+            text = "f(params) = 0"
+            value, jacobian = value_and_jacobian(on_vector(hypothesis, names), at)
+        else:
+            text, jacobian, target = linear_restrictions(hypothesis, names)
+            value = jacobian @ at - target
+        covariance = jacobian @ self.coefficient_covariance @ jacobian.T
+        test = wald(text, value, covariance, own.df)
+        if own.errors is None or own.shape != "symmetric":
+            return test
+        # These estimators are not normal in samples of any usual size; compare with the draws.
+        draws = own.errors[:, : len(at)] @ jacobian.T
+        null = np.sum(draws * np.linalg.solve(covariance, draws.T).T, axis=1)
+        return self._against_draws(text, test.statistic, null)
+
+    def _against_draws(self, text: str, statistic: float, null: np.ndarray) -> HypothesisTest:
+        share = self.uncertainty.tail_share(np.sum(null >= statistic), len(null))
+        return HypothesisTest(text, float(statistic), None, float(share))
+
+    def _errors_of(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        at, errors = self.estimate.values, self.uncertainty.errors
+        assert errors is not None
+        return np.array([function(at + error) for error in errors]) - function(at)
+
+    def bands(
+        self, function: Callable[[np.ndarray], np.ndarray], centers: np.ndarray, alpha: float
+    ) -> list[pd.DataFrame]:
+        """Pointwise and uniform bands about `centers`, from the draws of (curves, points)."""
+        errors, level = np.abs(self._errors_of(function)), 1 - require_share("alpha", alpha)
+        spreads, halves = np.sqrt((errors**2).mean(axis=0)), np.quantile(errors, level, axis=0)
+        uniform = np.maximum(np.quantile((errors / halves).max(axis=2), level, axis=0), 1)
+        halves *= self.critical(alpha) / critical_value(alpha)
+        return [
+            interval_frame(center, spread, center - half, center + half).assign(
+                uniform_lower=center - wider * half, uniform_upper=center + wider * half
+            )
+            for center, spread, half, wider in zip(centers, spreads, halves, uniform, strict=True)
+        ]
+
+    def constancy_test(
+        self, text: str, function: Callable[[np.ndarray], np.ndarray]
+    ) -> HypothesisTest:
+        """A curve's variance over its points, against that of its resampled errors."""
+        null = self._errors_of(function).var(axis=1)
+        return self._against_draws(text, function(self.estimate.values).var(), null)

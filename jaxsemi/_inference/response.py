@@ -1,0 +1,108 @@
+"""E[y | x] as a differentiable function: what predictions and effects are built from."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import expit, logit, ndtr, ndtri
+
+from jaxsemi._compile import program
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.intervals import interval_frame
+from jaxsemi._runtime import fetch, put_rows
+
+_BLOCK = 8192  # rows at a time, as each may hold a quadrature
+
+
+class Linearized(NamedTuple):
+    """A weighted sum over rows, and how it moves with the parameters and the data."""
+
+    rows: np.ndarray
+    gradient: np.ndarray
+    direct: np.ndarray | None = None  # each fitted row's influence through an estimated link
+
+
+class Response(Protocol):
+    def mean(self, x: np.ndarray) -> np.ndarray: ...
+
+    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        """Each row's mean, with its error and interval."""
+        ...
+
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+    ) -> Linearized:
+        """Of the means at `x`, or of their derivatives as each row moves in its `direction`."""
+        ...
+
+
+def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Array | None) -> Array:
+    return function(x) if direction is None else jax.jvp(function, (x,), (direction,))[1]
+
+
+def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if link == "probit":
+        return ndtr(t), np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
+    return expit(t), expit(t) * expit(-t)
+
+
+@program(static=1)
+def _mean(function: Any, params: Array, x: Array) -> Array:
+    return function(params, x)
+
+
+@program(static=1)
+def _gradients(function: Any, params: Array, x: Array) -> Array:
+    return jax.vmap(jax.grad(lambda p, row: function(p, row[None])[0]), (None, 0))(params, x)
+
+
+@program(static=1)
+def _linearize(function: Any, params: Array, x: Array, direction: Array | None, mass: Array) -> Any:
+    rows, pull_back = jax.vjp(lambda p: value_or_slope(partial(function, p), x, direction), params)
+    return rows, pull_back(mass)[0]
+
+
+def _blocks(rows: np.ndarray, mode: str = "edge") -> Iterator[Array]:
+    return (
+        put_rows(rows[start : start + _BLOCK], mode, 16) for start in range(0, len(rows), _BLOCK)
+    )
+
+
+@dataclass(frozen=True)
+class ParametricResponse:
+    """A known JAX function `function(params, x)` of each row; for `interval`, a probability."""
+
+    function: Callable[[Array, Array], Array]
+    params: np.ndarray
+    scale: str = "probit"  # on which intervals are symmetric, so that they stay inside [0, 1]
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        parts = [fetch(_mean(self.function, self.params, block)) for block in _blocks(x)]
+        return np.concatenate(parts)[: len(x)]
+
+    def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
+        gradients = (fetch(_gradients(self.function, self.params, block)) for block in _blocks(x))
+        return np.concatenate([*map(inference.variances, gradients)])[: len(x)]
+
+    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        mean, error = self.mean(x), np.sqrt(self.variances(x, inference))
+        center = (ndtri if self.scale == "probit" else logit)(np.clip(mean, 1e-15, 1 - 1e-15))
+        half = inference.critical(alpha) * error / cdf_and_density(self.scale, center)[1]
+        lower, upper = (cdf_and_density(self.scale, center + s * half)[0] for s in (-1, 1))
+        return interval_frame(mean, error, np.minimum(lower, mean), np.maximum(upper, mean))
+
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+    ) -> Linearized:
+        moving = repeat(None) if direction is None else _blocks(direction)
+        blocks = zip(_blocks(x), moving, _blocks(mass, "constant"), strict=False)
+        rows, gradients = zip(
+            *(fetch(_linearize(self.function, self.params, *b)) for b in blocks), strict=True
+        )
+        return Linearized(np.concatenate(rows)[: len(x)], np.sum(gradients, axis=0))

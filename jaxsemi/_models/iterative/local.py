@@ -1,0 +1,80 @@
+"""Kernel-weighted least squares on a grid of z, with some coefficients held constant."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsemi._models.iterative.error_law import Between
+
+
+class LocalRows(NamedTuple):
+    varying: Any  # whitened, (rows, p)
+    constant: Any  # whitened and centred, (rows, q)
+    y: Any
+    weights: Any
+    per_copy: Any  # the share of a row's weight that one independent row has
+    near: Any  # small for rows far from the rest
+    place: Between  # on the grid of z
+    nodes: Any
+
+
+class Curves(NamedTuple):
+    curves: Any  # (nodes, p)
+    constants: Any
+
+    def index_of(self, rows: LocalRows) -> Array:
+        return (rows.varying * rows.place.read(self.curves)).sum(
+            axis=1
+        ) + rows.constant @ self.constants
+
+
+def _inverse(gram: Array) -> Array:
+    jitter = 1e-10 * jnp.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
+    return jnp.linalg.inv(gram + jitter * jnp.eye(gram.shape[-1]))
+
+
+def local_least_squares(
+    rows: LocalRows,
+    constant: Array,
+    weights: Array,
+    weighted_response: Array,
+    bandwidth: Any,
+    ridges: tuple[float, float] | None,
+) -> tuple[Curves, Array]:
+    """The fit, and each row's variance of fit per unit of weight, from which its leverage follows.
+
+    Without `ridges` the curves are local-constant. With them they are local-linear, with
+    levels pulled toward the fit that does not vary, and slopes toward zero. Constant
+    coefficients come from what the curves leave of their columns (Speckman's method).
+    """
+    x, count, p = rows.varying, len(rows.nodes), rows.varying.shape[1]
+    targets = jnp.column_stack([constant * weights[:, None], weighted_response])
+    grams = rows.place.spread(weights[:, None, None] * x[:, :, None] * x[:, None], count)
+    crosses = rows.place.spread(x[:, :, None] * targets[:, None], count)
+    distance = (rows.nodes - rows.nodes[:, None]) / bandwidth
+    kernel = jnp.exp(-jnp.minimum(distance**2, 1200) / 2)
+
+    def smooth(power: int, sums: Array) -> Array:
+        return jnp.tensordot(kernel * distance**power, sums, 1)
+
+    if ridges is None:
+        inverse = _inverse(smooth(0, grams))
+        local = inverse @ smooth(0, crosses)
+    else:
+        overall = _inverse(grams.sum(axis=0)) @ crosses.sum(axis=0)
+        crosses -= grams @ overall
+        level, slope = (
+            smooth(2 * power, grams) + ridge * jnp.eye(p) for power, ridge in enumerate(ridges)
+        )
+        lever = smooth(1, grams) @ _inverse(slope)
+        inverse = _inverse(level - lever @ smooth(1, grams))
+        local = overall + inverse @ (smooth(0, crosses) - lever @ smooth(1, crosses))
+
+    fitted = (x[:, :, None] * rows.place.read(local)).sum(axis=1)
+    left = constant - fitted[:, :-1]
+    constants = _inverse((left.T * weights) @ left) @ (
+        left.T @ (weighted_response - weights * fitted[:, -1])
+    )
+    variance = (x[:, :, None] * rows.place.read(inverse) * x[:, None]).sum(axis=(1, 2))
+    return Curves(local[..., -1] - local[..., :-1] @ constants, constants), variance

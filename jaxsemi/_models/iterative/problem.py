@@ -1,0 +1,222 @@
+"""An iterative fit on the host: its coordinates, its solutions and its refits."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsemi._data.formula import INTERCEPT
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import whiten, whiten_with_intercept
+from jaxsemi._errors import ConvergenceWarning, DataError, warn
+from jaxsemi._inference.estimate import BandwidthPath, along_path
+from jaxsemi._inference.resampling import Resampler
+from jaxsemi._models.iterative import programs
+from jaxsemi._models.iterative.error_law import Between
+from jaxsemi._models.iterative.local import Curves, LocalRows
+from jaxsemi._runtime import bucket, fetch, pad, put_rows
+from jaxsemi._solve.driver import Solution, Status
+
+# A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
+_NEGLIGIBLE_CYCLE = 0.3
+
+
+@dataclass(frozen=True)
+class CurveLayout:
+    """Which columns vary with z, and how whitened coordinates map back to them."""
+
+    columns: int
+    varying: list[int]
+    constant: list[int]  # the normalising term first
+    intercept: bool  # whether one varies too, ahead of the other curves
+    varying_basis: np.ndarray
+    constant_basis: np.ndarray
+    nodes: np.ndarray
+    mass: np.ndarray  # the sample's share at each node
+
+    def params(self, state: programs.State) -> np.ndarray:
+        """Each column's coefficient, averaged over z; then the curves; then the nodes."""
+        constants = state.coefficients.constants @ self.constant_basis.T
+        scale = np.abs(constants[..., :1])
+        curves = state.coefficients.curves @ self.varying_basis.T / scale[..., None]
+        means = np.einsum("m,...mp->...p", self.mass, curves)
+        curves[..., : self.intercept] -= means[
+            ..., None, : self.intercept
+        ]  # its level is not identified
+        named = np.empty((*scale.shape[:-1], self.columns))
+        named[..., self.constant], named[..., self.varying] = (
+            constants / scale,
+            means[..., self.intercept :],
+        )
+        if not curves.shape[-1]:
+            return named
+        nodes = np.broadcast_to(self.nodes, curves.shape[:-1])
+        return np.concatenate([named, curves.reshape(*scale.shape[:-1], -1), nodes], axis=-1)
+
+    def state(self, coefficients: np.ndarray) -> programs.State:
+        """The state in which no coefficient varies."""
+        level = np.linalg.solve(
+            self.varying_basis, np.append(np.zeros(int(self.intercept)), coefficients[self.varying])
+        )
+        constants = np.linalg.solve(self.constant_basis, coefficients[self.constant])
+        scale = abs(constants[0])
+        return programs.State(
+            Curves(np.tile(level / scale, (len(self.nodes), 1)), constants / scale),
+            np.zeros(()),
+        )
+
+
+class Solved(NamedTuple):
+    solution: Solution
+    bandwidth: float
+
+
+@dataclass(frozen=True)
+class IterativeProblem:
+    variant: programs.Variant
+    layout: CurveLayout
+    rows: LocalRows  # on the host, unpadded
+    settings: programs.Settings
+    size: float  # the number of independent rows
+
+    def _placed(self) -> LocalRows:
+        return jax.tree.map(put_rows, self.rows._replace(nodes=None))._replace(
+            nodes=self.rows.nodes
+        )
+
+    @cached_property
+    def _cells(self) -> int:
+        return max(len(self.rows.y), 1024) * max(1, self.rows.varying.shape[1] ** 2 // 4)
+
+    def settled(self, found: Solution) -> Any:
+        narrow = found.value * np.sqrt(self.size) < _NEGLIGIBLE_CYCLE
+        return (found.status == Status.CONVERGED) | (found.status == Status.CYCLE) & narrow
+
+    def solve(self, bandwidth: float, start: programs.State | None = None) -> Solved:
+        found = fetch(
+            programs.solve(
+                self.variant, self._placed(), self.settings, start, np.array([bandwidth])
+            )
+        )[0]
+        return Solved(jax.tree.map(lambda leaf: leaf[0], found), bandwidth)
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+        """The parameters, the cross-validation loss, and whether it settled, at each bandwidth."""
+        rows = self._placed()
+
+        def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found, losses = fetch(programs.solve(self.variant, rows, self.settings, None, batch))
+            return (
+                self.layout.params(found.params),
+                losses / self.rows.weights.sum(),
+                self.settled(found),
+            )
+
+        return along_path(solve, bandwidths, max(self._cells, 2**12), progress)
+
+    def resampler(self, solved: Solved) -> Resampler:
+        rows, settings = self._placed(), self.settings
+        # The paper's curves depend on how long the iteration ran, so each draw runs it afresh.
+        afresh = self.variant.method == "paper" and bool(self.rows.varying.shape[1])
+        start = None if afresh else solved.solution.params
+        settings = (
+            settings
+            if afresh or self.variant.exact
+            else settings._replace(tolerance=5 * settings.tolerance)
+        )
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            multipliers = pad(multipliers, bucket(multipliers.shape[1]), axis=1)
+            found = fetch(
+                programs.refit(self.variant, rows, settings, start, solved.bandwidth, multipliers)
+            )
+            # An iteration that is still circling a solution has located it well enough for a draw.
+            circling = found.gradient_norm * np.sqrt(self.size) < 10 * _NEGLIGIBLE_CYCLE
+            return self.layout.params(found.params), (found.status != Status.NOT_FINITE) & (
+                circling | afresh
+            )
+
+        return Resampler(refit, self._cells)
+
+    def report(self, found: Solution) -> tuple[bool, str]:
+        """Whether the iteration settled, and in words how it stopped."""
+        status, settled, steps = (
+            Status(int(found.status)),
+            bool(self.settled(found)),
+            int(found.steps),
+        )
+        if status is Status.NOT_FINITE or not np.isfinite(self.layout.params(found.params)).all():
+            raise DataError(
+                "The iteration diverged. Use a larger bandwidth, or fewer varying terms."
+            )
+        how = {
+            Status.CONVERGED: f"at a fixed point, after {steps} steps",
+            Status.CYCLE: f"in a {'negligible' if settled else 'wide'} cycle after {steps} "
+            "steps; its mean is reported",
+            Status.MAX_STEPS: f"at the limit of {steps} steps, the last of which moved the "
+            f"index by {found.gradient_norm:.1e} deviations",
+        }[status]
+        if not settled:
+            remedy = "Raise max_steps" if status is Status.MAX_STEPS else "Use a simpler model"
+            warn(f"The iteration did not converge: it stopped {how}. {remedy}.", ConvergenceWarning)
+        return settled, how
+
+    def with_scoring(self) -> "IterativeProblem":
+        """The same model under a method that has a likelihood, for choices and tests."""
+        if self.variant.method != "paper":
+            return self
+        variant = self.variant._replace(method="scoring", exact=False)
+        return replace(
+            self, variant=variant, settings=default_settings(variant, self.size, None, None)
+        )
+
+
+def default_settings(
+    variant: programs.Variant, rows: float, kappa: float | None, max_steps: int | None
+) -> programs.Settings:
+    if variant.method != "paper":
+        return programs.Settings(
+            0.02 if kappa is None else kappa, 0.005 / np.sqrt(rows), max_steps or 200
+        )
+    # Sorting makes the map jump by about 1 / n, so no tighter tolerance could be met.
+    tolerance = 0.5 / rows if variant.exact else 3e-4 / np.sqrt(rows)
+    return programs.Settings(1e-3 if kappa is None else kappa, tolerance, max_steps or 2000)
+
+
+def arrange(
+    sample: Sample,
+    near: np.ndarray,
+    pivot: int,
+    varying: list[int],
+    intercept: bool,
+    nodes: Any = None,
+) -> tuple[CurveLayout, LocalRows]:
+    """With `nodes`, the last column of the sample is z, and no regressor."""
+    x, sampling, weights = sample.x, sample.sampling, sample.weights
+    names, z = (sample.names, np.zeros(len(x))) if nodes is None else (sample.names[:-1], x[:, -1])
+    nodes = np.arange(2.0) if nodes is None else nodes
+    others = [j for j in range(len(names)) if j != pivot and j not in varying]
+    lead, rest = (
+        whiten(x[:, part], sampling, [names[j] for j in part]) for part in ([pivot], others)
+    )
+    constant_basis = np.diag(np.append(lead.transform, np.zeros(len(others))))
+    constant_basis[1:, 1:] = rest.transform
+    columns = np.column_stack([np.ones((len(x), int(intercept))), x[:, varying]])
+    curves = whiten_with_intercept(
+        columns, sampling, [INTERCEPT] * intercept + [names[j] for j in varying]
+    )
+    left = np.clip(np.searchsorted(nodes, z, "right") - 1, 0, len(nodes) - 2)
+    place = Between(left.astype(np.int32), (z - nodes[left]) / (nodes[left + 1] - nodes[left]))
+    mass = np.bincount(left, weights * (1 - place.share), len(nodes))
+    mass += np.bincount(left + 1, weights * place.share, len(nodes))
+    layout = CurveLayout(
+        columns=len(names), varying=varying, constant=[pivot, *others], intercept=intercept,
+        varying_basis=curves.basis, constant_basis=constant_basis, nodes=nodes,
+        mass=mass / mass.sum(),
+    )  # fmt: skip
+    return layout, LocalRows(
+        varying=curves.z, constant=np.column_stack([lead.z, rest.z]), y=sample.y, weights=weights,
+        per_copy=sampling.per_copy(np.ones(len(x))), near=near, place=place, nodes=nodes,
+    )  # fmt: skip

@@ -1,0 +1,137 @@
+"""What the constant and the varying model share, from their options to their errors."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._errors import DataError, require_choice, require_count, require_positive
+from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.resampling import Resampler
+from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
+from jaxsemi._models.iterative.result import ErrorDistribution, IterativeResult, MonotoneLink
+from jaxsemi._models.options import Options, start_vector, warn_if_unclustered
+from jaxsemi._report.result import resampling_plan
+from jaxsemi._smoothing.engine import ENGINES
+
+
+@dataclass(frozen=True)
+class IterativeRefits(Refits):
+    # Isotonic regression biases the estimates a little, and percentiles would add to that.
+    shape = "symmetric"
+    problem: IterativeProblem
+    solved: Solved
+
+    def resampler(self) -> Resampler:
+        return self.problem.resampler(self.solved)
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+        path = self.problem.path(bandwidths, progress)
+        return path._replace(params=path.params[:, : self.problem.layout.columns])
+
+    def at(self, bandwidth: float, scoring: bool) -> Estimate:
+        """The model solved at another bandwidth."""
+        problem = self.problem.with_scoring() if scoring else self.problem
+        refits = IterativeRefits(problem, problem.solve(bandwidth))
+        return Estimate([], problem.layout.params(refits.solved.solution.params), refits=refits)
+
+
+def _normal_error(
+    sample: Sample, index: np.ndarray, problem: IterativeProblem, state: Any
+) -> ErrorDistribution:
+    scale = abs(state.coefficients.constants @ problem.layout.constant_basis[0])
+    mean = sample.counts.mean(
+        index - (state.coefficients.index_of(problem.rows) + state.offset) / scale
+    )
+    standard = np.linspace(-8, 8, 3201)
+    return ErrorDistribution(mean + standard / scale, ndtr(standard))
+
+
+@dataclass(frozen=True, kw_only=True)
+class IterativeOptions(Options):
+    sorts_rows = True
+    normalize: str | None
+    engine: str
+    kappa: float | None
+    start: Any
+    draws: int | None
+
+    def for_refits(self, result: Any) -> Self:
+        return replace(super().for_refits(result), vcov="none")
+
+    def checked(self, sample: Sample, columns: int) -> tuple[int, Whitening]:
+        """Check the options and the first `columns` regressors; find the pivot, and whiten."""
+        require_choice("vcov", self.vcov, ("auto", "bootstrap", "cluster", "none"))
+        require_choice("engine", self.engine, ENGINES)
+        warn_if_unclustered(self.vcov, sample)
+        if self.kappa is not None:
+            require_positive("kappa", self.kappa)
+        if self.max_steps is not None:
+            require_count("max_steps", self.max_steps, 1)
+        x, names, counts = sample.x[:, :columns], sample.names[:columns], sample.counts
+        pivot, white = find_pivot(names, self.normalize), whiten(x, sample.sampling, names)
+        distinct = require_continuous(x, names, counts)
+        refuse_separation(sample, white, names)
+        if columns > 1:  # the linear probability model's z statistics
+            pulls = sample.weights * white.closeness * (sample.y - counts.mean(sample.y))
+            noise = counts.std(sample.y) * np.sqrt(sample.sampling.squares(sample.weights))
+            errors = np.linalg.norm(white.transform, axis=1) * noise
+            review_pivot(names, pivot, distinct, white.transform @ (pulls @ white.z) / errors)
+        return pivot, white
+
+    def _start(self, layout: CurveLayout, names: list[str]) -> Any:
+        if self.start is None:
+            return None
+        coefficients = start_vector(self.start, names)
+        if not coefficients[layout.constant[0]]:
+            raise DataError("start= must give the normalising term a coefficient other than zero.")
+        return layout.state(coefficients)
+
+    def _with_errors(self, sample: Sample, found: Estimate) -> Inference:
+        """Bootstrap errors. A large sample needs few draws, since its estimates are then normal."""
+        inference = Inference.of(sample.sampling, found)
+        if self.vcov == "none":
+            self.unused("with vcov='none'", "draws")
+            return inference
+        few = int(np.clip(4e6 // sample.sampling.nobs, 40, 199))
+        plan = resampling_plan(
+            sample, few if self.draws is None else self.draws, self.seed, self.progress
+        )
+        inference = inference.resampled(plan)
+        if self.draws is None and few < 199:
+            return replace(
+                inference, uncertainty=replace(inference.uncertainty, shape="normal", errors=None)
+            )
+        return inference
+
+    def solve(
+        self, sample: Sample, problem: IterativeProblem, bandwidth: float, form: Any
+    ) -> IterativeResult:
+        layout, names = problem.layout, sample.names[: problem.layout.columns]
+        solved = problem.solve(bandwidth, self._start(layout, names))
+        (converged, how), state = problem.report(solved.solution), solved.solution.params
+        params = layout.params(state)
+        index = np.asarray(form(params, sample.x))
+        if problem.variant.method == "probit":
+            error = _normal_error(sample, index, problem, state)
+        else:
+            error = ErrorDistribution.fit(index, sample.y, sample.weights)
+        width = 1.5 * sample.counts.spread(index) * sample.sampling.size**-0.2
+        found = Estimate(
+            names, params, refits=IterativeRefits(problem, solved), pivot=layout.constant[0]
+        )
+        return IterativeResult(
+            model="Wang-Zhou iterative least squares",
+            converged=converged,
+            stopped=how,
+            objective=sample.log_loss(np.clip(error.cdf(index), 1e-6, 1 - 1e-6)),
+            _sample=sample,
+            _inference=self._with_errors(sample, found),
+            _response=MonotoneLink(sample, form, params, width, binary=True, error=error),
+            _details={"Stopped": how},
+        )

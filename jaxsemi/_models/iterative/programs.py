@@ -1,0 +1,198 @@
+"""The iterations, each wholly inside jit."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtr
+
+from jaxsemi._compile import program
+from jaxsemi._models.iterative import error_law
+from jaxsemi._models.iterative.local import Curves, LocalRows, local_least_squares
+from jaxsemi._solve.driver import Solution, over_batch
+from jaxsemi._solve.fixed_point import iterate
+
+# Prior precisions of a curve's level and of its change per bandwidth, in standard deviations
+# of the index. They steady small samples and thin stretches of z, and fade as rows are added.
+RIDGES = (2.0, 30.0)
+_SMOOTHING = 0.85  # of the error's distribution, times n^(-1/5)
+_DAMPING = 0.8
+
+
+class Variant(NamedTuple):
+    """What is static under jit."""
+
+    method: str  # "scoring", "probit" or "paper"
+    exact: bool  # whether the paper's isotonic regression sorts, or uses a grid
+    # Whether the curves include an intercept; otherwise the fits add a constant of their own.
+    has_intercept: bool
+
+
+class Settings(NamedTuple):
+    kappa: Any
+    tolerance: Any
+    max_steps: Any
+
+
+class State(NamedTuple):
+    coefficients: Curves
+    offset: Any
+
+
+def _fit(
+    variant: Variant, rows: LocalRows, weights: Array, weighted: Array, bandwidth: Any, ridges: Any
+) -> tuple[State, Array]:
+    ones = jnp.ones((len(weights), int(not variant.has_intercept)))
+    (curves, constants), variance = local_least_squares(
+        rows, jnp.column_stack([rows.constant, ones]), weights, weighted, bandwidth, ridges
+    )
+    count = rows.constant.shape[1]
+    return State(Curves(curves, constants[:count]), constants[count:].sum()), variance
+
+
+def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
+    """The paper fixes the first coefficient; scoring fixes the index's variance and mean."""
+    if variant.method == "probit":
+        return state
+    index, mass = state.coefficients.index_of(rows), rows.weights * rows.near
+    scale = (
+        jnp.abs(state.coefficients.constants[0])
+        if variant.method == "paper"
+        else error_law.standardize(index, mass)[1]
+    )
+    coefficients = jax.tree.map(lambda leaf: leaf / scale, state.coefficients)
+    return State(coefficients, -(mass @ index) / mass.sum() / scale * (variant.method != "paper"))
+
+
+def _start(variant: Variant, rows: LocalRows, bandwidth: Any) -> State:
+    """The local linear probability model."""
+    mass, ridges = rows.weights * rows.near, None if variant.method == "paper" else RIDGES
+    return _rescaled(
+        variant, rows, _fit(variant, rows, mass, mass * 3 * (rows.y - 0.5), bandwidth, ridges)[0]
+    )
+
+
+def _working(variant: Variant, rows: LocalRows, index: Array, kappa: Any) -> error_law.Working:
+    if variant.method == "probit":
+        return error_law.Working(*error_law.probit_scores(index, rows.y), ndtr(error_law.NODES))
+    smoothing = _SMOOTHING * rows.weights.sum() ** -0.2
+    return error_law.smoothed_scores(index, rows.y, rows.weights, smoothing, kappa)
+
+
+def _ridges(index: Array, mass: Array) -> tuple[Any, Any]:
+    """`RIDGES` for an index of any variance, such as the probit's."""
+    variance = error_law.standardize(index, mass)[1] ** 2
+    return RIDGES[0] / variance, RIDGES[1] / variance
+
+
+def _step(
+    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, state: State
+) -> State:
+    index = state.coefficients.index_of(rows) + state.offset
+    if variant.method == "paper":
+        imputed = error_law.imputed_errors(
+            variant.exact, index, rows.y, rows.weights, rows.near, settings.kappa
+        )
+        change = local_least_squares(
+            rows, rows.constant[:, 1:], rows.weights, rows.weights * imputed, bandwidth, None
+        )[0]
+        change = change._replace(constants=jnp.append(0, change.constants))
+        return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
+    score, information, _ = _working(variant, rows, index, settings.kappa)
+    mass = rows.weights * rows.near
+    found = _fit(
+        variant,
+        rows,
+        mass * information,
+        mass * (information * index + score),
+        bandwidth,
+        _ridges(index, mass),
+    )[0]
+    return _rescaled(
+        variant, rows, jax.tree.map(lambda old, new: old + _DAMPING * (new - old), state, found)
+    )
+
+
+def _solve(
+    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, start: State
+) -> Solution:
+    flat, unflatten = ravel_pytree(start)
+
+    def step(flat: Array) -> tuple[Array, Array]:
+        old = unflatten(flat)
+        new = _step(variant, rows, settings, bandwidth, old)
+        change = jax.tree.map(jnp.subtract, new.coefficients, old.coefficients).index_of(rows)
+        mass = rows.weights * rows.near
+        return ravel_pytree(new)[0], error_law.standardize(change, mass)[1] / error_law.standardize(
+            new.coefficients.index_of(rows), mass
+        )[1]
+
+    found = iterate(
+        step,
+        flat,
+        tolerance=settings.tolerance,
+        max_steps=settings.max_steps,
+        damped=variant.method != "paper",
+    )
+    return found._replace(params=unflatten(found.params))
+
+
+def _cross_validation(
+    variant: Variant, rows: LocalRows, kappa: Any, bandwidth: Any, state: State
+) -> Array:
+    """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
+    index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
+    score, information, cdf = _working(variant, rows, index, kappa)
+    variance = (
+        mass
+        * rows.per_copy
+        * _fit(variant, rows, mass * information, mass * score, bandwidth, _ridges(index, mass))[1]
+    )
+    left_out = index - variance * score / jnp.maximum(1 - variance * information, 0.2)
+    chance = jnp.clip(error_law.locate(left_out).read(cdf), 1e-3, 1 - 1e-3)
+    return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))
+
+
+@program(static=1)
+def solve(
+    variant: Variant, rows: LocalRows, settings: Settings, start: State | None, bandwidths: Array
+) -> tuple[Solution, Array]:
+    """A solution for each bandwidth and, unless the method is the paper's, its CV loss."""
+
+    def solve_at(bandwidth: Array) -> tuple[Solution, Array]:
+        found = _solve(
+            variant,
+            rows,
+            settings,
+            bandwidth,
+            _start(variant, rows, bandwidth) if start is None else start,
+        )
+        if variant.method == "paper":
+            return found, jnp.nan * bandwidth
+        return found, _cross_validation(variant, rows, settings.kappa, bandwidth, found.params)
+
+    return over_batch(solve_at, bandwidths)
+
+
+@program(static=1)
+def refit(
+    variant: Variant,
+    rows: LocalRows,
+    settings: Settings,
+    start: State | None,
+    bandwidth: Array,
+    multipliers: Array,
+) -> Solution:
+    def solve_with(factors: Array) -> Solution:
+        own = rows._replace(weights=rows.weights * factors)
+        return _solve(
+            variant,
+            own,
+            settings,
+            bandwidth,
+            _start(variant, own, bandwidth) if start is None else start,
+        )
+
+    return over_batch(solve_with, multipliers)

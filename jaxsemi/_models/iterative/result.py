@@ -1,0 +1,70 @@
+"""The result of an estimator that finds the error's distribution by isotonic regression."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from jaxsemi._inference.algebra import distinct
+from jaxsemi._models.single_index.link import KernelLink
+from jaxsemi._models.single_index.result import LinkModel
+from jaxsemi._report.result import Storable
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ErrorDistribution(Storable):
+    """A distribution function in the units of the index, known only over the index's range."""
+
+    _points: np.ndarray
+    _shares: np.ndarray
+
+    @classmethod
+    def fit(cls, index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "ErrorDistribution":
+        """Straight lines between the centres of the isotonic fit's steps."""
+        values, tied = distinct(index)
+        mass = np.bincount(tied, weights)
+        found = isotonic_regression(np.bincount(tied, weights * y) / mass, weights=mass)
+        starts = found.blocks[:-1]
+        points, shares = np.add.reduceat(mass * values, starts) / found.weights, found.x[starts]
+        # A run of zeros or ones says most about where it ends.
+        points[0] = (
+            np.median(values[max(found.blocks[1] - 10, 0) : found.blocks[1]])
+            if shares[0] == 0
+            else points[0]
+        )
+        points[-1] = (
+            np.median(values[starts[-1] : starts[-1] + 10]) if shares[-1] == 1 else points[-1]
+        )
+        return cls(points, shares)
+
+    def cdf(self, x: Any) -> Any:
+        return np.interp(x, self._points, self._shares)
+
+    def ppf(self, q: Any) -> Any:
+        """Quantiles; those beyond the fitted range are infinite."""
+        return np.interp(q, self._shares, self._points, left=-np.inf, right=np.inf)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MonotoneLink(KernelLink):
+    """Predicts by the error's distribution. Its slopes and errors are the kernel link's."""
+
+    error: ErrorDistribution
+
+    def at(self, targets: np.ndarray) -> np.ndarray:
+        self._warn_outside(targets)
+        return self.error.cdf(targets)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class IterativeResult(LinkModel):
+    """The result of `wang_zhou`."""
+
+    stopped: str  # how the iteration ended
+    _response: MonotoneLink
+
+    @property
+    def error(self) -> ErrorDistribution:
+        """The error's distribution, with `cdf` and `ppf`."""
+        return self._response.error

@@ -1,0 +1,62 @@
+"""Wang and Zhou's iterative least squares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jaxsemi._data.sample import Sample
+from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
+from jaxsemi._models.iterative.procedure import IterativeOptions
+from jaxsemi._models.iterative.programs import Variant
+from jaxsemi._models.iterative.result import IterativeResult
+from jaxsemi._models.options import estimate
+from jaxsemi._models.single_index.link import LinearIndex
+
+
+@dataclass(frozen=True, kw_only=True)
+class WangZhouOptions(IterativeOptions):
+    def fit(self, sample: Sample) -> IterativeResult:
+        pivot, white = self.checked(sample, len(sample.names))
+        variant, size = Variant("paper", self.engine == "exact", False), sample.sampling.size
+        layout, rows = arrange(sample, white.closeness, pivot, varying=[], intercept=False)
+        settings = default_settings(variant, size, self.kappa, self.max_steps)
+        return self.solve(
+            sample, IterativeProblem(variant, layout, rows, settings, size), 1.0, LinearIndex()
+        )
+
+
+def wang_zhou(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    normalize: str | None = None,
+    engine: str = "auto",
+    kappa: float | None = None,
+    start: Any = None,
+    max_steps: int | None = None,
+    cluster: Any = None,
+    strata: Any = None,
+    frequencies: Any = None,
+    trials: Any = None,
+    vcov: str = "auto",
+    draws: int | None = None,
+    seed: int = 0,
+    missing: str = "drop",
+    dtype: Any = "float64",
+    device: Any = None,
+    progress: bool = True,
+) -> IterativeResult:
+    """Fit y = 1{index > error}, with the error independent of x and its distribution unknown.
+
+    Each step estimates that distribution by isotonic regression, imputes the errors, and
+    removes their regression on x. Arguments not listed are those of `sls`.
+
+    Args:
+        engine: "grid" (the default) bins the index, which makes the step continuous and
+            linear in n. "exact" sorts it, as published, and may cycle.
+        kappa: Added to F(1 - F) in the imputation; 0.001 by default.
+        start: Coefficients to start from, instead of the linear probability model's.
+        vcov: "bootstrap" (the default) or "none".
+        draws: The number of bootstrap draws; by default 199, and fewer in large samples.
+    """
+    return estimate(wang_zhou, WangZhouOptions, locals())

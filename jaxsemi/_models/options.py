@@ -1,0 +1,157 @@
+"""What every estimator does around its own work: from its arguments to its result."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._errors import (
+    ConvergenceWarning,
+    DataError,
+    quoted,
+    recorded_warnings,
+    require_choice,
+    require_count,
+    require_positive,
+    warn,
+    warn_unused,
+)
+from jaxsemi._runtime import in_float64, on_one_device, placed
+from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._user_functions import snapshot
+
+_SINGLE_PRECISION_LIMIT = 0.05  # standard errors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """An estimator's arguments, each in a field of its name, and what it does with them."""
+
+    intercept: ClassVar[bool] = False
+    sorts_rows: ClassVar[bool] = False  # and so needs them on one device, in float64
+
+    vcov: str = "auto"
+    optimizer: Optimizer = None
+    max_steps: int | None = None
+    seed: int = 0
+    progress: bool = True
+    changed: frozenset[str] = frozenset()  # the arguments that the user moved from their defaults
+
+    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+        return build_sample(formula, data, rows, intercept=self.intercept)
+
+    def fit(self, sample: Sample) -> Any:
+        raise NotImplementedError
+
+    def for_refits(self, result: Any) -> Self:
+        """What a result keeps, to fit again before it resamples. An optimiser does not pickle."""
+        steps = self.max_steps if self.optimizer is None else None
+        return replace(self, optimizer=None, max_steps=steps, changed=frozenset())
+
+    def unused(self, when: str, *names: str) -> None:
+        warn_unused([name for name in names if name in self.changed], when)
+
+
+def _differs(value: Any, default: Any) -> bool:
+    return value is not default and not (np.isscalar(value) and value == default)
+
+
+@in_float64
+def estimate(
+    function: Callable[..., Any], kind: type[Options], arguments: Mapping[str, Any], **fixed: Any
+) -> Any:
+    """Run a public `function`, whose `arguments` are its `locals()`, and keep its warnings."""
+    given, defaults = {**arguments, **fixed}, getattr(function, "__kwdefaults__", {})
+    rows = RowOptions(**{f.name: given[f.name] for f in fields(RowOptions) if f.name in given})
+    # The optimiser stays the very same object, by which its compiled programs are found.
+    own = {
+        name: given[name] if name == "optimizer" else snapshot(given[name])
+        for name in given.keys() & {field.name for field in fields(kind)}
+    }
+    changed = frozenset(name for name in defaults if _differs(given[name], defaults[name]))
+    options, place = kind(**own, changed=changed), on_one_device if kind.sorts_rows else placed
+    require_count("seed", options.seed, 0)
+    with recorded_warnings() as notes, place(given.get("dtype", "float64"), given.get("device")):
+        result = options.fit(options.sample(given["formula"], given["data"], rows))
+    return replace(result, notes=tuple(notes), _procedure=options.for_refits(result))
+
+
+def check_bandwidth(bandwidth: Any, rules: Sequence[str]) -> float | str:
+    if isinstance(bandwidth, str) and bandwidth in rules:
+        return bandwidth
+    if getattr(bandwidth, "shape", None) == ():
+        bandwidth = bandwidth.item()
+    return require_positive("bandwidth", bandwidth, " or " + " or ".join(map(repr, rules)))
+
+
+def check_optimizer(optimizer: Optimizer, max_steps: int | None, default: int = 500) -> int:
+    """The limit on evaluations; first-order optimisers need many more."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise DataError("optimizer= must be an optax optimiser, such as optax.adam(0.01).")
+    if max_steps is None:
+        return default if optimizer is None else 10 * default
+    require_count("max_steps", max_steps, 1)
+    return max_steps
+
+
+def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
+    named = isinstance(start, Mapping | pd.Series)
+    try:
+        values = np.array(
+            [start[name] for name in names or start.keys()] if named else start, float
+        )
+    except (KeyError, TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not np.isfinite(values).all() or len(values) != len(names or values):
+        values = np.empty(0)
+    if not len(values) or (names and not values.any()):
+        wanted = f"each of {quoted(names)}, not all zero" if names else "each parameter of index="
+        raise DataError(f"start= must be a list or dict with a finite number for {wanted}.")
+    return values
+
+
+def start_names(start: Any) -> list[str]:
+    if isinstance(start, Mapping | pd.Series):
+        return [str(name) for name in dict(start)]
+    return [f"theta{position}" for position in range(len(start))]
+
+
+def choose_vcov(vcov: str, kinds: Sequence[str], sample: Sample) -> str:
+    """One of `kinds`; "auto" and "cluster" mean the first."""
+    vcov = str(vcov).replace("-", "_")
+    require_choice("vcov", vcov, ("auto", *kinds, "cluster"))
+    if vcov == "cluster" and sample.sampling.clusters is None:
+        raise DataError("vcov='cluster' needs the clusters. Pass cluster='name of a column'.")
+    return vcov if vcov in kinds else kinds[0]
+
+
+def warn_if_unclustered(vcov: str, sample: Sample) -> None:
+    """For the estimators that have always taken vcov="cluster" without clusters."""
+    if vcov == "cluster" and sample.sampling.clusters is None:
+        warn_unused(["vcov"], "as 'cluster' without cluster=, so the errors are not clustered")
+
+
+def report_convergence(solution: Solution) -> bool:
+    status = Status(int(solution.status))
+    if status is Status.NOT_FINITE:
+        raise DataError(f"The fit failed: {status.advice}.")
+    if status is not Status.CONVERGED:
+        warn(
+            f"The fit did not converge (gradient {float(solution.gradient_norm):.1e} after "
+            f"{int(solution.steps)} evaluations): {status.advice}.",
+            ConvergenceWarning,
+        )
+    return status is Status.CONVERGED
+
+
+def warn_of_rounding(distance: float) -> None:
+    if not distance <= _SINGLE_PRECISION_LIMIT:
+        warn(
+            f"In float32 the estimates stopped about {distance:.2f} standard errors from the "
+            "float64 solution. Use dtype='float64'.",
+            ConvergenceWarning,
+        )

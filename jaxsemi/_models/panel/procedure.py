@@ -1,0 +1,186 @@
+"""The steps of a panel fit: the probit, the sieves, and the result."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsemi._data.formula import INTERCEPT
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import Whitening
+from jaxsemi._errors import ConvergenceWarning, IdentificationWarning, warn
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.options import report_convergence
+from jaxsemi._models.panel import programs, search
+from jaxsemi._models.panel.parameters import Units, coordinate_estimate, on_boundary
+from jaxsemi._models.panel.people import Blocks, People
+from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior
+from jaxsemi._models.panel.search import Fitter, SieveFit
+from jaxsemi._models.panel.sieve import MAX_SIZE, Coordinates, PanelModel, PanelParams
+from jaxsemi._progress import progress_bar
+from jaxsemi._runtime import full_precision, single_precision, total, unsharded
+from jaxsemi._solve.driver import Status
+from jaxsemi._vectors import pack
+
+VCOV_LABELS = {"outer_product": "outer product of scores", "hessian": "Hessian sandwich"}
+_QUADRATURE_LIMIT = 2e-3  # in a person's log-likelihood
+_UNSEEN_LIMIT = 0.05
+_AT_BOUNDARY = (
+    "sd(U) is on the boundary, at zero: people differ no more than noise alone would make them. "
+    "It has no standard error or interval there."
+)
+
+
+class Fits(NamedTuple):
+    probit: SieveFit
+    tried: list[SieveFit]
+    best: SieveFit
+    quadrature_error: float
+
+
+def _fit_probit(fitter: Fitter) -> SieveFit:
+    """The random-effects probit, on grids fine enough for the heterogeneity that it finds."""
+    people = fitter.blocks.people
+    yes = people.frequencies * people.y / total(people.frequencies.sum())
+    mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(MAX_SIZE)
+    start = pack(Coordinates(4 * total(yes @ people.z), mean, 1.0, flat, flat))
+    probit = fitter.fit(search.NORMAL, start[None], search.TIGHT / 10)
+    return _refined(fitter, probit, _QUADRATURE_LIMIT)[0]
+
+
+def _refined(fitter: Fitter, fit: SieveFit, limit: float) -> tuple[SieveFit, float]:
+    while (
+        error := fitter.quadrature_error(fit)
+    ) > limit and fitter.resolution.fineness < search.FINEST:
+        fitter.refine(2 * fitter.resolution.fineness)
+        fit = fitter.fit(fit.sizes, fit.coords[None], search.TIGHT, fit.information)
+    return fit, error
+
+
+def fit_sieves(
+    fitter: Fitter, sizes: search.Sizes | None, n_starts: int, seed: int, progress: bool
+) -> Fits:
+    """Fit at the given sizes, or at those that the data choose."""
+    fitter.refine(1)
+    with progress_bar(None, "sieves", progress) as bar:
+        probit, tried = _fit_probit(fitter), []
+        if sizes is None:
+            for fit in fitter.climb(probit):
+                tried.append(fit)
+                bar.update()
+        else:
+            tried.append(fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH))
+        best = fitter.polish(search.chosen(tried), n_starts, seed)
+        return Fits(probit, tried, *_refined(fitter, best, _QUADRATURE_LIMIT))
+
+
+def _inference(
+    fitter: Fitter, fit: SieveFit, names: list[str], units: Units, vcov: str, rounded: bool
+) -> Inference:
+    sampling = fitter.blocks.people.sampling
+    found = coordinate_estimate(fitter, fit, vcov, rounded).transformed(names, units)
+    positions, boundary = np.arange(len(found.values)), None
+    if on_boundary(fit):
+        boundary = int(positions[-1] if units.pivot is None else PanelParams.of(positions).spread)
+    label = VCOV_LABELS[vcov] + ", by person" * (sampling.clusters is None)
+    return Inference.of(sampling, replace(found, pivot=units.pivot, boundary=boundary), label)
+
+
+def _describe(people: People, fit: SieveFit) -> dict[str, str]:
+    return {
+        "People": f"{people.sampling.nobs:,}, with up to {people.longest} answers",
+        "Log-likelihood": f"{fit.log_likelihood:.3f}",
+    }
+
+
+def _review(
+    sample: Sample, response: ParametricResponse, spread_ratio: float, error: float
+) -> None:
+    x = sample.counts.some(sample.x)
+    index = x @ PanelParams.of(response.params).coefficients
+    ends = np.argsort(index)[[len(x) // 200, -1 - len(x) // 200]]
+    with unsharded():
+        below, within = response.mean(x[ends])
+    if below + 1 - within > _UNSEEN_LIMIT:
+        warn(
+            f"The index spans {index[ends[0]]:.4g} to {index[ends[1]]:.4g}, but about {below:.0%} "
+            f"of U + error lies below that and {1 - within:.0%} above. Those tails are not "
+            "identified, and neither are the moments that depend on them.",
+            IdentificationWarning,
+        )
+    if spread_ratio < 0.1:
+        warn(
+            "People hardly differ, so the shape of U means little. Consider klein_spady.",
+            IdentificationWarning,
+        )
+    if error > _QUADRATURE_LIMIT:
+        warn(
+            f"The quadrature is off by {error:.1e} in a person's log-likelihood even at its "
+            "finest, as the noise is tiny beside the heterogeneity. Try smaller sizes= or "
+            "degree=3.",
+            ConvergenceWarning,
+        )
+
+
+def _posterior(fitter: Fitter, fit: SieveFit, mean: float, noise: float) -> Posterior:
+    """Given U's mean and the error's sd in the units of the index."""
+    blocks, people = fitter.blocks, fitter.blocks.people
+    nodes, masses, _ = programs.posterior(
+        fitter.resolution, blocks.panel, fitter.shape(fit.sizes), fit.coords
+    )
+    in_index_units = mean + noise * (np.asarray(nodes) - Coordinates.of(fit.coords).mean)
+    return Posterior(people.ids, people.person, in_index_units, blocks.collected(masses))
+
+
+def panel_result(
+    sample: Sample, white: Whitening, pivot: int, fitter: Fitter, fits: Fits, vcov: str
+) -> PanelResult:
+    probit, tried, best, error = fits
+    people, degree, rounded = fitter.blocks.people, fitter.resolution.degree, single_precision()
+    with full_precision():
+        fitter.blocks = Blocks(people) if rounded else fitter.blocks
+        names, units = (
+            [INTERCEPT, *sample.names, "sd(U)"],
+            Units(white.center, white.transform, None),
+        )
+        baseline = PeopleResult(
+            model="Random-effects probit",
+            converged=bool(probit.solution.status == Status.CONVERGED),
+            objective=-probit.log_likelihood / people.sampling.nobs,
+            notes=(_AT_BOUNDARY,) * on_boundary(probit),
+            _sample=sample,
+            _inference=_inference(fitter, probit, names, units, vcov, False),
+            _details=_describe(people, probit),
+        )
+        inference = _inference(
+            fitter, best, sample.names, replace(units, pivot=pivot), vcov, rounded
+        )
+        _, mean, spread, noise, *_ = PanelParams.of(inference.estimate.values)
+        posterior = _posterior(fitter, best, mean, noise)
+    model = PanelModel(degree, best.sizes, fitter.symmetric)
+    response = ParametricResponse(model, inference.estimate.values)
+    if on_boundary(probit) or on_boundary(best):
+        warn(_AT_BOUNDARY, IdentificationWarning)
+    _review(sample, response, spread / noise, error)
+    kind = "symmetric error" if fitter.symmetric else "error"
+    sieve = f"degree {degree}, {best.sizes[0]} splines for U, {best.sizes[1]} for the {kind}"
+    compared = [probit, *(best if fit.sizes == best.sizes else fit for fit in tried)]
+    return PanelResult(
+        model="Panel sieve maximum likelihood",
+        converged=report_convergence(best.solution),
+        baseline=baseline,
+        sizes=best.sizes,
+        quadrature_error=error,
+        objective=-best.log_likelihood / people.sampling.nobs,
+        _sample=sample,
+        _inference=inference,
+        _details={
+            **_describe(people, best),
+            "Sieve": sieve + (", by AIC" if len(tried) > 1 else ""),
+            "Quadrature": f"error {error:.0e} per person",
+        },
+        _response=response,
+        _comparison=search.comparison_table(compared, best),
+        _posterior=posterior,
+    )

@@ -1,0 +1,154 @@
+"""The result of `panel_sieve`."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame
+from jaxsemi._inference.algebra import sum_by
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.intervals import interval_frame
+from jaxsemi._inference.resampling import Plan
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._models.panel.distribution import Distribution
+from jaxsemi._models.panel.people import sampling_of_people
+from jaxsemi._models.panel.sieve import PanelParams
+from jaxsemi._report import plots
+from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._report.result import Result, with_features
+from jaxsemi._report.rows import for_rows
+from jaxsemi._runtime import in_float64
+
+
+class Posterior(NamedTuple):
+    ids: pd.Index
+    person: np.ndarray  # of each fitted row
+    nodes: np.ndarray
+    masses: np.ndarray  # (people, nodes)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PeopleResult(Result):
+    """A fit whose sampled units are people, each with several rows."""
+
+    def _sampling_of(self, sample: Sample) -> Sampling:
+        return sampling_of_people(sample)
+
+    def _resampled_inference(self, plan: Plan) -> Inference:
+        person = pd.factorize(self._sample.extras["group"])[0]
+        return self._inference.resampled(plan._replace(needed=sum_by(plan.needed, person)))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class PanelResult(MeanModel, PeopleResult):
+    """The result of `panel_sieve`."""
+
+    baseline: Result  # the random-effects probit, not normalised
+    sizes: tuple[int, int]
+    quadrature_error: float
+    _response: Any
+    _comparison: pd.DataFrame
+    _posterior: Posterior
+
+    @property
+    def heterogeneity(self) -> Distribution:
+        """The distribution of U across people."""
+        return Distribution(self._response.function, 0, self._inference)
+
+    @property
+    def error(self) -> Distribution:
+        """The distribution of the noise in each answer."""
+        return Distribution(self._response.function, 1, self._inference)
+
+    @property
+    def sieve_table(self) -> pd.DataFrame:
+        """Each pair of sizes that was tried; sizes of zero are the random-effects probit."""
+        return self._comparison.copy()
+
+    def moments(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The moments of U and of the error, with intervals. The error's mean is zero."""
+        both = {"U": self.heterogeneity.moments(alpha), "error": self.error.moments(alpha)[1:]}
+        return pd.concat([table.rename(f"{{}}({name})".format) for name, table in both.items()])
+
+    def _summary_rows(self, alpha: float) -> pd.DataFrame:
+        estimate = self._inference.estimate
+        table, at = (
+            self._inference.uncertainty.table(estimate.values, alpha),
+            PanelParams.of(np.arange(len(estimate.values))),
+        )
+        table.loc[table.index == estimate.boundary, ["std_error", "lower", "upper"]] = np.nan
+        shown = table.iloc[np.array([at.mean, at.spread, at.noise])]
+        return with_features(self.tidy(alpha), [shown], ["mean(U)", "sd(U)", "sd(error)"])
+
+    def posterior_mean(self) -> pd.Series:
+        """Each person's expected U, given their answers."""
+        return pd.Series(
+            self._posterior.masses @ self._posterior.nodes, self._posterior.ids, name="U"
+        )
+
+    def _given_answers(self, x: np.ndarray, person: np.ndarray, alpha: float) -> pd.DataFrame:
+        """The probability for known people, with its spread over their posterior of U."""
+        posterior, tables = self._posterior, []
+        for rows in np.array_split(np.arange(len(x)), 1 + len(x) // 8192):
+            masses = posterior.masses[person[rows]]
+            index = x[rows] @ self.params.to_numpy()
+            chances = self.error.cdf(index[:, None] - posterior.nodes)
+            mean = (masses * chances).sum(axis=1)
+            spread = np.sqrt((masses * (chances - mean[:, None]) ** 2).sum(axis=1))
+            ends = (
+                (masses.cumsum(axis=1) >= share).argmax(axis=1)
+                for share in (1 - alpha / 2, alpha / 2)
+            )
+            tables.append(
+                interval_frame(mean, spread, *(chances[np.arange(len(rows)), end] for end in ends))
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    @in_float64
+    def predict(
+        self,
+        new_data: Any = None,
+        *,
+        interval: bool = False,
+        alpha: float = 0.05,
+        known: bool = True,
+    ) -> Any:
+        """P(y = 1) for each row, given the fitted answers of people whom the fit knows.
+
+        Other people, or everyone if `known` is false or the data have no ids, are treated as
+        drawn at random. A known person's interval shows the doubt about their U.
+        """
+        found = super().predict(new_data, interval=interval, alpha=alpha)
+        ids, person = self._posterior.ids, self._posterior.person[self._sample.listed]
+        rows = None if new_data is None else as_frame(new_data)
+        if rows is not None:
+            person = ids.get_indexer(rows[ids.name]) if ids.name in rows else np.full(len(rows), -1)
+        seen = (person >= 0) & known & found.notna().to_numpy().reshape(len(found), -1)[:, 0]
+        if seen.any():
+            rows = rows if rows is None else rows[seen]
+            own = for_rows(
+                self._sample, rows, lambda x: self._given_answers(x, person[seen], alpha)
+            )
+            found.iloc[np.flatnonzero(seen)] = (own if interval else own["estimate"]).to_numpy()
+        return found
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """Both densities with their bands and the probit's. Takes and returns two axes."""
+        axes, probit = plots.panels(2, ax), self.baseline.params
+        unit = abs(probit[self.params.index[self._inference.estimate.pivot]])
+        normals = [(-probit.iloc[0] / unit, probit.iloc[-1] / unit), (0.0, 1 / unit)]
+        names = ("U, across people", "error, across answers")
+        for panel, name, fitted, (mean, spread) in zip(
+            axes, names, (self.heterogeneity, self.error), normals, strict=True
+        ):
+            band = fitted.band(kind="pdf", alpha=alpha)
+            plots.curve(panel, band.index, band, "sieve", alpha)
+            normal = np.exp(-(((band.index - mean) / spread) ** 2) / 2) / (
+                spread * np.sqrt(2 * np.pi)
+            )
+            plots.comparison(panel, band.index, normal, "random-effects probit")
+            plots.label(panel, name, "density", legend=panel is axes[0])
+        return plots.returned(axes)

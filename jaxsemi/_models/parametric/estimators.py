@@ -1,0 +1,109 @@
+"""Probit and logit: the baselines, and starting values for other models."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from jaxsemi._data.formula import INTERCEPT
+from jaxsemi._data.sample import Sample
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.options import (
+    Options,
+    check_optimizer,
+    choose_vcov,
+    estimate,
+    report_convergence,
+)
+from jaxsemi._models.parametric.likelihood import maximize
+from jaxsemi._models.parametric.result import KnownLink, ParametricResult
+from jaxsemi._solve.driver import Optimizer
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParametricOptions(Options):
+    intercept = True
+    link: str
+
+    def fit(self, sample: Sample) -> ParametricResult:
+        sampling = sample.sampling
+        independent = not sampling.weighted and sampling.units is None
+        kinds = ["classical", "hessian"] if independent else ["hessian"]
+        classical = (
+            choose_vcov("hessian" if self.vcov == "robust" else self.vcov, kinds, sample)
+            == "classical"
+        )
+        steps = check_optimizer(self.optimizer, self.max_steps)
+        found, solution = maximize(self.link, sample, classical, self.optimizer, steps)
+        return ParametricResult(
+            model=self.link.capitalize(),
+            converged=report_convergence(solution),
+            objective=float(solution.value),
+            _sample=sample,
+            _inference=Inference.of(
+                sampling, found, "inverse Hessian" if classical else "Hessian sandwich"
+            ),
+            _response=ParametricResponse(KnownLink(self.link), found.values, self.link),
+            _details={"Log-likelihood": f"{-float(solution.value) * sampling.nobs:.3f}"},
+        )
+
+    def for_refits(self, result: Any) -> Self:
+        return replace(super().for_refits(result), vcov="auto")
+
+
+def baseline(
+    link: str, sample: Sample, x: np.ndarray, names: list[str], optimizer: Optimizer = None
+) -> ParametricResult:
+    """The probit or logit of the sample's outcome on a constant and `x`."""
+    encoder, x = (
+        replace(sample.encoder, names=[INTERCEPT, *names]),
+        np.column_stack([np.ones(len(x)), x]),
+    )
+    return ParametricOptions(link=link, optimizer=optimizer).fit(
+        replace(sample, x=x, encoder=encoder)
+    )
+
+
+def probit(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    frequencies: Any = None,
+    trials: Any = None,
+    vcov: str = "auto",
+    optimizer: Optimizer = None,
+    max_steps: int | None = None,
+    missing: str = "drop",
+    dtype: Any = "float64",
+    device: Any = None,
+) -> ParametricResult:
+    """Fit a probit by maximum likelihood. Coefficients are not normalised.
+
+    `vcov` is "classical" (the inverse Hessian) or "hessian" (its sandwich); the sandwich is
+    the default with `weights`, `cluster` or `strata`. Other arguments are those of `sls`.
+    """
+    return estimate(probit, ParametricOptions, locals(), link="probit")
+
+
+def logit(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    cluster: Any = None,
+    strata: Any = None,
+    frequencies: Any = None,
+    trials: Any = None,
+    vcov: str = "auto",
+    optimizer: Optimizer = None,
+    max_steps: int | None = None,
+    missing: str = "drop",
+    dtype: Any = "float64",
+    device: Any = None,
+) -> ParametricResult:
+    """Fit a logit by maximum likelihood. The arguments are those of `probit`."""
+    return estimate(logit, ParametricOptions, locals(), link="logit")

@@ -1,0 +1,138 @@
+"""A score model in whitened coordinates, where only a direction is estimated."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxsemi._data.checks import (
+    DISCRETE_BELOW,
+    find_pivot,
+    require_continuous,
+    review_pivot,
+    separating_columns,
+)
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import Design, whiten_with_intercept
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
+from jaxsemi._inference.estimate import Estimate, Influence, Refits
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._models.score.first_stage import FirstStage
+from jaxsemi._runtime import total
+
+_FEW_ON_ONE_SIDE = 20
+
+
+@dataclass(frozen=True)
+class ScoreProblem:
+    design: Design
+    y: np.ndarray
+    weights: np.ndarray  # the sample's, or zero if trimmed
+    sampling: Sampling
+    pivot: int
+    distinct: np.ndarray
+    continuous: np.ndarray  # one for each coordinate that only continuous regressors move
+    first_stage: FirstStage | None = None  # which every resample redoes
+
+    @property
+    def lead(self) -> np.ndarray:
+        return self.design.basis[self.pivot]
+
+    @property
+    def votes(self) -> np.ndarray:
+        return self.weights * (2 * self.y - 1)
+
+    @property
+    def typical_weight(self) -> float:
+        return float(self.weights.sum() / self.sampling.nobs)
+
+    def unit(self, coords: np.ndarray) -> np.ndarray:
+        """Coordinates rescaled so that the index's continuous part has unit variance."""
+        return coords / np.linalg.norm(coords * self.continuous, axis=-1, keepdims=True)
+
+    def tangents(self, coords: np.ndarray) -> np.ndarray:
+        return np.linalg.svd((coords * self.continuous)[None])[2][1:]
+
+    def params(self, coords: np.ndarray) -> np.ndarray:
+        return coords @ self.design.basis.T / np.abs(coords @ self.lead)[..., None]
+
+    def estimate(
+        self,
+        names: list[str],
+        coords: np.ndarray,
+        refits: Refits,
+        influence: Influence | None = None,
+    ) -> Estimate:
+        params = self.params(coords)
+        params[self.pivot] = np.sign(params[self.pivot])
+        return Estimate(names, params, influence, refits, self.pivot)
+
+    def jacobian(self, coords: np.ndarray) -> np.ndarray:
+        lead = coords @ self.lead
+        return self.design.basis / abs(lead) - np.outer(self.params(coords), self.lead) / lead
+
+    def resampled_rows(self, multipliers: np.ndarray) -> np.ndarray | None:
+        return self.first_stage(multipliers) @ self.design.basis if self.first_stage else None
+
+    def share_correct(self, coords: np.ndarray) -> float:
+        correct = (self.design.z @ coords > 0) == (self.y == 1)
+        return float(total(self.weights @ correct) / total(self.weights.sum()))
+
+    def review(self, coords: np.ndarray, covariance: np.ndarray) -> None:
+        """Warn of a weak normalising term, given the covariance of the coordinates."""
+        first, basis = int(self.design.constant), self.design.basis
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", basis, covariance, basis))[first:]
+        if len(errors) > 1 and np.isfinite(errors).all():
+            ratios = (basis @ coords)[first:] / np.maximum(errors, 1e-300)
+            review_pivot(self.design.slopes, self.pivot - first, self.distinct, ratios)
+
+    def require_both_sides(self, coords: np.ndarray, outcome: str) -> None:
+        above = self.design.z @ coords > 0
+        fewer = min(map(self.sampling.counts.count, (above, ~above)))
+        cause = (
+            f"Score estimators locate where the chance of {outcome!r} crosses one half, and the "
+            f"best index puts only {fewer} rows on one side of that"
+        )
+        if fewer <= 1:
+            raise NoEstimateError(f"{cause}. Use klein_spady, which needs no such crossing.")
+        if fewer < _FEW_ON_ONE_SIDE:
+            warn(f"{cause}. klein_spady is more reliable here.", IdentificationWarning)
+
+
+def _discrete_first(design: Design, distinct: np.ndarray) -> tuple[Design, np.ndarray]:
+    """Rotate the coordinates so that the discrete regressors span the leading ones.
+
+    Only continuous regressors smooth the index's density, so the bandwidth is measured
+    against what they add. Against the whole index, it could swallow them.
+    """
+    first, discrete = int(design.constant), distinct < min(DISCRETE_BELOW, distinct.max())
+    rotation = np.eye(len(design.basis))
+    if discrete.any():
+        spanned = np.linalg.inv(design.white.transform)[:, discrete]
+        rotation[first:, first:] = np.linalg.qr(spanned, mode="complete")[0]
+        design = replace(design, z=design.z @ rotation, basis=design.basis @ rotation)
+    return design, (np.arange(len(rotation)) >= first + discrete.sum()).astype(float)
+
+
+def score_problem(
+    sample: Sample, normalize: str | None, trim: np.ndarray | float = 1.0
+) -> ScoreProblem:
+    design = whiten_with_intercept(sample.x, sample.sampling, sample.names)
+    first = int(design.constant)
+    pivot = first + find_pivot(design.slopes, normalize)
+    distinct = require_continuous(sample.x[:, first:], design.slopes, sample.counts)
+    if len(sample.names) < 2:
+        raise DataError(
+            "The model has no free coefficient. Keep the intercept, or add a regressor."
+        )
+    involved = separating_columns(sample.y, design.white, design.constant)
+    if involved.any():
+        warn(
+            f"Perfect separation: {quoted(np.array(design.slopes)[involved])} can predict "
+            f"{sample.outcome!r} without error, in all rows or within a category. A whole range of "
+            "coefficients fits as well as those reported; merge that category or add data.",
+            IdentificationWarning,
+        )
+    design, continuous = _discrete_first(design, distinct)
+    return ScoreProblem(
+        design, sample.y, sample.weights * trim, sample.sampling, pivot, distinct, continuous
+    )

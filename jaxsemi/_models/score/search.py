@@ -1,0 +1,260 @@
+"""Maximising the score itself: by sorting, or by a population of annealed walks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsemi._compile import program
+from jaxsemi._errors import DataError, suggestion
+from jaxsemi._models.score.problem import ScoreProblem
+from jaxsemi._models.score.smooth_fit import SmoothFit
+from jaxsemi._progress import progress_bar
+from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._solve.lines import Landscape, Segment, Walker, anneal, best_segment, walk_edges
+from jaxsemi._solve.mixed_integer import center, unit_rows
+
+_WALKERS = 32
+_ROUNDS = 12
+_STEPS = 7  # a round, times the free coefficients to the power 1.5
+_CORNER_STEPS = 30  # times the free coefficients
+# Temperatures: the first in units of the score's roughness, the cube root of n; then in rows.
+_HOT, _COLD, _CORNER = 0.15, 0.4, 0.35
+
+
+@dataclass(frozen=True)
+class Box:
+    """Limits on the normalised coefficients."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    @classmethod
+    def parse(cls, bounds: Any, names: list[str], pivot: int) -> "Box":
+        low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        if bounds is not None and not isinstance(bounds, Mapping):
+            bounds = {name: bounds for j, name in enumerate(names) if j != pivot}
+        for name, limits in (bounds or {}).items():
+            if name not in names or name == names[pivot]:
+                free = [other for other in names if other != names[pivot]]
+                raise DataError(
+                    f"bounds= names {name!r}, which is no free coefficient. "
+                    f"{suggestion(name, free)}"
+                )
+            j = names.index(name)
+            try:
+                low[j], high[j] = (
+                    (-np.inf if limits[0] is None else limits[0]),
+                    (np.inf if limits[1] is None else limits[1]),
+                )
+                valid = len(limits) == 2 and low[j] < high[j]
+            except (TypeError, ValueError, IndexError):
+                valid = False
+            if not valid:
+                raise DataError(
+                    f"The bounds of {name!r} must be a pair (low, high) with low < high."
+                )
+        return cls(low, high)
+
+    def excludes(self, params: np.ndarray) -> np.ndarray:
+        return (params < self.low) | (params > self.high)
+
+    def cones(self, problem: ScoreProblem) -> list[np.ndarray]:
+        """The box as cone @ coords > 0, once for each sign of the normalising term."""
+        basis, has_low, has_high = (
+            problem.design.basis,
+            np.isfinite(self.low),
+            np.isfinite(self.high),
+        )
+        if not (has_low.any() or has_high.any()):
+            return [np.empty((0, len(basis)))]
+        return [
+            np.vstack(
+                [
+                    lead,
+                    basis[has_low] - np.outer(self.low[has_low], lead),
+                    np.outer(self.high[has_high], lead) - basis[has_high],
+                ]
+            )
+            for lead in (problem.lead, -problem.lead)
+        ]
+
+    def inside(self, problem: ScoreProblem, coords: np.ndarray, sign: float) -> np.ndarray:
+        params = np.clip(problem.params(coords), np.nextafter(self.low, np.inf), self.high)
+        width = np.minimum(self.high - self.low, 1 + np.abs(params))
+        params = np.clip(params, self.low + 1e-3 * width, self.high - 1e-3 * width)
+        params[..., problem.pivot] = sign
+        return problem.unit(np.linalg.solve(problem.design.basis, params.T).T)
+
+
+class Maximum(NamedTuple):
+    coords: np.ndarray
+    unbounded: bool = False  # the best region runs to infinity
+
+
+_best_segment = program()(best_segment)
+
+
+@program()
+def walk(
+    landscape: Landscape, walkers: Walker, key: Array, hot: Array, cold: Array, steps: Array
+) -> Walker:
+    keys = jax.random.split(jax.random.wrap_key_data(key), len(walkers.position))
+    return jax.vmap(lambda w, k: anneal(landscape, w, k, hot, cold, steps))(walkers, keys)
+
+
+@program()
+def walk_each(
+    landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array, steps: Array
+) -> Array:
+    """The best point of one walk for each row of votes, and of regressors if they are batched."""
+    keys = jax.random.split(jax.random.wrap_key_data(key), len(landscapes.votes))
+    axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
+    walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
+    return jax.vmap(lambda own, k: anneal(own, walker, k, hot, cold, steps).best, (axes, 0))(
+        landscapes, keys
+    )
+
+
+@program()
+def _corners(
+    rows: Array, gains: Array, starts: Array, key: Array, temperature: Array, steps: Array
+) -> Array:
+    keys = jax.random.split(jax.random.wrap_key_data(key), len(starts))
+    return jax.vmap(lambda start, k: walk_edges(rows, gains, start, k, temperature, steps))(
+        starts, keys
+    )
+
+
+def random_key(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+def by_sorting(problem: ScoreProblem, x: np.ndarray, box: Box) -> Maximum:
+    """The exact maximum with one free coefficient, under either sign of the other."""
+    free = 1 - problem.pivot
+    units = problem.sampling.counts.mean(np.abs(x))
+    ratio = units[free] / units[problem.pivot]
+    lead, other = (x[:, j] / units[j] for j in (problem.pivot, free))
+    rows, limits = (
+        (put_rows(other), put_rows(problem.votes)),
+        (box.low[free] * ratio, box.high[free] * ratio),
+    )
+    segments: dict[float, Segment] = {
+        sign: fetch(_best_segment(put_rows(sign * lead), *rows, *limits)) for sign in (1.0, -1.0)
+    }
+    sign = max(segments, key=lambda sign: float(segments[sign].value))
+    _, low, high = segments[sign]
+    ends = [end for end in (low, high) if np.isfinite(end)]
+    params = np.full(2, sign)
+    params[free] = (
+        np.mean([*ends, *([low + 1] if np.isinf(high) else [high - 1] if np.isinf(low) else [])])
+        / ratio
+    )
+    return Maximum(problem.unit(np.linalg.solve(problem.design.basis, params)), len(ends) < 2)
+
+
+def nearest_rows(problem: ScoreProblem, coords: np.ndarray) -> np.ndarray | slice:
+    """In a large sample, the rows that a move of the estimate's own size could reclassify."""
+    z = problem.design.z
+    count = max(4096, int(10 * len(z) ** (2 / 3)))
+    if count >= len(z):
+        return slice(None)
+    return np.argpartition(np.abs(z @ coords) / np.linalg.norm(z, axis=1), count)[:count]
+
+
+def step_shape(smooth: SmoothFit) -> np.ndarray:
+    """Rows along which the score falls equally fast, about as long as the estimate's error."""
+    size = 3 * smooth.problem.sampling.size ** (-1 / 3)
+    try:
+        values, vectors = np.linalg.eigh(smooth.linearize()[1])
+    except DataError:
+        return size * np.eye(len(smooth.coords))
+    lengths = np.clip(np.sqrt(np.abs(values) / np.median(values[1:])), 0.3, 4)
+    return size * (vectors * lengths) @ vectors.T
+
+
+def _population(
+    problem: ScoreProblem,
+    starts: np.ndarray,
+    moves: np.ndarray,
+    cone: np.ndarray,
+    effort: float,
+    rng: np.random.Generator,
+    bar: Any,
+) -> np.ndarray:
+    """Candidates for the maximum. After every round the worst walkers join the best."""
+    near, columns = nearest_rows(problem, starts[0]), starts.shape[1]
+    # A bound is a row whose vote outweighs all the others.
+    z = np.vstack([problem.design.z[near], cone])
+    votes = np.append(problem.votes[near], np.full(len(cone), 2 * problem.weights.sum()))
+    landscape = Landscape(
+        put_rows(z), put_rows(votes), np.zeros(columns), np.zeros((columns, columns)), moves
+    )
+    steps = max(1, int(effort * _STEPS * (columns - 1) ** 1.5 * min(1, 8192 / len(z))))
+    temperatures = (
+        np.geomspace(_HOT * problem.sampling.nobs ** (1 / 3), _COLD, _ROUNDS + 1)
+        * problem.typical_weight
+    )
+    walkers = Walker(starts, starts, np.full(len(starts), -np.inf))  # type: ignore[arg-type]
+    visited = []
+    for stage in range(_ROUNDS):
+        position, best, value = fetch(
+            walk(landscape, walkers, random_key(rng), *temperatures[stage : stage + 2], steps)
+        )
+        visited.append(best)
+        position, order = position.copy(), np.argsort(-value, kind="stable")
+        replaced = _WALKERS // 4
+        position[order[-replaced:]] = best[order[:replaced]]
+        best, value = best.copy(), value.copy()
+        best[order[-replaced:]], value[order[-replaced:]] = (
+            best[order[:replaced]],
+            value[order[:replaced]],
+        )
+        walkers = Walker(position / np.linalg.norm(position, axis=1, keepdims=True), best, value)
+        bar.update()
+    # Early leaders sit on other peaks, one of which may hide the highest corner.
+    starts = unit_rows(np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]]))
+    rows, gains = put_rows(unit_rows(z * np.sign(votes)[:, None])), put_rows(np.abs(votes))
+    steps = max(1, int(effort * _CORNER_STEPS * (columns - 1)))
+    corners = fetch(
+        _corners(rows, gains, starts, random_key(rng), _CORNER * problem.typical_weight, steps)
+    )
+    candidates = np.vstack([visited[-1], corners[np.isfinite(corners).all(axis=1)]])
+    return candidates[(candidates @ cone.T > 0).all(axis=1)]
+
+
+def by_search(
+    problem: ScoreProblem,
+    rivals: np.ndarray,
+    moves: np.ndarray,
+    box: Box,
+    effort: float,
+    seed: int,
+    progress: bool,
+) -> Maximum:
+    rng, cones = np.random.default_rng(seed), box.cones(problem)
+    starts = np.resize(rivals, (_WALKERS, rivals.shape[1]))
+    starts[len(rivals) :] += 0.5 * rng.normal(size=starts[len(rivals) :].shape) @ moves
+    found = []
+    with progress_bar(_ROUNDS * len(cones), "searching", progress) as bar:
+        for sign, cone in zip((1.0, -1.0), cones, strict=False):
+            feasible = box.inside(problem, starts, sign) if len(cone) else starts
+            found += [
+                (cone, b) for b in _population(problem, feasible, moves, cone, effort, rng, bar)
+            ]
+    cone, best = max(found, key=lambda pair: problem.share_correct(pair[1]))
+    return Maximum(centered(problem, best, cone))
+
+
+def signed_rows(problem: ScoreProblem) -> np.ndarray:
+    """Rows r with r @ coords > 0 where the outcome is predicted correctly."""
+    return (problem.design.z * (2 * problem.y - 1)[:, None])[problem.weights > 0]
+
+
+def centered(problem: ScoreProblem, coords: np.ndarray, cone: np.ndarray) -> np.ndarray:
+    return problem.unit(center(np.vstack([signed_rows(problem), cone]), coords))

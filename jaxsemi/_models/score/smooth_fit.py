@@ -1,0 +1,261 @@
+"""Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import expit
+
+from jaxsemi._errors import DataError, NoEstimateError, require_choice
+from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.estimate import BandwidthPath, Refits, along_path
+from jaxsemi._inference.intervals import Uncertainty
+from jaxsemi._inference.resampling import Plan, Resampler, resample
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._models.score import programs
+from jaxsemi._models.score.problem import ScoreProblem
+from jaxsemi._runtime import (
+    cast,
+    fetch,
+    fetch_rows,
+    full_precision,
+    many_hosts,
+    pad,
+    put_rows,
+    single_precision,
+    total,
+    unsharded,
+)
+from jaxsemi._smoothing.kernels import Kernel
+from jaxsemi._solve.driver import Optimizer, Solution, Status
+
+DEFAULT_KERNEL = "gaussian4"
+_PILOT_ROWS = 8192
+_FOLDS = 8
+# Order: (constant, rate). The rates are faster than the optimal 1 / (2 order + 1), so that
+# the bias vanishes beside the standard error; the constants were set by simulation.
+_RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
+_FLATTEST = 0.1  # of the pooled curvature
+
+
+def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A lightly penalised logit, for starting values and the scale of the noise."""
+    coords, penalty = np.zeros(z.shape[1]), 0.02 * weights.max() * np.eye(z.shape[1])
+    for _ in range(10):
+        p = expit(z @ coords)
+        gradient = (weights * (y - p)) @ z - penalty @ coords
+        coords += np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient)
+    return coords
+
+
+def _local_slope(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """The slope of the log-odds where the index is zero."""
+    slope = 0.0
+    for _ in range(4):  # narrow the window to the rise, as the curve may turn back beyond it
+        local = weights * np.exp(-np.minimum((index / _noise_scale(slope)) ** 2, 50) / 2)
+        slope = max(float(_logit(index[:, None], y, local)[0]), 0)
+    return slope
+
+
+def _noise_scale(slope: float) -> float:
+    """The width over which the chance of y rises, tempered by the index's own."""
+    return float(1 / np.hypot(slope / 1.6, 1.0))
+
+
+def _rule(kernel: Kernel, slope: float, rows: float) -> float:
+    constant, rate = _RULES[kernel.order]
+    return constant * _noise_scale(slope) * rows**-rate
+
+
+def _pilot_rows(problem: ScoreProblem, values: np.ndarray) -> list[np.ndarray]:
+    """Some rows' `values`, outcomes and weights."""
+    counts = problem.sampling.counts
+    return [counts.some(a, _PILOT_ROWS) for a in (values, problem.y, problem.weights / counts.each)]
+
+
+def _rows(
+    problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray
+) -> programs.ScoreRows:
+    return programs.ScoreRows(
+        put_rows(z), put_rows(y), put_rows(weights), cast(problem.continuous), cast(problem.lead)
+    )
+
+
+def _target(
+    rows: int, relative: float, absolute: float = 0.0, max_steps: int = 200, slack: float = 1.0
+) -> programs.ScoreTarget:
+    tolerance = slack * (3e-3 if single_precision() else 1e-5) / np.sqrt(rows)
+    return programs.ScoreTarget(
+        cast(relative), cast(absolute), cast(tolerance), np.int32(max_steps)
+    )
+
+
+@dataclass(frozen=True)
+class SmoothFit(Refits):
+    problem: ScoreProblem
+    kernel: Kernel
+    solution: Solution
+    bandwidth: float  # in standard deviations of the index's continuous part
+    rivals: np.ndarray  # where each start ended
+
+    @property
+    def coords(self) -> np.ndarray:
+        return self.solution.params
+
+    def _placed(self) -> programs.ScoreRows:
+        return _rows(self.problem, self.problem.design.z, self.problem.y, self.problem.weights)
+
+    def _inverse(self, coords: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:
+        tangents = self.problem.tangents(coords)
+        inverse = invert(tangents @ hessian @ tangents.T)
+        return None if inverse is None else tangents.T @ inverse @ tangents
+
+    def _pooled_hessian(self) -> np.ndarray:
+        """The curvature if the chance of y rose equally fast all along the threshold."""
+        problem = self.problem
+        z, index = problem.design.z, problem.design.z @ self.coords
+        slope = _local_slope(*_pilot_rows(problem, index))
+        near = problem.weights * np.exp(-np.minimum((index / self.bandwidth) ** 2, 200) / 2)
+        near *= max(slope, 1e-3) / (
+            2 * self.bandwidth * np.sqrt(2 * np.pi) * total(problem.weights.sum())
+        )
+        return total((z.T * near) @ z)
+
+    def linearize(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's effect on the coordinates, and the inverse Hessian.
+
+        The estimate sits on a peak of the noise, where curvature is overstated, most of all
+        in directions that few rows inform. So in each direction the Hessian exceeds the
+        pooled one, which has no such noise, only by what its own noise cannot explain.
+        """
+        with full_precision():
+            pulls, hessian = programs.derivatives(
+                self.kernel, self._placed(), self.coords, self.bandwidth
+            )
+            scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
+        tangents = self.problem.tangents(self.coords)
+        own, pooled = (
+            tangents @ np.asarray(h) @ tangents.T for h in (hessian, self._pooled_hessian())
+        )
+        if invert(pooled) is not None:
+            ratios, directions = eigh(own, pooled)
+            directions = tangents.T @ directions
+            bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
+            surely = ratios - 2 * np.sqrt(self.problem.sampling.squares(bends))
+            inverse = (
+                directions / np.maximum(np.clip(ratios, _FLATTEST, 1), surely)
+            ) @ directions.T
+            return scores @ inverse, inverse
+        raise NoEstimateError(
+            "The score is flat in some direction, so there are no standard errors: within some "
+            "category or range of a regressor, the chance of the outcome never nears one half. "
+            "Merge or drop such regressors, or use klein_spady."
+        )
+
+    def _studentized(self, sampling: Sampling, error: np.ndarray) -> Resampler:
+        """Resampled t statistics, times the standard error `error`."""
+        problem, rows, count = self.problem, self._placed(), len(self.problem.y)
+        target, params = (
+            _target(sampling.nobs, self.bandwidth, slack=100),
+            problem.params(self.coords),
+        )
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            z = problem.resampled_rows(multipliers)
+            padded = None if z is None else pad(z, len(rows.y), axis=1)
+            arguments = (self.coords, pad(multipliers, len(rows.y), axis=1), padded)
+            found, pulls, hessians = fetch(programs.refit(self.kernel, rows, target, *arguments))
+            errors = np.full((len(multipliers), len(params)), np.nan)
+            for draw, (coords, factors) in enumerate(zip(found.params, multipliers, strict=True)):
+                if (inverse := self._inverse(coords, hessians[draw])) is None:
+                    continue
+                # A unit drawn twice is two units, not one of twice the influence.
+                each = pulls[draw, :count] / np.sqrt(np.where(factors > 0, factors, 1))
+                scores = (problem.design.z if z is None else z[draw]) * each[:, None]
+                spread = np.sqrt(
+                    np.diag(sampling.covariance(scores, problem.jacobian(coords) @ inverse))
+                )
+                # A small stratum's draw has no variance of its own to go by.
+                ratio = error / np.maximum(spread, 1e-300) if sampling.strata is None else 1.0
+                errors[draw] = (problem.params(coords) - params) * ratio
+            errors[:, problem.pivot] = 0
+            return errors, found.status == Status.CONVERGED
+
+        return Resampler(refit, count)
+
+    def uncertainty(self, values: np.ndarray, sampling: Sampling, plan: Plan) -> Uncertainty:
+        require_choice("method", plan.method or "bootstrap_t", ("bootstrap_t",))
+        covariance = sampling.covariance(self.linearize()[0], self.problem.jacobian(self.coords))
+        resampler = self._studentized(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)))
+        errors, failed = resample(resampler, sampling, plan._replace(needed=None))
+        return Uncertainty.from_errors(errors, failed, "bootstrap-t", "symmetric", sampling)
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+        rows, target = self._placed(), _target(self.problem.sampling.nobs, self.bandwidth, slack=10)
+
+        def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found = fetch(programs.path(self.kernel, rows, target, self.coords, batch))
+            return self.problem.params(found.params), found.value, found.status == Status.CONVERGED
+
+        return along_path(solve, bandwidths, len(self.problem.y), progress)
+
+
+def _cross_validated(
+    kernel: Kernel,
+    rows: programs.ScoreRows,
+    sampling: Sampling,
+    rule: float,
+    start: np.ndarray,
+    seed: int,
+) -> float:
+    """The bandwidth whose fits score best on held-out folds, all judged at the rule's."""
+    if many_hosts():
+        raise DataError("bandwidth='cv' cannot be spread over several processes. Use 'auto'.")
+    shares = cast(pad(sampling.folds(_FOLDS, seed), len(rows.y), axis=1))
+
+    def loss(bandwidth: float) -> float:
+        target = _target(sampling.nobs, bandwidth, slack=100)
+        coords = programs.refit(kernel, rows, target, start, 1 - shares, None)[0].params
+        return float(programs.held_out_loss(kernel, rows, cast(rule), coords, shares))
+
+    return min(rule * np.geomspace(0.5, 2, 7), key=loss)
+
+
+def fit_smooth(
+    problem: ScoreProblem,
+    kernel: Kernel,
+    bandwidth: float | str = "auto",
+    n_starts: int = 8,
+    seed: int = 0,
+    optimizer: Optimizer = None,
+    max_steps: int = 200,
+) -> SmoothFit:
+    """Multi-start on a subsample, set the bandwidth from the best, then solve on all rows."""
+    design, sampling = problem.design, problem.sampling
+    z, y, weights = _pilot_rows(problem, design.z)
+    near = sampling.counts.some(design.white.closeness, _PILOT_ROWS)
+    logit = problem.unit(_logit(z, y, weights * near))
+    # Combinations of rows scatter the starts alike under any units or order of columns.
+    scatter = np.random.default_rng(seed).normal(size=(n_starts, len(z))) * near @ z
+    scatter[:2] = 0
+    starts = problem.unit(logit + 0.6 * scatter / np.sqrt(z.size))
+    size = weights.sum() ** 2 / (weights @ weights) / sampling.repetition
+    with unsharded():
+        rule = _rule(kernel, _local_slope(z @ logit, y, weights), size)
+        target, rows = _target(len(y), rule, 0.0, max_steps, 100), _rows(problem, z, y, weights)
+        starts = fetch(programs.solve(kernel, optimizer, rows, target, cast(starts)))[0].params
+
+    slope, count = _local_slope(z @ starts[0], y, weights), sampling.nobs
+    rule = _rule(kernel, slope, sampling.effective_size(problem.weights))
+    rows = _rows(problem, design.z, problem.y, problem.weights)
+    if bandwidth == "cv":
+        rule = _cross_validated(kernel, rows, sampling, rule, starts[0], seed)
+    target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
+    found, widths = fetch(
+        programs.solve(
+            kernel, optimizer, rows, target, starts if count <= _PILOT_ROWS else starts[:2]
+        )
+    )
+    rivals = problem.unit(found.params.astype(np.float64))
+    best = Solution(rivals[0], *(leaf[0] for leaf in found[1:]))
+    return SmoothFit(problem, kernel, best, float(widths[0]), rivals)

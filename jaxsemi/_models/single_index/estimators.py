@@ -1,0 +1,110 @@
+"""Ichimura's semiparametric least squares, and Klein and Spady's likelihood."""
+
+from typing import Any
+
+from jaxsemi._models.options import estimate
+from jaxsemi._models.single_index.index import IndexFunction
+from jaxsemi._models.single_index.procedure import SingleIndexOptions
+from jaxsemi._models.single_index.result import SingleIndexResult
+from jaxsemi._smoothing.local import DEFAULT_RIDGE
+from jaxsemi._solve.driver import Optimizer
+
+
+def sls(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    trim: Any = "auto",
+    index: IndexFunction | None = None,
+    start: Any = None,
+    normalize: str | None = None,
+    bandwidth: float | str = "auto",
+    kernel: str = "gaussian",
+    smoother: str | None = None,
+    ridge: float = DEFAULT_RIDGE,
+    cluster: Any = None,
+    strata: Any = None,
+    frequencies: Any = None,
+    trials: Any = None,
+    vcov: str = "auto",
+    engine: str = "auto",
+    optimizer: Optimizer = None,
+    n_starts: int = 4,
+    max_steps: int | None = None,
+    seed: int = 0,
+    missing: str = "drop",
+    dtype: Any = "float64",
+    device: Any = None,
+    progress: bool = True,
+) -> SingleIndexResult:
+    """Fit E[y | x] = g(index) with g unknown, by least squares (Ichimura, 1993).
+
+    Args:
+        formula: Such as "y ~ x1 + x2". The first term's coefficient is fixed at +1 or -1.
+        data: A pandas or polars frame, or a dict of arrays.
+        weights: A column or array, used in the sum of squares and in the kernel regression,
+            or "efficient" for two-step weighting by the inverse of the estimated variance.
+        trim: "auto" gives less weight to far-out and isolated rows. None trims nothing. A
+            share cuts that much from each tail of each continuous regressor. A boolean
+            column or array marks the rows to keep.
+        index: A JAX function `index(params, x)` of a parameter vector and the matrix of
+            regressors, for a nonlinear index. It needs `start`.
+        start: Starting values as a list, or a dict by name.
+        normalize: The column whose coefficient is fixed, instead of the first.
+        bandwidth: "auto", "cv", or a number in the units of the index.
+        kernel: "gaussian", "triweight", "gaussian4", "gaussian6" or "triweight4".
+        smoother: "linear" or "constant". The default is linear for second-order kernels.
+        ridge: A row with fewer neighbours than about this is fitted by the mean of y.
+        cluster: A column or array of groups whose rows may depend on each other.
+        strata: Groups within each of which rows or clusters were sampled separately.
+        frequencies: How many identical rows each row stands for.
+        trials: A column, an array or a number. The outcome then counts successes out of these.
+        vcov: "gauss_newton" (the default) or "hessian"; both are sandwiches.
+        engine: "auto", "exact" or "grid".
+        optimizer: Any optax optimiser, instead of L-BFGS.
+        n_starts: How many starting values to try.
+        max_steps: The most evaluations of the objective from each.
+        seed: For starting values beyond the fourth, and those of cross-validation.
+        missing: "drop" incomplete rows with a warning, or "raise".
+        dtype: "float64" or "float32".
+        device: "cpu", "gpu", a `jax.Device`, or a `jax.sharding.Mesh` to shard rows over.
+        progress: Whether slow work may show a bar on a terminal.
+    """
+    efficient = isinstance(weights, str) and weights == "efficient"
+    given = {**locals(), "weights": None if efficient else weights}
+    return estimate(sls, SingleIndexOptions, given, likelihood=False)
+
+
+def klein_spady(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    trim: Any = "auto",
+    start: Any = None,
+    normalize: str | None = None,
+    bandwidth: float | str = "auto",
+    kernel: str = "gaussian",
+    smoother: str | None = None,
+    ridge: float = DEFAULT_RIDGE,
+    cluster: Any = None,
+    strata: Any = None,
+    frequencies: Any = None,
+    trials: Any = None,
+    vcov: str = "auto",
+    engine: str = "auto",
+    optimizer: Optimizer = None,
+    n_starts: int = 4,
+    max_steps: int | None = None,
+    seed: int = 0,
+    missing: str = "drop",
+    dtype: Any = "float64",
+    device: Any = None,
+    progress: bool = True,
+) -> SingleIndexResult:
+    """Fit P(y = 1 | x) = g(index) with g unknown, by likelihood (Klein and Spady, 1993).
+
+    The outcome has two levels. The arguments are those of `sls`.
+    """
+    return estimate(klein_spady, SingleIndexOptions, locals(), likelihood=True)

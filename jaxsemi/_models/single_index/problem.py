@@ -1,0 +1,173 @@
+"""A single-index problem on the host, and its passage to the compiled programs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsemi._inference.counts import Counts
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._models.single_index import programs
+from jaxsemi._models.single_index.index import Index
+from jaxsemi._runtime import (
+    bucket,
+    cast,
+    each_host,
+    fetch,
+    many_hosts,
+    put_rows,
+    single_precision,
+    total,
+)
+from jaxsemi._smoothing.bandwidth import reference_bandwidth
+from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
+from jaxsemi._smoothing.kernels import Kernel
+from jaxsemi._smoothing.local import Smoother
+from jaxsemi._smoothing.repeats import Repeats
+from jaxsemi._solve.driver import Optimizer, Solution
+from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
+
+
+class Point(NamedTuple):
+    """A solution, with its bandwidth in standard deviations of the index."""
+
+    solution: Solution
+    bandwidth: float
+
+    @property
+    def coords(self) -> np.ndarray:
+        return self.solution.params
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndexProblem:
+    likelihood: bool  # Klein and Spady's; otherwise least squares
+    index: Index
+    x: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray  # the sample's, times those for far rows and for efficiency
+    trim: np.ndarray
+    sampling: Sampling
+    kind: str
+    kernel: Kernel
+    engine: str
+    ridge: float
+    max_steps: int
+    optimizer: Optimizer = None
+
+    def curvature(self, fit: np.ndarray, floor: float) -> np.ndarray:
+        """The loss's expected second derivative; its first is curvature * (fit - y)."""
+        if not self.likelihood:
+            return np.full_like(fit, 2.0)
+        probability = np.clip(fit, max(floor, 1e-12), 1 - max(floor, 1e-12))
+        return 1 / (probability * (1 - probability))
+
+    @cached_property
+    def effective_rows(self) -> float:
+        return self.sampling.effective_size(self.weights)
+
+    @property
+    def reference_bandwidth(self) -> float:
+        constant = 1.55 if self.likelihood else 1.28
+        return reference_bandwidth(constant, self.effective_rows, self.kind, self.kernel)
+
+    def subsample(self, size: int) -> "IndexProblem":
+        """Some rows of all processes, for a pilot. Few of them share a cluster."""
+        counts, rows = (
+            self.sampling.counts,
+            (self.x, self.y, self.sampling.per_copy(self.weights), self.trim),
+        )
+        x, y, weights, trim = (counts.some(values, size) for values in rows)
+        sampling = Sampling(weights, Counts(len(y)), len(y), repetition=self.sampling.repetition)
+        return replace(self, x=x, y=y, weights=weights, trim=trim, sampling=sampling)
+
+
+class PlacedProblem:
+    """A problem whose rows are on the device."""
+
+    def __init__(self, problem: IndexProblem) -> None:
+        self.problem, x, sampling = problem, problem.x, problem.sampling
+        self._radii = np.sqrt(np.einsum("ij,ij->i", x, x))
+        if many_hosts():
+            self._radii = each_host(self._radii.max()).max(keepdims=True)
+        self.floor = textbook_floor(problem.kind, problem.kernel, problem.ridge)
+        if problem.kind == "linear":
+            self.floor = min(0.15, 0.8 * problem.effective_rows ** (-1 / 3))
+        along = (
+            x[:, 0] if sampling.clusters is None else x @ total((problem.weights * problem.y) @ x)
+        )
+        self.rows = programs.IndexRows(
+            form=jax.tree.map(cast, problem.index),
+            x=put_rows(x, "edge"),  # a real row, at which a user's index is sure to be defined
+            y=put_rows(problem.y),
+            weights=put_rows(problem.weights),
+            trim=put_rows(problem.trim),
+            floor=cast(self.floor),
+            repeats=Repeats.placed(sampling.copies, sampling.clusters, x, along),
+        )
+
+    def retrim(self, trim: np.ndarray) -> None:
+        self.problem = replace(self.problem, trim=trim)
+        self.rows = self.rows._replace(trim=put_rows(trim))
+
+    def smoother(self, smallest: float) -> Smoother:
+        """A smoother that is accurate at every bandwidth from `smallest` up."""
+        problem, rows = self.problem, int(total(len(self.problem.y)))
+        rows = rows if rows > 2048 else bucket(rows)
+        if problem.index.function is None:
+            engine = plan_engine(
+                problem.engine, rows, self._radii / smallest, problem.kernel, problem.ridge
+            )
+        else:
+            engine = adaptive_engine(problem.engine, rows, problem.kernel, problem.ridge)
+        # Taking a cluster out of the sums leaves rounding where there should be nothing.
+        ridge = problem.ridge if problem.sampling.clusters is None else max(problem.ridge, 1e-6)
+        return Smoother(problem.kind, problem.kernel, engine, ridge)
+
+    def criterion(self, smallest: float) -> programs.Criterion:
+        return programs.Criterion(
+            bernoulli_loss if self.problem.likelihood else squared_error,
+            self.smoother(smallest),
+            self.problem.optimizer,
+        )
+
+    def target(
+        self, relative: float, absolute: float = 0.0, smallest: float = 0.0, slack: float = 1.0
+    ) -> programs.IndexTarget:
+        """Stop within about 1e-4 standard errors of the optimum, times `slack`."""
+        rows = self.problem.effective_rows
+        tolerance = slack * (3e-3 if single_precision() else 3e-5 if rows < 50_000 else 1e-4)
+        limits = cast(tolerance / np.sqrt(rows)), np.int32(self.problem.max_steps)
+        return programs.IndexTarget(cast(relative), cast(absolute), cast(smallest), *limits)
+
+    def solve(
+        self, starts: np.ndarray, relative: float, absolute: float = 0.0, slack: float = 1.0
+    ) -> list[Point]:
+        """Solutions from each start, best first. With `absolute`, `relative` is only a guess."""
+        smallest = relative / 2 if absolute else relative
+        metric = cast(np.eye(starts.shape[1]))
+        for _ in range(4):
+            target = self.target(relative, absolute, smallest, slack)
+            points = self._points(
+                programs.solve(self.criterion(smallest), self.rows, target, metric, cast(starts))
+            )
+            if not absolute or points[0].bandwidth > smallest * 1.001:
+                break
+            smallest /= 4  # the solution needs a finer grid than was planned
+        return points
+
+    def cross_validate(self, starts: np.ndarray, rule: float) -> list[Point]:
+        criterion = self.criterion(rule / programs.CV_BELOW)
+        return self._points(
+            programs.cross_validate(criterion, self.rows, self.target(rule), cast(starts))
+        )
+
+    def _points(self, batch: Any) -> list[Point]:
+        solutions, bandwidths = fetch(batch)
+        coords = solutions.params.astype(np.float64)
+        if self.problem.index.function is None:
+            coords /= np.linalg.norm(coords, axis=1, keepdims=True)
+        rows = zip(coords, *solutions[1:], strict=True)
+        return [Point(Solution(*row), float(h)) for row, h in zip(rows, bandwidths, strict=True)]

@@ -1,0 +1,219 @@
+"""The steps of a single-index fit, from a checked sample to a result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
+from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._data.trimming import chosen_trimming, is_automatic, trim_by_row
+from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._errors import DataError, require_choice, require_count
+from jaxsemi._inference.algebra import inverse_root
+from jaxsemi._inference.estimate import Estimate, Influence
+from jaxsemi._inference.inference import Inference
+from jaxsemi._models.options import (
+    Options,
+    check_bandwidth,
+    check_optimizer,
+    choose_vcov,
+    report_convergence,
+    start_vector,
+)
+from jaxsemi._models.single_index import review, search
+from jaxsemi._models.single_index.index import (
+    IndexFunction,
+    IndexSetup,
+    linear_setup,
+    nonlinear_setup,
+)
+from jaxsemi._models.single_index.influence import (
+    Linearization,
+    check_single_precision,
+    linearize,
+    row_influence,
+)
+from jaxsemi._models.single_index.link import KernelLink, LinearIndex
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
+from jaxsemi._models.single_index.refits import IndexRefits
+from jaxsemi._models.single_index.result import SingleIndexResult
+from jaxsemi._models.single_index.weighting import inverse_variances
+from jaxsemi._progress import progress_bar
+from jaxsemi._runtime import full_precision, single_precision, total
+from jaxsemi._smoothing.engine import ENGINES, check_exact_size
+from jaxsemi._smoothing.kernels import get_kernel
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, check_smoother
+from jaxsemi._user_functions import RowFunction
+
+_VCOV_LABELS = {"gauss_newton": "Gauss-Newton sandwich", "hessian": "Hessian sandwich"}
+_NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SingleIndexOptions(Options):
+    likelihood: bool  # Klein and Spady's; otherwise least squares
+    normalize: str | None = None
+    bandwidth: float | str = "auto"
+    kernel: str = "gaussian"
+    smoother: str | None = None
+    ridge: float = DEFAULT_RIDGE
+    trim: Any = "auto"
+    engine: str = "auto"
+    start: Any = None
+    n_starts: int = 4
+    index: IndexFunction | None = None
+    efficient: bool = False
+    one_step: bool = False  # take one scoring step from `start` instead of searching
+    review_pivot: bool = True
+
+    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+        extras = {"trim": trim_by_row(self.trim)}
+        return build_sample(
+            formula, data, rows, intercept=False, binary=self.likelihood, extras=extras
+        )
+
+    def _setup(self, sample: Sample, white: Whitening, binary: bool) -> IndexSetup:
+        searching = (self.normalize, self.start, self.n_starts, self.seed)
+        if self.index is not None:
+            function = RowFunction("index", self.index, start_vector(self.start, None), sample.x)
+            return nonlinear_setup(sample, function, *searching)
+        if binary:
+            refuse_separation(sample, white, sample.names)
+        return linear_setup(sample, white, *searching)
+
+    def _problem(
+        self, sample: Sample, white: Whitening, setup: IndexSetup
+    ) -> tuple[IndexProblem, float]:
+        """The problem with its outcome standardised, and the variance that was divided out."""
+        kernel = get_kernel(self.kernel)
+        kind = self.smoother or ("linear" if kernel.order == 2 else "constant")
+        check_smoother(kind, kernel, self.ridge)
+        x, y, weights, variance = setup.x, sample.y, sample.weights, 1.0
+        if is_automatic(self.trim):
+            weights = weights * white.closeness
+            if not weights.all():  # rows that count for nothing need no room on the grid
+                x = np.where(weights[:, None] > 0, x, x[weights.argmax()])
+        if not self.likelihood:
+            mass = sample.weights * white.closeness
+            mass /= total(mass.sum())
+            y = y - total(mass @ y)
+            variance = total(mass @ y**2)
+            if not variance > 0:
+                raise DataError(
+                    f"{sample.outcome!r} varies only in far-out rows. Check those rows."
+                )
+            y = y / np.sqrt(variance)
+        problem = IndexProblem(
+            likelihood=self.likelihood, index=setup.index, x=x, y=y, weights=weights,
+            trim=chosen_trimming(sample, sample.x, self.trim), sampling=sample.sampling, kind=kind,
+            kernel=kernel, engine=self.engine, ridge=float(self.ridge), optimizer=self.optimizer,
+            max_steps=check_optimizer(self.optimizer, self.max_steps),
+        )  # fmt: skip
+        return problem, variance
+
+    def _search(
+        self, problem: IndexProblem, starts: np.ndarray, reweight: Callable[..., np.ndarray]
+    ) -> tuple[PlacedProblem, Point, float]:
+        """The problem as finally trimmed and weighted, its solution, and the rule's bandwidth."""
+        bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
+        with progress_bar(2, "fitting", self.progress) as bar:
+            placed = PlacedProblem(problem)
+            pilot = search.run_pilot(placed, starts, is_automatic(self.trim), self.one_step)
+            bar.update()
+            if self.efficient:
+                precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
+                placed = PlacedProblem(replace(placed.problem, weights=problem.weights * precision))
+            if self.one_step:
+                return placed, search.scoring_step(placed, pilot), pilot.rule
+            return placed, search.solve(placed, pilot, bandwidth, self.seed), pilot.rule
+
+    def fit(self, sample: Sample) -> SingleIndexResult:
+        vcov = choose_vcov(self.vcov, list(_VCOV_LABELS), sample)
+        require_choice("engine", self.engine, ENGINES)
+        require_count("n_starts", self.n_starts, 1)
+        if self.engine == "exact":
+            check_exact_size(total(len(sample.y)))
+        find_pivot(sample.names, None)
+        white = whiten(sample.x, sample.sampling, sample.names)
+        distinct = require_continuous(sample.x, sample.names, sample.counts)
+        binary = sample.success is not None or not total(np.sum((sample.y != 0) & (sample.y != 1)))
+        setup = self._setup(sample, white, binary)
+        problem, variance = self._problem(sample, white, setup)
+        reweight = partial(inverse_variances, x=sample.x, white=white, binary=binary)
+        placed, point, rule = self._search(problem, setup.starts, reweight)
+
+        problem, index, (at, rows) = (
+            placed.problem,
+            setup.index,
+            _linearize(placed, point, rule, vcov),
+        )
+        trend = review.trend(problem, at)
+        # +1 is the default, unless it would make the link clearly decreasing.
+        sign = (
+            -1.0
+            if self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
+            else 1.0
+        )
+        params = index.params(point.coords, sign)
+        review.warn_if_noise(problem, at, len(params))
+        review.warn_if_narrow(point.bandwidth, rule)
+        if self.review_pivot and self.index is None and len(params) > 1:
+            ratios = review.scale_free_ratios(problem, point, at, rows)
+            review_pivot(setup.names, setup.pivot or 0, distinct, ratios)
+        influence = Influence(rows, index.jacobian(point.coords, sign) @ at.tangents.T)
+        half = at.tangents.T @ inverse_root(at.bread / total(problem.weights.sum()))
+        refits = IndexRefits(
+            replace(problem, optimizer=None), point, sign, at.scale, variance, half @ at.tangents
+        )
+        found = Estimate(setup.names, params, influence, refits, setup.pivot)
+
+        automatic = isinstance(self.bandwidth, str)
+        width = point.bandwidth * at.scale if automatic else float(self.bandwidth)
+        engine = placed.smoother(point.bandwidth).engine.name
+        if engine == "exact":
+            self.unused(
+                "with so small a ridge, which needs exact sums",
+                *["engine"] * (self.engine == "grid"),
+            )
+        form = index.function or LinearIndex()
+        name = "Klein-Spady" if self.likelihood else "Semiparametric least squares"
+        return SingleIndexResult(
+            model=name + (", efficiently weighted" if self.efficient else ""),
+            converged=report_convergence(point.solution),
+            objective=float(point.solution.value) * variance,
+            bandwidth=width,
+            engine=engine,
+            _sample=sample,
+            _inference=Inference.of(sample.sampling, found, _VCOV_LABELS[vcov]),
+            _response=KernelLink(
+                sample, form, params, width, binary, problem.kind, problem.kernel, problem.ridge
+            ),
+            _details={
+                "Smoother": f"local {problem.kind}, {self.kernel} kernel, {engine} engine",
+                "Bandwidth": f"{width:.4g}" + (f" ({self.bandwidth})" if automatic else ""),
+                "Trimming": review.describe_trimming(problem, white, self.trim),
+                **({"Link": _NOT_MONOTONE} if abs(trend) < 0.7 else {}),
+            },
+        )
+
+
+def _linearize(
+    placed: PlacedProblem, point: Point, rule: float, vcov: str
+) -> tuple[Linearization, np.ndarray]:
+    """The fit to first order and each row's influence, in float64 whatever the solver used."""
+    rounded = single_precision()
+    with full_precision():
+        placed = PlacedProblem(placed.problem) if rounded else placed
+        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
+        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
+        at = linearize(placed, point.coords, smooth)
+        if rounded and smooth == point.bandwidth:
+            check_single_precision(placed, at)
+        elif rounded:
+            own = linearize(placed, point.coords, point.bandwidth)
+            check_single_precision(placed, own)
+        return at, row_influence(placed, point, at, vcov)

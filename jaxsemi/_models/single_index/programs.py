@@ -1,0 +1,184 @@
+"""The compiled programs of a single-index fit."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsemi._compile import program
+from jaxsemi._models.single_index.index import Index
+from jaxsemi._smoothing.local import Smoother
+from jaxsemi._smoothing.repeats import Repeats
+from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
+from jaxsemi._solve.fixed_point import solve_with_feedback
+from jaxsemi.objectives._single_index import RowLoss, leave_one_out_loss
+
+# Cross-validation searches this many times either side of the rule's bandwidth.
+CV_BELOW, CV_ABOVE = 20.0, 4.0
+
+
+class Criterion(NamedTuple):
+    """What is static under jit."""
+
+    row_loss: RowLoss
+    smoother: Smoother
+    optimizer: Optimizer = None
+
+
+class IndexRows(NamedTuple):
+    form: Index
+    x: Any
+    y: Any
+    weights: Any
+    trim: Any
+    floor: Any
+    repeats: Repeats | None
+
+    def standardized(self, coords: Array) -> tuple[Array, Array]:
+        return self.form.standardized(coords, self.x, self.weights)
+
+
+class IndexTarget(NamedTuple):
+    """A bandwidth in standard deviations of the index or, if `absolute` > 0, in its units."""
+
+    relative: Any
+    absolute: Any
+    smallest: Any  # the relative bandwidth that the engine was planned for
+    tolerance: Any
+    max_steps: Any
+
+
+def _loss(criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
+    u = rows.standardized(coords)[0] / bandwidth
+    return leave_one_out_loss(
+        criterion.row_loss,
+        criterion.smoother,
+        u,
+        rows.y,
+        rows.weights,
+        rows.trim,
+        rows.floor,
+        rows.repeats,
+    )
+
+
+def _solve_one(
+    criterion: Criterion, rows: IndexRows, target: IndexTarget, metric: Array, start: Array
+) -> tuple[Solution, Array]:
+    """Search over directions of an index of unit variance, whichever term is normalised.
+
+    A bandwidth in the units of the normalised index then depends on the solution, so the
+    two are iterated to agreement.
+    """
+
+    def solve(coords: Array, bandwidth: Array) -> Solution:
+        solution = minimize(
+            lambda step: _loss(criterion, rows, coords + metric @ step, bandwidth),
+            jnp.zeros_like(coords),
+            tolerance=target.tolerance,
+            max_steps=target.max_steps,
+            optimizer=criterion.optimizer,
+        )
+        return solution._replace(params=coords + metric @ solution.params)
+
+    def implied(coords: Array) -> Array:
+        relative = jnp.maximum(target.absolute / rows.standardized(coords)[1], target.smallest)
+        return jnp.where(target.absolute > 0, relative, target.relative)
+
+    return solve_with_feedback(solve, implied, start, tolerance=5e-4)
+
+
+@program(static=1)
+def solve(
+    criterion: Criterion, rows: IndexRows, target: IndexTarget, metric: Array, starts: Array
+) -> tuple[Solution, Array]:
+    return multi_start(partial(_solve_one, criterion, rows, target, metric), starts)
+
+
+@program(static=1)
+def cross_validate(
+    criterion: Criterion, rows: IndexRows, target: IndexTarget, starts: Array
+) -> tuple[Solution, Array]:
+    """Minimise over the coordinates and the bandwidth, which is each start's last entry."""
+
+    def bandwidth(free: Array) -> Array:
+        return target.relative / CV_BELOW * (CV_BELOW * CV_ABOVE) ** jax.nn.sigmoid(free)
+
+    def solve_from(start: Array) -> tuple[Solution, Array]:
+        solution = minimize(
+            lambda both: _loss(criterion, rows, both[:-1], bandwidth(both[-1])),
+            start,
+            tolerance=target.tolerance,
+            max_steps=target.max_steps,
+            optimizer=criterion.optimizer,
+        )
+        return solution._replace(params=solution.params[:-1]), bandwidth(solution.params[-1])
+
+    return multi_start(solve_from, starts)
+
+
+@program(static=1)
+def path(
+    criterion: Criterion,
+    rows: IndexRows,
+    target: IndexTarget,
+    metric: Array,
+    start: Array,
+    bandwidths: Array,
+) -> tuple[Solution, Array]:
+    def solve_at(bandwidth: Array) -> tuple[Solution, Array]:
+        return _solve_one(criterion, rows, target._replace(absolute=bandwidth), metric, start)
+
+    return over_batch(solve_at, bandwidths)
+
+
+@program(static=1)
+def refit(
+    criterion: Criterion,
+    rows: IndexRows,
+    target: IndexTarget,
+    metric: Array,
+    start: Array,
+    multipliers: Array,
+) -> Solution:
+    def solve_with(factors: Array) -> Solution:
+        repeats = rows.repeats and rows.repeats.resampled(factors)
+        resampled = rows._replace(weights=rows.weights * factors, repeats=repeats)
+        return _solve_one(criterion, resampled, target, metric, start)[0]
+
+    return over_batch(solve_with, multipliers)
+
+
+@program(static=1)
+def profile(
+    smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array
+) -> tuple[Array, Array, Array]:
+    """Each row's fit and number of neighbours, and the index's standard deviation."""
+    index, scale = rows.standardized(coords)
+    fit = smoother.leave_one_out(index / bandwidth, rows.y, rows.weights, rows.repeats)
+    return fit, smoother.neighbours(index / bandwidth, rows.weights, rows.repeats), scale
+
+
+@program(static=1)
+def linearize(
+    smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Each row's index and fit, the fit's derivatives along `tangents`, and the index's scale."""
+
+    def fits(coords: Array) -> Array:
+        u = rows.standardized(coords)[0] / bandwidth
+        return smoother.leave_one_out(u, rows.y, rows.weights, rows.repeats)
+
+    fit, derivative = jax.linearize(fits, coords)
+    index, scale = rows.standardized(coords)
+    return index, fit, jax.lax.map(derivative, tangents).T, scale
+
+
+@program(static=1)
+def hessian(
+    criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
+) -> Array:
+    gradient = jax.grad(lambda coords: _loss(criterion, rows, coords, bandwidth))
+    return jax.lax.map(lambda t: tangents @ jax.jvp(gradient, (coords,), (t,))[1], tangents)

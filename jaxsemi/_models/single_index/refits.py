@@ -1,0 +1,64 @@
+"""Refitting a solved single-index model under other weights or bandwidths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsemi._inference.estimate import BandwidthPath, Refits, along_path
+from jaxsemi._inference.resampling import Resampler
+from jaxsemi._models.single_index import programs
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
+from jaxsemi._runtime import fetch, pad
+from jaxsemi._solve.driver import Status
+
+# A resampled estimate need only be placed well within its own sampling error.
+_BOOTSTRAP_SLACK = 100
+
+
+@dataclass(frozen=True)
+class IndexRefits(Refits):
+    problem: IndexProblem
+    point: Point
+    sign: float
+    scale: float  # the index's standard deviation
+    variance: float  # of the outcome, by which the loss was divided
+    metric: np.ndarray  # makes the Gauss-Newton Hessian the identity
+
+    def _cells(self, criterion: programs.Criterion) -> int:
+        engine, rows = criterion.smoother.engine, len(self.problem.y)
+        return rows * 8 if engine.layout == "exact" else max(rows, engine.nodes)
+
+    def resampler(self) -> Resampler:
+        """The bandwidth, trimming and any efficient weights stay as they were fitted."""
+        placed = PlacedProblem(self.problem)
+        criterion = placed.criterion(self.point.bandwidth)
+        target = placed.target(self.point.bandwidth, slack=_BOOTSTRAP_SLACK)
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            multipliers = pad(multipliers, len(placed.rows.y), axis=1)
+            found = fetch(
+                programs.refit(
+                    criterion, placed.rows, target, self.metric, self.point.coords, multipliers
+                )
+            )
+            return self.problem.index.params(
+                found.params, self.sign
+            ), found.status == Status.CONVERGED
+
+        return Resampler(refit, self._cells(criterion))
+
+    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+        placed, smallest = PlacedProblem(self.problem), bandwidths.min() / self.scale / 2
+        criterion = placed.criterion(smallest)
+        target = placed.target(self.point.bandwidth, smallest=smallest, slack=3)
+
+        def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            found, relative = fetch(
+                programs.path(criterion, placed.rows, target, self.metric, self.point.coords, batch)
+            )
+            converged = (found.status == Status.CONVERGED) & (relative > smallest * 1.001)
+            params = self.problem.index.params(found.params, self.sign)
+            return params, found.value * self.variance, converged
+
+        cells = max(self._cells(criterion), 2**13)
+        return along_path(solve, bandwidths, cells, progress)

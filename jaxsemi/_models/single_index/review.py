@@ -1,0 +1,71 @@
+"""What a single-index fit says about its own reliability."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsemi._data.trimming import is_automatic
+from jaxsemi._data.whiten import Whitening
+from jaxsemi._errors import DataWarning, IdentificationWarning, warn
+from jaxsemi._models.single_index.influence import Linearization
+from jaxsemi._models.single_index.problem import IndexProblem, Point
+from jaxsemi._runtime import total
+
+
+def trend(problem: IndexProblem, at: Linearization) -> float:
+    """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
+    mass = problem.weights * problem.trim
+    mass = mass / total(mass.sum())
+    index, fit = (a - total(mass @ a) for a in (at.standardized, at.fit))
+    return total(mass @ (index * problem.y)) / np.sqrt(
+        total(mass @ index**2) * total(mass @ fit**2)
+    )
+
+
+def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:
+    mass = problem.weights * problem.trim
+    centered = problem.y - total(mass @ problem.y) / total(mass.sum())
+    explained = 1 - total(mass @ (problem.y - at.fit) ** 2) / total(mass @ centered**2)
+    # Searching for the index explains about this much of pure noise.
+    if problem.effective_rows * explained < 2 * columns + 6:
+        warn(
+            "The regressors explain no more of the outcome than chance would, so the direction "
+            "of the index and its standard errors mean little. Add regressors that matter, or "
+            "narrow the bandwidth.",
+            IdentificationWarning,
+        )
+
+
+def describe_trimming(problem: IndexProblem, white: Whitening, trim: Any) -> str:
+    count = problem.sampling.counts.count
+    if not is_automatic(trim):
+        return f"{count(problem.trim == 0):,} rows"
+    reduced = count(white.closeness * problem.trim < 0.5)
+    if count(white.closeness < 0.5) > 0.25 * problem.sampling.nobs:
+        warn(
+            "Over a quarter of the rows lie far from the rest in some regressor, and count for "
+            "little. Take logs of skewed regressors, or pass trim=None.",
+            DataWarning,
+        )
+    return f"automatic, {reduced:,} far or isolated rows under half weight"
+
+
+def warn_if_narrow(bandwidth: float, rule: float) -> None:
+    if bandwidth < rule / 2:
+        warn(
+            "The bandwidth is under half the automatic one. Estimates are then noisier than their "
+            "standard errors show; bandwidth='auto' gives intervals that cover.",
+            IdentificationWarning,
+        )
+
+
+def scale_free_ratios(
+    problem: IndexProblem, point: Point, at: Linearization, rows: np.ndarray
+) -> np.ndarray:
+    """Each coefficient's z statistic when the index has unit variance."""
+    moves = problem.index.basis @ at.tangents.T
+    return (
+        problem.index.basis
+        @ point.coords
+        / np.sqrt(np.diag(problem.sampling.covariance(rows, moves)))
+    )

@@ -1,0 +1,122 @@
+"""From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsemi._errors import DataError, IdentificationWarning, warn
+from jaxsemi._models.single_index import programs
+from jaxsemi._models.single_index.influence import linearize
+from jaxsemi._models.single_index.problem import PlacedProblem, Point
+from jaxsemi._runtime import cast, fetch_rows, total, unsharded
+from jaxsemi._smoothing.bandwidth import noise_factor
+from jaxsemi._solve.driver import Solution, Status
+
+_PILOT_ROWS = 2048
+_PILOT_SLACK = 30
+_SPARSE_NEIGHBOURS = 5.0
+_CV_BANDWIDTH_STARTS = (-1.0, -0.5, 0.0, 1.0)  # on the logistic scale of `programs.cross_validate`
+_CV_STARTS = 32
+
+
+class IndexPilot(NamedTuple):
+    starts: np.ndarray
+    rule: float  # the automatic bandwidth, in standard deviations of the index
+    scale: float  # one such deviation, in reported units
+
+
+def _profile(
+    placed: PlacedProblem, coords: np.ndarray, trim_sparse: bool
+) -> tuple[float, np.ndarray, float]:
+    """The share of variance left unexplained, the trimming, and the index's scale."""
+    problem, bandwidth = placed.problem, placed.problem.reference_bandwidth
+    smoother = placed.smoother(bandwidth)
+    fit, neighbours, scale = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))
+    trim = problem.trim
+    if trim_sparse:
+        square = fetch_rows(neighbours, len(trim)) ** 2
+        trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
+    mass = problem.weights * trim
+    centered = problem.y - total(mass @ problem.y) / total(mass.sum())
+    residual = problem.y - fetch_rows(fit, len(trim))
+    return total(mass @ residual**2) / total(mass @ centered**2), trim, float(scale)
+
+
+def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> np.ndarray:
+    """Where the starts lead, best first; only the best if they ran on a subsample."""
+    if placed.problem.sampling.nobs <= size:
+        points = placed.solve(starts, placed.problem.reference_bandwidth, slack=_PILOT_SLACK)
+    else:
+        few = placed.problem.subsample(size)
+        with unsharded():
+            points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)[
+                :1
+            ]
+    return np.array([point.coords for point in points])
+
+
+def run_pilot(
+    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, stay: bool
+) -> IndexPilot:
+    """Try every start, on a subsample if that shows the index clearly, and tune on the best.
+
+    With `stay`, tune on the first start as it is.
+    """
+    rows, size = placed.problem.sampling.nobs, _PILOT_ROWS
+    while True:
+        found = starts[:1] if stay else _explore(placed, starts, size)
+        unexplained, trim, scale = _profile(placed, found[0], trim_sparse)
+        if stay or rows <= size or size * (1 - unexplained) > 50 + 3 * starts.shape[1]:
+            break
+        size *= 8
+    if trim_sparse:
+        placed.retrim(trim)
+    rule = placed.problem.reference_bandwidth * noise_factor(unexplained)
+    return IndexPilot(found, rule, scale)
+
+
+def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:
+    """One Gauss-Newton step, which makes a root-n consistent start efficient."""
+    problem, at = placed.problem, linearize(placed, pilot.starts[0], pilot.rule)
+    score = total((at.curvature * (problem.y - at.fit)) @ at.slopes)
+    coords = pilot.starts[0] + np.linalg.lstsq(at.bread, score, rcond=None)[0] @ at.tangents
+    coords /= np.linalg.norm(coords) if problem.index.function is None else 1
+    done: Any = (np.nan, np.nan, 1, Status.CONVERGED)
+    return Point(Solution(coords, *done), pilot.rule)
+
+
+def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed: int) -> Point:
+    if bandwidth == "auto":
+        return placed.solve(pilot.starts, pilot.rule)[0]
+    if not isinstance(bandwidth, str):
+        if bandwidth / pilot.scale * placed.problem.effective_rows < 3:
+            raise DataError(
+                f"bandwidth={bandwidth:g} leaves a typical row with no neighbours, as the index "
+                f"has a standard deviation of about {pilot.scale:.3g}. Use a larger one, or "
+                "'auto'."
+            )
+        return placed.solve(pilot.starts, bandwidth / pilot.scale, bandwidth)[0]
+    best = placed.cross_validate(_cv_starts(placed, pilot, seed), pilot.rule)[0]
+    if best.bandwidth < 1.02 * pilot.rule / programs.CV_BELOW:
+        warn(
+            "Cross-validation ran to the smallest bandwidth it may try, which tied index values "
+            "can cause. Use bandwidth='auto'.",
+            IdentificationWarning,
+        )
+    return best
+
+
+def _cv_starts(placed: PlacedProblem, pilot: IndexPilot, seed: int) -> np.ndarray:
+    """The joint objective has many narrow dips, so scatter starts about the pilot's solution."""
+    problem, best = placed.problem, pilot.starts[0]
+    count = int(np.clip(2**15 // problem.sampling.nobs, 2, _CV_STARTS))
+    count = 1 << (count.bit_length() - 1)
+    rng = np.random.default_rng(seed)
+    if problem.index.function is None:
+        rows = problem.sampling.counts.some(problem.x * (problem.weights > 0)[:, None], 256)
+        noise = rng.normal(size=(count, len(rows))) @ rows / np.sqrt(len(rows))
+    else:
+        noise = rng.normal(size=(count, len(best)))
+    noise[: len(_CV_BANDWIDTH_STARTS)] = 0
+    widths = np.resize(_CV_BANDWIDTH_STARTS[::-1], count)
+    return np.column_stack([best + 2.5 * noise / np.sqrt(problem.effective_rows), widths])

@@ -1,0 +1,1 @@
+"""The base of every result, and tables and plots. Nothing here computes a variance."""

@@ -1,0 +1,66 @@
+"""Predictions and marginal effects, for every model of E[y | x]."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.changes import Changes, chosen_variables
+from jaxsemi._errors import DataError, recorded_warnings, warn_unused
+from jaxsemi._inference.effects import average_effect
+from jaxsemi._inference.response import Response
+from jaxsemi._report import plots
+from jaxsemi._report.result import Result
+from jaxsemi._report.rows import for_rows
+from jaxsemi._runtime import in_float64
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class MeanModel(Result):
+    _response: Response
+
+    @in_float64
+    def predict(self, new_data: Any = None, *, interval: bool = False, alpha: float = 0.05) -> Any:
+        """E[y | x] for each row as a Series; with `interval`, a DataFrame with its interval."""
+        response, sample = self._response, self._sample
+        if interval:
+            return for_rows(sample, new_data, lambda x: response.table(x, self._inference, alpha))
+        warn_unused(["alpha"] * (alpha != 0.05), "without interval=True")
+        found = for_rows(sample, new_data, lambda x: pd.DataFrame(response.mean(x)))
+        return found[0].rename(sample.outcome)
+
+    @in_float64
+    def marginal_effects(
+        self, at: Any = None, *, variables: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each variable's effect on E[y | x], through every term in which it appears.
+
+        An effect is a derivative, or for a 0/1 variable or a category, the change from its
+        reference level. A step such as I(x > 0) has a row of its own, as a 0/1 column would.
+        Effects are averaged over the sample, unless `at` is "mean" or a table of values;
+        variables that the table leaves out are still averaged over.
+        """
+        self._sample.require_all_rows("An average effect")
+        changes, at_mean = Changes(self._sample), isinstance(at, str)
+        chosen, tables, labels = chosen_variables(self._sample, variables), [], []
+        how = self._sample.weights, self._inference, at_mean
+        with recorded_warnings():
+            for label, frame in changes.scenarios(at):
+                effects = {
+                    contrast.label: average_effect(self._response, contrast, *how)
+                    for contrast in changes.contrasts(frame, chosen, at_mean)
+                }
+                if not effects:
+                    raise DataError("Those variables are constant, so they have no effects.")
+                values, variances = np.array(list(effects.values())).T
+                table = self._inference.table(values, variances, alpha)
+                table = table.assign(p_value=self._inference.p_values(table))
+                tables.append(table.set_axis(pd.Index(effects, name="variable")))
+                labels.append(label)
+        return tables[0] if len(tables) == 1 else pd.concat(tables, keys=labels, names=["at"])
+
+    def plot_effects(self, at: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Marginal effects with their intervals. Returns the matplotlib axes."""
+        label = f"effect on {plots.mean_label(self._sample)}"
+        return plots.intervals(self.marginal_effects(at, alpha=alpha), label, ax)

@@ -1,0 +1,141 @@
+"""Drawing. Every function takes matplotlib axes, or makes them, and returns them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.sample import Sample
+from jaxsemi._errors import DataError
+from jaxsemi._extras import import_extra
+from jaxsemi._inference.counts import Counts
+
+_GREY = "0.45"
+
+
+def literal(text: object) -> str:
+    """Keeps matplotlib from reading a user's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def mean_label(sample: Sample) -> str:
+    if sample.success is None:
+        return f"E[{sample.outcome}]"
+    return f"P({sample.outcome} = {sample.success})"
+
+
+def panels(count: int, ax: Any) -> list[Any]:
+    """`count` axes: those given, or a new grid of them."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) != count:
+            raise DataError(f"This plot has {count} panels. Pass ax= as that many axes.")
+        return given
+    pyplot = import_extra("matplotlib.pyplot", "plot", "Plotting")
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    size = (6.4, 4.2) if count == 1 else (4 * columns, 3.2 * rows)
+    axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[
+        1
+    ].ravel()
+    for unused in axes[count:]:
+        unused.remove()
+    for used in axes[:count]:
+        used.spines[["top", "right"]].set_visible(False)
+    return list(axes[:count])
+
+
+def returned(axes: list[Any]) -> Any:
+    return axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def label(ax: Any, x: object, y: object, legend: bool = True) -> Any:
+    ax.set(xlabel=literal(x), ylabel=literal(y))
+    if legend:
+        ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float) -> None:
+    color, legend = (
+        ax.plot(x, band["estimate"], label=name)[0].get_color(),
+        f"{100 * (1 - alpha):g}% band",
+    )
+    ax.fill_between(
+        x, band["lower"], band["upper"], color=color, alpha=0.2, linewidth=0, label=legend
+    )
+
+
+def density_strip(
+    ax: Any, values: np.ndarray, rows: Counts, span: tuple[float, float], name: str
+) -> None:
+    """A histogram along the bottom of the axes, in room made below what is drawn."""
+    counts, edges = np.histogram(
+        values, min(25, len(np.unique(values))), span, weights=rows.frequencies
+    )
+    low, high = ax.get_ylim()
+    floor = low - 0.15 * (high - low)
+    ax.stairs(
+        floor + (low - floor) * counts / counts.max(),
+        edges,
+        baseline=floor,
+        fill=True,
+        color="0.85",
+        label=literal(name),
+    )
+    ax.set_ylim(floor, high)
+
+
+def comparison(ax: Any, x: Any, y: Any, name: str) -> None:
+    ax.plot(x, y, "--", color="C1", label=name)
+
+
+def points(ax: Any, x: Any, y: Any, name: str) -> None:
+    ax.plot(x, y, "o", color=_GREY, markersize=4, label=name)
+
+
+def binned_means(
+    x: np.ndarray, sample: Sample, shown: np.ndarray | None = None, bins: int = 20
+) -> tuple[np.ndarray, np.ndarray]:
+    """Means of x and the outcome at each value of x, or in its quantile bins if it has many."""
+    shown = np.ones(len(x), bool) if shown is None else shown
+    x, y, weights, counts = (
+        x[shown],
+        sample.y[shown],
+        sample.weights[shown],
+        sample.counts.subset(shown),
+    )
+    edges = np.unique(x)
+    if len(edges) > bins:
+        edges = np.unique(counts.ranked(x, np.arange(bins) * (counts.written_out - 1) // bins))
+    group = np.searchsorted(edges, x, side="right") - 1
+    mass = np.bincount(group, weights)
+    return np.bincount(group, weights * x) / mass, np.bincount(group, weights * y) / mass
+
+
+def intervals(table: pd.DataFrame, what: str, ax: Any) -> Any:
+    (ax,) = panels(1, ax)
+    rows = np.arange(len(table))[::-1]
+    ax.axvline(0, color=_GREY, linewidth=0.8)
+    ax.hlines(rows, table["lower"], table["upper"])
+    ax.plot(table["estimate"], rows, "o")
+    names = [", ".join(map(str, n[::-1])) if isinstance(n, tuple) else n for n in table.index]
+    ax.set_yticks(rows, [literal(name) for name in names])
+    ax.margins(y=0.12)
+    return label(ax, what, "", legend=False)
+
+
+def bandwidth_path(path: pd.DataFrame, intervals: pd.DataFrame, bandwidth: float, ax: Any) -> Any:
+    """One panel per free coefficient, over the interval of the fit itself."""
+    free = intervals.dropna()
+    if free.empty:
+        raise DataError("The model has no free coefficient to plot. Add a regressor.")
+    axes, path = panels(len(free), ax), path.sort_index()
+    for panel, (name, lower, upper) in zip(axes, free.itertuples(), strict=True):
+        panel.axhspan(lower, upper, alpha=0.15, linewidth=0, label="interval of the fit")
+        panel.axvline(bandwidth, color=_GREY, linestyle=":", label="bandwidth of the fit")
+        panel.plot(path.index, path.iloc[:, intervals.index.get_loc(name)], marker=".")
+        panel.set_xscale("log", base=2)
+        panel.xaxis.set_major_formatter("{x:g}")
+        label(panel, "bandwidth", name, legend=panel is axes[0])
+    return returned(axes)

@@ -1,0 +1,214 @@
+"""What every result can do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.sample import Sample
+from jaxsemi._errors import recorded_warnings
+from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._inference.inference import Hypothesis, Inference
+from jaxsemi._inference.resampling import Plan
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._report.tables import Table, TableText, number
+from jaxsemi._runtime import in_float64
+
+_RARE = 30  # rows; a column that is nonzero in fewer can vanish from a resample
+
+
+class Storable:
+    """Pickles as plain state with a format number. `_stored` is above this layer."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module("jaxsemi._stored").reduced(self)
+
+
+class Procedure(Protocol):
+    """An estimator with its options set."""
+
+    def fit(self, sample: Sample) -> Any: ...
+
+
+def with_features(
+    coefficients: pd.DataFrame, features: list[pd.DataFrame], names: list[str]
+) -> pd.DataFrame:
+    """The rows of a summary: the coefficients, then features of the distribution."""
+    below = pd.concat(features).set_axis(names).reindex(columns=coefficients.columns)
+    return pd.concat([coefficients, below]) if len(coefficients) else below
+
+
+def resampling_plan(sample: Sample, draws: int, seed: int, progress: bool) -> Plan:
+    sample.require_all_rows("Resampling")
+    nonzero = sample.x != 0
+    rare = np.broadcast_to(sample.counts.each, len(nonzero)) @ nonzero < _RARE
+    return Plan(draws, seed, progress, needed=nonzero[:, rare])
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Result(Storable):
+    """A fitted model. It cannot be changed, and it can be pickled."""
+
+    model: str
+    converged: bool
+    objective: float
+    bandwidth: float | None = None
+    notes: tuple[str, ...] = ()
+    _sample: Sample
+    _inference: Inference
+    _details: dict[str, str] = field(default_factory=dict)
+    _procedure: Procedure | None = None  # which fits the sample again, if it is regrouped
+
+    @property
+    def nobs(self) -> int:
+        return self._sample.sampling.nobs
+
+    def _series(self, values: Any) -> pd.Series:
+        """Values that describe the coefficients' errors, and so are NaN where there are none."""
+        estimate = self._inference.estimate
+        values = np.array(values[: len(estimate.names)], float)
+        values[[j for j in (estimate.pivot, estimate.boundary) if j in range(len(values))]] = np.nan
+        return pd.Series(values, index=estimate.names)
+
+    @property
+    def params(self) -> pd.Series:
+        estimate = self._inference.estimate
+        values, pivot = np.array(estimate.coefficients, float), estimate.pivot
+        if pivot is not None and np.isclose(abs(values[pivot]), 1, 0, 1e-12):
+            values[pivot] = np.sign(values[pivot])
+        return pd.Series(values, index=estimate.names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors; NaN for the normalised coefficient."""
+        return self._series(self._inference.uncertainty.std_error)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(self._inference.uncertainty.p_values(self._inference.estimate.values))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        table = self._inference.uncertainty.table(self._inference.estimate.values, alpha)
+        return pd.DataFrame({end: self._series(table[end]) for end in ("lower", "upper")})
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`; zero in the normalised coefficient's row and column."""
+        names = self._inference.estimate.names
+        return pd.DataFrame(self._inference.coefficient_covariance, index=names, columns=names)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per coefficient, indexed by its name."""
+        table = pd.DataFrame({"estimate": self.params, "std_error": self.bse})
+        table = table.assign(statistic=self.params / self.bse, p_value=self.pvalues)
+        return table.join(self.conf_int(alpha)).rename_axis("term")
+
+    def _facts(self) -> dict[str, str]:
+        return self._details
+
+    def _summary_rows(self, alpha: float) -> pd.DataFrame:
+        return self.tidy(alpha)
+
+    def summary(self, alpha: float = 0.05) -> TableText:
+        """The fit as text; `.to_markdown()`, `.to_latex()` and `.to_html()` give other forms."""
+        rows = [
+            [str(name), number(b), number(se), "" if np.isnan(z) else f"{z:.2f}",
+             "" if np.isnan(p) else f"{p:.3f}", number(lower), number(upper)]
+            for name, b, se, z, p, lower, upper in self._summary_rows(alpha).itertuples()
+        ]  # fmt: skip
+        estimate, uncertainty = self._inference.estimate, self._inference.uncertainty
+        for row, why in ((estimate.pivot, "(fixed)"), (estimate.boundary, "(boundary)")):
+            if row is not None and row < len(estimate.names):
+                rows[row][2:] = why, "", "", "", ""
+        facts = {
+            **self._sample.describe(),
+            **self._facts(),
+            "Errors": uncertainty.label,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        ratio = "z" if uncertainty.df == np.inf else "t"
+        header = ["", "estimate", "std error", ratio, "p", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        if not any(row[3] or row[4] for row in rows):
+            header, *rows = (row[:3] + row[5:] for row in (header, *rows))
+        notes = [f"Warning: {note}" for note in self.notes]
+        return Table(self.model, header, rows, facts, notes).as_str()
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+    @in_float64
+    def delta_method(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """Any JAX function of the coefficients, such as `lambda b: b["time"] / b["cost"]`.
+
+        It may return a number, a list, or a dict whose keys label the rows. A fit with
+        resampled intervals passes its draws through the function.
+        """
+        return self._inference.delta_method(function, alpha)
+
+    @in_float64
+    def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
+        """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`."""
+        return self._inference.wald_test(hypothesis)
+
+    def _sampling_of(self, sample: Sample) -> Sampling:
+        return sample.sampling
+
+    def _under(self, sample: Sample) -> Self:
+        """The fit of a regrouped sample. A result without a procedure keeps its estimate."""
+        if self._procedure is not None:
+            return replace(self._procedure.fit(sample), _procedure=self._procedure)
+        inference = replace(self._inference, sampling=self._sampling_of(sample))
+        return replace(self, _sample=sample, _inference=inference)
+
+    def _resampled_inference(self, plan: Plan) -> Inference:
+        return self._inference.resampled(plan)
+
+    @in_float64
+    def _resampled(self, plan: Plan, cluster: Any, strata: Any) -> Self:
+        with recorded_warnings(self.notes) as notes:
+            regrouped = cluster is not None or strata is not None
+            fit = (
+                self._under(self._sample.regrouped(cluster=cluster, strata=strata))
+                if regrouped
+                else self
+            )
+        with recorded_warnings() as later:
+            inference = fit._resampled_inference(plan)
+        return replace(fit, _inference=inference, notes=tuple(dict.fromkeys([*notes, *later])))
+
+    def bootstrap(
+        self,
+        draws: int = 999,
+        *,
+        cluster: Any = None,
+        strata: Any = None,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Self:
+        """The fit with bootstrap errors and percentile intervals.
+
+        Rows are resampled, or whole clusters, within any strata. Naming those here gives what
+        naming them at the fit would have, in every later number and in any automatic bandwidth.
+        """
+        return self._resampled(
+            resampling_plan(self._sample, draws, seed, progress), cluster, strata
+        )
+
+    @property
+    def draws(self) -> pd.DataFrame | None:
+        """The estimate plus each resampled error, if the intervals come from resampling."""
+        estimate, errors = self._inference.estimate, self._inference.uncertainty.errors
+        if errors is None:
+            return None
+        return pd.DataFrame(
+            estimate.coefficients + errors[:, : len(estimate.names)], columns=estimate.names
+        )
+
+    @property
+    def failed_draws(self) -> int:
+        return self._inference.uncertainty.failed

@@ -1,0 +1,32 @@
+"""Computing something for each row of a user's table."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.formula import Encoder
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame
+from jaxsemi._errors import DataError
+
+Compute = Callable[[np.ndarray], pd.DataFrame]
+"""From encoded rows to one row of results each."""
+
+
+def for_new_rows(encoder: Encoder, data: Any, compute: Compute) -> pd.DataFrame:
+    """Results indexed like `data`, with NaN for incomplete rows."""
+    table = as_frame(data)
+    frame, complete = encoder.complete_rows(table)
+    if not complete.any():
+        raise DataError("The new data have no complete row. Give a value for every variable.")
+    found = compute(encoder.encode(frame)).set_axis(np.flatnonzero(complete))
+    return found.reindex(range(len(table))).set_axis(table.index)
+
+
+def for_rows(sample: Sample, data: Any, compute: Compute) -> pd.DataFrame:
+    """`for_new_rows`, or the same for the fitted rows if `data` is None."""
+    if data is not None:
+        return for_new_rows(sample.encoder, data, compute)
+    return compute(sample.x[sample.listed]).set_axis(sample.frame.index[sample.listed])

@@ -1,0 +1,21 @@
+"""Results as pickles. Only `restore` is named in one, so every class may move."""
+
+from typing import Any
+
+from jaxsemi._errors import DataError
+from jaxsemi._stored.plain_state import from_plain, to_plain
+
+FORMAT = 2
+
+
+def reduced(value: Any) -> tuple[Any, ...]:
+    return restore, (FORMAT, to_plain(value, {}))
+
+
+def restore(number: int, state: Any) -> Any:
+    if number > FORMAT:
+        raise DataError(
+            f"This result was stored in format {number} by a newer jaxsemi, and this one reads "
+            f"formats up to {FORMAT}. Upgrade jaxsemi to open it."
+        )
+    return from_plain(state, {})

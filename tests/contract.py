@@ -1,0 +1,242 @@
+"""What every estimator must do: a case for each, the numbers that it reports, and the exceptions.
+
+A new estimator needs an entry in CASES, and a value in OPTIONS for each new argument.
+"""
+
+import warnings
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import samples
+from samples import FORMULA
+from scipy import stats
+
+import jaxsemi as js
+
+ROWS = 160  # written out, about 240: either way in the smallest bucket, to share compiled programs
+
+
+class Case(NamedTuple):
+    estimator: str
+    formula: str
+    data: pd.DataFrame
+    options: dict
+    scaled: str = "x2"  # a variable whose units must not matter
+
+    def fit(self, data=None, **options):
+        data, options = self.data if data is None else data, {**self.options, **options}
+        model = (
+            self.formula.split(" ~ ") if self.estimator == "turnbull_intervals" else [self.formula]
+        )
+        return getattr(js, self.estimator)(*model, data, **options)
+
+
+def described(data):
+    """With columns for the row options. A panel's are the same for all of a person's rows."""
+    unit = data["id"] if "id" in data else pd.Series(np.arange(len(data)))
+    counts = np.random.default_rng(1).choice([1, 2, 3], len(data), p=[0.6, 0.3, 0.1])
+    return data.assign(n=counts, w=1.0 + unit % 3, unit=unit, c=unit // 2, s=unit // 2 % 4)
+
+
+def noisy_panel():
+    data = samples.panel(ROWS // 2, 3)
+    noise = 2 * np.random.default_rng(1).normal(size=len(data))
+    return data.assign(y=data[samples.BETA.index] @ samples.BETA > data["u"] + noise)
+
+
+def intervals():
+    data = samples.survey(ROWS)
+    low = np.floor(data["bid"] / 4)
+    return data.assign(low=low, high=low + 1 + data.index % 2, bid=low + 1)
+
+
+PLAIN, FANNING = described(samples.single_index(ROWS)), described(samples.fanning(ROWS))
+SURVEY, LEVELS = (
+    described(samples.survey(ROWS)),
+    described(samples.survey(ROWS, levels=[5, 9, 12, 18])),
+)
+DRAWS, DESIGN = {"draws": 32}, stats.uniform(2, 20)
+WEIGHTED = {"method": "design_weighting", "coefficients": "least_squares", "design": DESIGN}
+CASES = {
+    "sls": Case("sls", "level ~ x1 + x2 + x3", PLAIN, {}),
+    "klein_spady": Case("klein_spady", FORMULA, PLAIN, {}),
+    "probit": Case("probit", "y ~ x1 + scale(x2) + I(x3 > x3.median()) + g", PLAIN, {}),
+    "logit": Case("logit", FORMULA, PLAIN, {}),
+    "smoothed_score": Case("smoothed_score", FORMULA, FANNING, {}),
+    "max_score": Case("max_score", "y ~ x1 + x2", FANNING, DRAWS),
+    "two_stage_score": Case(
+        "two_stage_score",
+        "d ~ z",
+        described(samples.two_stage(ROWS)),
+        {"outcomes": "y ~ x + dummy", **DRAWS},
+        "x",
+    ),
+    "valuation": Case("valuation", "yes ~ x1 + x2", SURVEY, {}),
+    "valuation, weighting": Case("valuation", "yes ~ x1 + x2", SURVEY, WEIGHTED),
+    "valuation, kernel": Case("valuation", "yes ~ x2", SURVEY, {"method": "kernel_weighting"}),
+    "valuation, logit": Case("valuation", "yes ~ x1 + x2", SURVEY, {"method": "logit"}),
+    "valuation, cells": Case("valuation", "yes ~ rich", LEVELS.assign(rich=LEVELS["x1"] > 0), {}),
+    "turnbull": Case("turnbull", "yes ~ bid", LEVELS, {}, "bid"),
+    "turnbull_intervals": Case("turnbull_intervals", "low ~ high", described(intervals()), {}),
+    "panel_sieve": Case(
+        "panel_sieve", FORMULA, described(noisy_panel()), {"sizes": 3, "n_starts": 1}
+    ),
+    "wang_zhou": Case("wang_zhou", FORMULA, PLAIN, DRAWS),
+    "varying_coefficients": Case(
+        "varying_coefficients", FORMULA, described(samples.varying(ROWS)), DRAWS
+    ),
+}
+RESAMPLED_BY_DEFAULT = ("max_score", "two_stage_score", "wang_zhou", "varying_coefficients")
+
+
+def bootstrap(fit, **groups):
+    method = {"method": "subsampling"} if getattr(fit, "gap", 0) is None else {}
+    method = {} if "moothed" in fit.model else method
+    return fit.bootstrap(32, **method, **groups)
+
+
+def numbers(fit, rows):
+    """Every kind of number that a result reports, as tables by name."""
+
+    def of_test(test):
+        return pd.DataFrame({"statistic": [test.statistic], "p_value": [test.pvalue]})
+
+    asks = {
+        "coefficients": fit.tidy,
+        "fit": lambda: pd.DataFrame({"estimate": [fit.nobs, fit.objective, fit.bandwidth or 0]}),
+        "predictions": lambda: fit.predict(rows).to_frame("estimate"),
+        "prediction intervals": lambda: fit.predict(rows, interval=True),
+        "effects": lambda: fit.marginal_effects(),
+        "effects at the mean": lambda: fit.marginal_effects("mean"),
+        "a function": lambda: fit.delta_method(lambda b: 2 * b[-1]),
+        "Wald test": lambda: of_test(fit.wald_test([fit.params.index[-1]])),
+        "specification test": lambda: of_test(fit.specification_test()),
+        "link": lambda: fit.link([-1, 0, 1]),
+        "mean": lambda: fit.mean(),
+        "means": lambda: fit.mean(rows),
+        "median": lambda: fit.median(),
+        "acceptance": lambda: fit.acceptance(),
+        "expectations": lambda: fit.expectations(rows).set_axis(["estimate"], axis=1),
+        "moments": lambda: fit.moments(),
+        "distribution": lambda: fit.heterogeneity.band([-1, 1]),
+        "baseline": lambda: fit.baseline.tidy(),
+        "bands": lambda: fit.bands([0.3, 0.6], draws=32),
+        "constancy test": lambda: of_test(fit.constancy_test("x2", draws=32)),
+    }
+    found = {}
+    for name, ask in asks.items():
+        try:
+            found[name] = ask()
+        except (AttributeError, TypeError) as error:  # this kind of result has no such member
+            if not any(text in str(error) for text in ("Result' object has no", "'interval'")):
+                raise
+        except (js.DataError, IndexError):  # it has, but says that the model gives no such number
+            continue
+    return found
+
+
+class Allowance(NamedTuple):
+    cases: tuple
+    errors: float | None  # their relative tolerance; None if only the estimates are compared
+    reason: str
+
+
+# Every exception to the contract. Elsewhere numbers agree to the solvers' tolerance.
+EXCEPTIONS = {
+    "row order": [
+        Allowance(RESAMPLED_BY_DEFAULT, None, "a seed draws rows by position, so other rows"),
+    ],
+    "units": [],
+    "counts": [
+        Allowance(
+            ("max_score", "two_stage_score"),
+            None,
+            "each resample's maximum comes from a random walk, which tied rows send elsewhere",
+        ),
+    ],
+    "counts, resampled": [
+        Allowance(("max_score", "two_stage_score"), None, "as for counts"),
+        Allowance(
+            ("sls", "klein_spady", "valuation"),
+            0.3,
+            "a resample knows how often a row's copies were drawn, but not which of them",
+        ),
+    ],
+    "clusters of one": [
+        Allowance(tuple(CASES), 0.03, "clusters bring the factor G / (G - 1), and t for normal"),
+    ],
+}
+# Naming clusters asks for the sandwich in place of a likelihood's classical errors.
+SANDWICH = {
+    "probit": {"vcov": "robust"},
+    "logit": {"vcov": "robust"},
+    "valuation, logit": {"weights": np.ones(ROWS)},
+}
+NO_TRIALS = {
+    "two_stage_score": "a row's first-stage outcomes belong to one choice",
+    "turnbull_intervals": "its outcome is an interval",
+}
+NEED_NO_EFFECT = {
+    "seed": "it matters only where something is random, and is harmless elsewhere",
+    "progress": "it changes what a terminal shows",
+    "device": "the numbers must be the same on every device",
+    "dtype": "test_runtime.py has it",
+    "missing": "it matters only if rows are incomplete; test_input.py has it",
+    "trials": "test_contract.py has it as a property",
+    "data": "turnbull_intervals takes its table there",
+}
+# For each argument a value other than the default. A dict gives one by estimator; None means any.
+OPTIONS = {
+    "weights": "w",
+    "cluster": "c",
+    "strata": "s",
+    "frequencies": "n",
+    "normalize": {None: "x2", "two_stage_score": "y"},
+    "trim": 0.02,
+    "index": lambda p, x: x[:, 0] + p[0] * x[:, 1] + p[1] * jnp.tanh(x[:, 2]),
+    "start": {None: [1, -0.9, 0.4], "valuation": [1, 1]},
+    "bandwidth": 0.9,
+    "kernel": {None: "triweight", "two_stage_score": "order12"},
+    "smoother": "constant",
+    "ridge": 2.0,
+    "vcov": {
+        None: "hessian",
+        "smoothed_score": "bootstrap_t",
+        **dict.fromkeys(RESAMPLED_BY_DEFAULT, "cluster"),
+    },
+    "engine": "exact",
+    "optimizer": optax.sgd(1e-3),
+    "n_starts": {None: 1, "panel_sieve": 3},
+    "max_steps": 1,
+    "draws": 16,
+    "method": {None: "exact", "valuation": "spacings", "varying_coefficients": "probit"},
+    "bounds": (-0.1, 0.1),
+    "time_limit": 1.0,
+    "effort": 0.01,
+    "outcomes": "y ~ x",
+    "first_stage": "ols",
+    "second_stage": "smoothed_score",
+    "second_bandwidth": 0.5,
+    "bid": "other",
+    "design": DESIGN,
+    "log": True,
+    "coefficients": "least_squares",
+    "g": lambda p, x: p[0] * x[:, 0] + p[1] * jnp.tanh(x[:, 1]),
+    "center": 9.0,
+    "group": "c",
+    "sizes": 5,
+    "degree": 2,
+    "kappa": 0.05,
+    "by": "other",
+    "varying": "x2",
+}
+ALONG_WITH = {"index": {"start": [-1, 0.5]}, "g": {"start": [1, 0]}, "method": {"time_limit": 1.0}}
+
+
+def with_warnings(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.JaxsemiWarning)
+        return call(), {str(warning.message) for warning in caught}

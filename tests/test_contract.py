@@ -1,0 +1,184 @@
+"""One contract for every estimator and every number that it reports. See contract.py."""
+
+import inspect
+import pickle
+from functools import cache
+
+import contract
+import numpy as np
+import pandas as pd
+import pytest
+from contract import CASES, EXCEPTIONS, bootstrap
+
+import jaxsemi as js
+
+pytestmark = [pytest.mark.usefixtures("quiet")]
+each_case = pytest.mark.parametrize("name", CASES)
+ESTIMATORS = [
+    name
+    for name in js.__all__
+    if inspect.isfunction(getattr(js, name))
+    and "missing" in inspect.signature(getattr(js, name)).parameters
+]
+
+
+def numbers(name, fit, data=None):
+    return contract.numbers(fit, (CASES[name].data if data is None else data).loc[[3, 8, 21]])
+
+
+@cache
+def plain(name):
+    fit = CASES[name].fit()
+    return fit, numbers(name, fit)
+
+
+def assert_same(found, expected, name="", rule=None):
+    allowed = [a.errors for a in EXCEPTIONS.get(rule, ()) if name in a.cases]
+    assert found.keys() == expected.keys() >= {"coefficients", "predictions"}
+    for kind, table in expected.items():
+        # Estimates are as exact as the solvers, whose tolerances are shares of a standard error.
+        unit = table["std_error"].fillna(0) if "std_error" in table else 0.1
+        if "upper" in table:
+            unit = np.maximum(unit, ((table["upper"] - table["lower"]) / 4).fillna(0).clip(0, 1e9))
+        for column in table:
+            mine, theirs, loose = found[kind][column], table[column], 0.0
+            if allowed and column != "estimate":
+                if allowed[0] is None:
+                    continue
+                loose = allowed[0]
+            scale = {"statistic": 1 + abs(theirs), "p_value": 1.0, "std_error": unit}.get(
+                column, 2 * unit
+            )
+            close = abs(mine - theirs) <= 1e-7 * abs(theirs) + 1e-9 + (2e-3 + loose) * scale
+            same = close | (mine == theirs) | (mine.isna() & theirs.isna())
+            assert same.all(), f"{kind}, {column}: {mine.tolist()} against {theirs.tolist()}"
+
+
+def written_out(data):
+    return data.loc[data.index.repeat(data["n"])]
+
+
+def test_every_estimator_has_a_case():
+    assert {case.estimator for case in CASES.values()} == set(ESTIMATORS)
+    assert len(ESTIMATORS) >= 13
+
+
+@each_case
+def test_counts_equal_rows_written_out(name):
+    case = CASES[name]
+    counted, rows = (
+        case.fit(frequencies="n", weights="w"),
+        case.fit(written_out(case.data), weights="w"),
+    )
+    assert len(counted.predict()) == len(case.data) < counted.nobs
+    assert_same(numbers(name, counted), numbers(name, rows), name, "counts")
+    if "kernel" not in name:
+        tables = (numbers(name, bootstrap(fit)) for fit in (counted, rows))
+        assert_same(*tables, name, "counts, resampled")
+
+
+@each_case
+def test_counts_within_clusters_and_strata_equal_rows_written_out(name):
+    case, groups = CASES[name], {"cluster": "c", "strata": "s"}
+    counted, rows = case.fit(frequencies="n", **groups), case.fit(written_out(case.data), **groups)
+    assert_same(numbers(name, counted), numbers(name, rows), name, "counts")
+
+
+@each_case
+def test_trials_equal_rows_written_out(name):
+    case = CASES[name]
+    takes_trials = "trials" in inspect.signature(getattr(js, case.estimator)).parameters
+    assert takes_trials == (name not in contract.NO_TRIALS)
+    if takes_trials:
+        case = case._replace(formula=case.formula.replace("level", "y"))
+        outcome, data = case.formula.split()[0], case.data
+        successes = np.maximum(data["n"] * data[outcome] - (data["n"] == 3), 0)
+        rows = written_out(data)
+        rows = rows.assign(**{outcome: rows.groupby(level=0).cumcount() < successes[rows.index]})
+        counted = case.fit(data.assign(**{outcome: successes}), trials="n")
+        assert counted.predict().index.equals(data.index)
+        assert_same(numbers(name, counted), numbers(name, case.fit(rows)), name, "counts")
+
+
+@each_case
+def test_rows_of_weight_zero_equal_rows_dropped(name):
+    case = CASES[name]
+    data = case.data.assign(w=case.data["w"] * (case.data["unit"] % 10 != 9))
+    fits = case.fit(data, weights="w"), case.fit(data[data["w"] > 0], weights=7 * data["w"])
+    assert_same(*(numbers(name, fit) for fit in fits))
+
+
+@each_case
+def test_clusters_of_one_equal_no_clusters(name):
+    sandwich = contract.SANDWICH.get(name)
+    expected = numbers(name, CASES[name].fit(**sandwich)) if sandwich else plain(name)[1]
+    assert_same(numbers(name, CASES[name].fit(cluster="unit")), expected, name, "clusters of one")
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if "kernel" not in name])
+def test_groups_named_at_the_fit_equal_groups_named_at_the_bootstrap(name):
+    case = CASES[name]
+    early = bootstrap(case.fit(cluster="c", strata="s"))
+    late = bootstrap(plain(name)[0], cluster=case.data["c"][::-1], strata=case.data["s"])
+    assert_same(numbers(name, late), numbers(name, early))
+    assert not np.allclose(late.bse.dropna(), bootstrap(plain(name)[0]).bse.dropna())
+
+
+@each_case
+def test_row_order_does_not_matter(name):
+    shuffled = CASES[name].fit(CASES[name].data.sample(frac=1, random_state=0))
+    assert_same(numbers(name, shuffled), plain(name)[1], name, "row order")
+
+
+@each_case
+def test_units_do_not_matter(name):
+    def without_units(tables):
+        ratios = {
+            kind: (table["estimate"] / table["std_error"]).to_frame("statistic")
+            for kind, table in tables.items()
+            if "std_error" in table
+        }
+        tests = {kind: table[["p_value"]] for kind, table in tables.items() if "test" in kind}
+        return {
+            kind: t.reset_index(drop=True)
+            for kind, t in {**ratios, **tests, "predictions": tables["predictions"]}.items()
+        }
+
+    case = CASES[name]
+    scaled = ["low", "high", "bid"] if name == "turnbull_intervals" else [case.scaled]
+    data = case.data.assign(**{column: 1000 * case.data[column] for column in scaled})
+    found = numbers(name, case.fit(data), data)
+    assert_same(without_units(found), without_units(plain(name)[1]), name, "units")
+
+
+@each_case
+def test_it_pickles(name):
+    fit, expected = plain(name)
+    copy = pickle.loads(pickle.dumps(fit))
+    assert (type(copy), str(copy)) == (type(fit), str(fit))
+    assert_same(numbers(name, copy), expected)
+    if "kernel" not in name:
+        clusters = CASES[name].data["c"]
+        pd.testing.assert_frame_equal(
+            *(bootstrap(f, cluster=clusters, strata=clusters % 4).tidy() for f in (copy, fit))
+        )
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        (name, option)
+        for name in ESTIMATORS
+        for option, parameter in inspect.signature(getattr(js, name)).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and option not in contract.NEED_NO_EFFECT
+    ],
+)
+def test_each_option_changes_something_or_warns(name, option):
+    case, value, before = CASES[name], contract.OPTIONS[option], plain(name)[0]
+    value = value.get(name, value[None]) if isinstance(value, dict) else value
+    accepted = inspect.signature(getattr(js, name)).parameters
+    along = {k: v for k, v in contract.ALONG_WITH.get(option, {}).items() if k in accepted}
+    other = case.data.get("bid", case.data.get("z", 0)) ** 1.1
+    fit = case.fit(case.data.assign(other=other), **{option: value, **along})
+    warned = any(f"{option}=" in note for note in set(fit.notes) - set(before.notes))
+    assert warned or not fit.tidy().equals(before.tidy()) or fit.summary() != before.summary()
