@@ -45,7 +45,8 @@ def population(rng, clusters, panel):
     bid, level = rng.uniform(2, 18, len(unit)), rng.choice(LEVELS, len(unit))
     return data.assign(
         id=unit, c=group[unit], y=index > noise, amount=np.tanh(index) + 0.5 * error,
-        z=rng.random(len(unit)), bid=bid, yes=threshold > bid, level=level, accepts=threshold > level,
+        bid=bid, yes=threshold > bid, level=level,
+        accepts=threshold > level,
     )  # fmt: skip
 
 

@@ -10,6 +10,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,10 +42,42 @@ def table(n):
 def million(quick):
     data = table(1000 if quick else 10**6)
     for label, (name, formula) in MILLION.items():
-        yield label, lambda name=name, formula=formula: getattr(js, name)(formula, data)
+        yield label, partial(getattr(js, name), formula, data)
 
 
-PARTS = {"million": million}
+def everyday(quick):
+    """Every estimator with its defaults, at a thousand rows."""
+    data, rng = table(1000), generator("release", "everyday")
+    data["id"], data["z"], data["bid"] = data.index // 4, rng.random(1000), rng.uniform(2, 18, 1000)
+    data["yes"] = 10 + data["x1"] + rng.logistic(size=1000) > data["bid"]
+    data["level"], data["gain"] = data["bid"].round(), data["y"] * data["x2"] + data["x3"]
+    three = "y ~ x1 + x2 + x3"
+    calls = {
+        **dict.fromkeys(
+            ("probit", "logit", "sls", "klein_spady", "smoothed_score", "max_score"), (three, {})
+        ),
+        "two_stage_score": ("y ~ x1", {"outcomes": "gain ~ x2"}),
+        "valuation": ("yes ~ x1 + x2", {}),
+        "turnbull": ("yes ~ level", {}),
+        **dict.fromkeys(("panel_sieve", "wang_zhou", "varying_coefficients"), (three, {})),
+    }
+    for name, (formula, settings) in list(calls.items())[: 2 if quick else None]:
+        yield name, partial(getattr(js, name), formula, data, **settings)
+    yield (
+        "turnbull_intervals",
+        partial(js.turnbull_intervals, data["level"], data["level"] + 1 + data["y"]),
+    )
+
+
+PARTS = {"million": million, "everyday": everyday}
+
+
+def fastest(fit, repeats):
+    """Quick fits are repeated for a second, since single timings of them are noisy."""
+    times = [seconds(fit) for _ in range(repeats)]
+    while sum(times) < 1:
+        times.append(seconds(fit))
+    return min(times)
 
 
 def measure(part, quick):
@@ -52,7 +85,7 @@ def measure(part, quick):
     found = {}
     for label, fit in PARTS[part](quick):
         numbers = np.nan_to_num(fit().tidy()[["estimate", "std_error"]]).ravel().tolist()
-        found[label] = min(seconds(fit) for _ in range(1 if quick else REPEATS)), numbers
+        found[label] = fastest(fit, 1 if quick else REPEATS), numbers
     print(json.dumps(found))
 
 

@@ -68,8 +68,18 @@ def varying(n=1000, seed=0):
 
 
 def assert_near_truth(fit, truth=BETA, errors=3.5):
-    """Within a few standard errors, which must themselves be small enough to mean something."""
+    """Within a few standard errors, and so near that zero could not pass for one half."""
     free = fit.bse[truth.index].dropna()
+    misses = np.abs(fit.params - truth)[free.index]
     assert fit.converged
-    assert (free < 0.35).all()
-    assert (np.abs(fit.params - truth)[free.index] < errors * free).all(), fit.params
+    assert len(free) >= len(truth) - 1
+    assert (free < 0.25).all(), fit.bse
+    assert (misses < np.minimum(errors * free, 0.35)).all(), fit.params
+
+
+def assert_errors_match_spread(fits, tolerance):
+    """Standard errors against the spread of the estimates over independent samples."""
+    errors, estimates = (pd.DataFrame([getattr(f, n) for f in fits]) for n in ("bse", "params"))
+    ratios = (errors.mean() / estimates.std()).dropna()
+    assert len(ratios)
+    assert (np.abs(np.log(ratios)) < np.log1p(tolerance)).all(), ratios

@@ -15,8 +15,10 @@ def fits(mesh, rank, hosts):
     share = np.linspace(0, 1, hosts + 1)[rank : rank + 2] ** 1.5
     rows = single_index(3000)[slice(*(3000 * share).astype(int))]
     people = panel()[slice(*5 * (400 * share).astype(int))]
+    groups = rows.index // 3 + 10**6 * (rows.index >= int(3000 * 0.5**1.5))  # whole on each host
     results = {
         "klein_spady": js.klein_spady(FORMULA, rows, device=mesh, n_starts=1),
+        "clustered": js.sls(FORMULA, rows, device=mesh, n_starts=1, cluster=groups),
         "smoothed_score": js.smoothed_score(FORMULA, rows, device=mesh, n_starts=1),
         "panel_sieve": js.panel_sieve(FORMULA, people, device=mesh, sizes=3, n_starts=1),
     }

@@ -150,8 +150,10 @@ def test_a_resampled_row_is_left_out_with_all_its_copies():
 
 def test_cluster_bootstrap_and_failed_draws(data):
     copies = data[:250].loc[np.repeat(np.arange(250), 4)]
-    fit = js.logit(FORMULA, copies)
-    np.testing.assert_allclose(fit.bootstrap(256, cluster=copies.index).bse / fit.bse, 2, rtol=0.2)
+    resampled = js.logit(FORMULA, copies).bootstrap(512, cluster=copies.index)
+    np.testing.assert_allclose(
+        resampled.bse, smf.logit(FORMULA, data[:250]).fit(disp=0).bse, rtol=0.2
+    )
     rare = data["y"].groupby(data["y"]).head(2).index
     with pytest.warns(js.ConvergenceWarning, match="of 64 resampled fits failed"):
         resampled = js.logit("y ~ x1 + x2 + d", data.assign(d=data.index.isin(rare))).bootstrap(64)

@@ -121,3 +121,19 @@ def test_a_missing_extra_is_named(survey_file, monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert run([*survey_file, "--plot", "a.png"]) == 1
     assert "'plot' extra" in capsys.readouterr().err
+
+
+def test_counts_and_strata_as_flags(tmp_path, capsys):
+    table = pd.DataFrame({"dose": [1, 2, 4, 8] * 2, "deaths": [4, 15, 36, 62, 9, 12, 40, 70]})
+    table = table.assign(n=100, f=[1, 2] * 4, s=[0] * 4 + [1] * 4)
+    table.to_csv(tmp_path / "in.csv", index=False)
+    command = ["fit", "logit", "deaths ~ dose", str(tmp_path / "in.csv"), "--json"]
+    expected = js.logit("deaths ~ dose", table, trials="n", frequencies="f", strata="s")
+    for trials in ("n", "100"):
+        flags = ["--trials", trials, "--frequencies", "f", "--strata", "s"]
+        assert run([*command, *flags, "--predictions", str(tmp_path / "p.csv")]) == 0
+        found = json.loads(capsys.readouterr().out)
+        assert (found["nobs"], found["bse"]) == (1200, pytest.approx(expected.bse.to_dict()))
+        np.testing.assert_allclose(
+            pd.read_csv(tmp_path / "p.csv")["prediction"], expected.predict()
+        )

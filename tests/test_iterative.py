@@ -3,7 +3,15 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from samples import BETA, FORMULA, assert_near_truth, varying, varying_beta
+from samples import (
+    BETA,
+    FORMULA,
+    assert_errors_match_spread,
+    assert_near_truth,
+    single_index,
+    varying,
+    varying_beta,
+)
 from scipy.optimize import isotonic_regression
 from scipy.special import expit
 
@@ -58,6 +66,11 @@ def test_wang_zhou(data):
     np.testing.assert_allclose(flipped.params, [-1, *(100 * fit.params[1:])], rtol=1e-6)
     with pytest.raises(js.DataError, match="no standard errors"):
         flipped.marginal_effects()
+
+
+def test_standard_errors_match_the_spread_of_estimates(quiet):
+    fits = [js.wang_zhou(FORMULA, single_index(seed=seed), draws=32) for seed in range(80)]
+    assert_errors_match_spread(fits, 0.25)
 
 
 def test_curves_bands_and_the_constancy_test(fit):

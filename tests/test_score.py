@@ -4,7 +4,15 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from samples import BETA, FORMULA, assert_near_truth, fanning, two_stage
+from samples import (
+    BETA,
+    FORMULA,
+    assert_errors_match_spread,
+    assert_near_truth,
+    fanning,
+    single_index,
+    two_stage,
+)
 
 import jaxsemi as js
 
@@ -39,10 +47,18 @@ def test_smoothed_score_is_right_where_probit_is_not(kernel):
     assert fit.predict(data).tolist() == (index > 0).astype(int).tolist()
 
 
+def test_standard_errors_match_the_spread_of_estimates(quiet):
+    samples = [single_index(seed=seed) for seed in range(150)]
+    assert_errors_match_spread([js.smoothed_score(FORMULA, data) for data in samples], 0.25)
+    assert_errors_match_spread(
+        [js.max_score("y ~ x1", data, draws=32) for data in samples[:80]], 0.3
+    )
+
+
 def test_smoothed_score_resampling_path_and_invariance():
     data = fanning()
     fit = js.smoothed_score(FORMULA, data)
-    np.testing.assert_allclose(fit.bootstrap(128).bse.dropna(), fit.bse.dropna(), rtol=0.6)
+    np.testing.assert_allclose(fit.bootstrap(256).bse.dropna(), fit.bse.dropna(), rtol=0.3)
     assert_near_truth(js.smoothed_score(FORMULA, data, bandwidth="cv"), TRUTH)
     wide = js.smoothed_score(FORMULA, data, bandwidth=2 * fit.bandwidth)
     path = fit.bandwidth_path([fit.bandwidth, wide.bandwidth])

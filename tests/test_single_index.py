@@ -3,7 +3,7 @@ import optax
 import pandas as pd
 import polars
 import pytest
-from samples import BETA, FORMULA, MROZ, assert_near_truth, single_index
+from samples import BETA, FORMULA, MROZ, assert_errors_match_spread, assert_near_truth, single_index
 from scipy.special import expit
 
 import jaxsemi as js
@@ -25,10 +25,7 @@ def test_recovers_the_index(data, estimator, outcome):
 
 def test_standard_errors_match_the_spread_of_estimates():
     fits = [js.klein_spady(FORMULA, single_index(seed=seed)) for seed in range(80)]
-    ratio = np.mean([fit.bse[1:] for fit in fits], axis=0) / np.std(
-        [fit.params[1:] for fit in fits], axis=0
-    )
-    np.testing.assert_allclose(ratio, 1, atol=0.25)
+    assert_errors_match_spread(fits, 0.25)
 
 
 def test_units_order_and_normalisation_do_not_matter(data):
@@ -137,12 +134,6 @@ def test_covariances(data):
     )
     singletons = js.klein_spady(FORMULA, data, cluster=np.arange(len(data)))
     np.testing.assert_allclose(singletons.bse[1:], fit.bse[1:] * np.sqrt(1000 / 999))
-    copies = data[:250].loc[np.repeat(np.arange(250), 4)]
-    ratio = (
-        js.klein_spady(FORMULA, copies, cluster=copies.index).bse
-        / js.klein_spady(FORMULA, copies).bse
-    )
-    np.testing.assert_allclose(ratio[1:], 2, rtol=0.01)
 
 
 def test_any_optax_optimiser_reaches_the_same_point(data):

@@ -1,5 +1,6 @@
 """Results pickled by earlier releases open whole, and give the numbers that they gave."""
 
+import io
 import json
 import lzma
 import pickle
@@ -11,6 +12,7 @@ import stored_results
 from stored_results import CASES, reports
 
 import jaxsemi as js
+from jaxsemi import _stored
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format1"
 NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
@@ -41,3 +43,37 @@ def test_a_stored_formula_whose_function_has_changed_keeps_its_table(monkeypatch
     for ask in (lambda: result.predict(stored_results.plain()), result.marginal_effects):
         with pytest.raises(js.DataError, match="no longer gives the columns"):
             ask()
+
+
+def test_format_1_takes_clusters_at_the_bootstrap():
+    data, stored = stored_results.plain(), opened("logit")
+    fresh = js.logit(stored_results.FORMULA, data, cluster="c").bootstrap(32)
+    resampled = stored.bootstrap(32, cluster=data["c"])
+    np.testing.assert_allclose(resampled.marginal_effects(), fresh.marginal_effects(), rtol=1e-6)
+    assert resampled.specification_test() == pytest.approx(fresh.specification_test())
+    people = CASES["panel_sieve"][0]()["id"]
+    assert "t(39)" in opened("panel_sieve").bootstrap(8, cluster=people // 2).summary()
+
+
+@pytest.mark.parametrize("name", ["klein_spady", "valuation", "panel_sieve", "probit"])
+def test_a_new_pickle_names_one_function_of_the_library_and_no_class(name):
+    named = []
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append((module, name))
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickle.dumps(opened(name)))).load()
+    assert [pair for pair in named if pair[0].startswith("jaxsemi")] == [
+        ("jaxsemi._stored", "restore")
+    ]
+
+
+def test_a_newer_format_is_named(monkeypatch):
+    result = opened("logit")
+    with monkeypatch.context() as future:
+        future.setattr(_stored, "FORMAT", _stored.FORMAT + 1)
+        content = pickle.dumps(result)
+    with pytest.raises(js.DataError, match=r"format 3 by a newer jaxsemi.*Upgrade"):
+        pickle.loads(content)

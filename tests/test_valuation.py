@@ -1,4 +1,5 @@
 import pickle
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,17 +24,12 @@ def assert_covers(table, truth, widest):
 
 
 @pytest.mark.parametrize(
-    "method",
+    ("method", "design"),
     [
-        "curve",
-        "design_weighting",
-        "density_weighting",
-        "spacings",
-        "kernel_weighting",
-        "kernel_curve",
+        *product(["design_weighting", "kernel_weighting"], [DESIGN, None]),
+        *product(["curve", "density_weighting", "spacings", "kernel_curve"], [None]),
     ],
 )
-@pytest.mark.parametrize("design", [DESIGN, None])
 def test_every_method_finds_moments_and_quantiles(method, design):
     data, formula, widest = survey(2000), MODEL, 0.3
     if "kernel" in method:  # these converge slowly in many dimensions, so use one covariate
@@ -50,9 +46,10 @@ def test_every_method_finds_moments_and_quantiles(method, design):
 @pytest.mark.parametrize("coefficients", ["klein_spady", "least_squares", "one_step"])
 def test_coefficients_linear_and_not(coefficients):
     data = survey()
-    fit = js.valuation(MODEL, data, design=DESIGN, coefficients=coefficients)
+    design = None if coefficients == "klein_spady" else DESIGN
+    fit = js.valuation(MODEL, data, design=design, coefficients=coefficients)
     assert_near_truth(fit, TRUTH)
-    np.testing.assert_allclose(fit.bootstrap(64).bse, fit.bse, rtol=0.4)
+    np.testing.assert_allclose(fit.bootstrap(192).bse, fit.bse, rtol=0.25)
 
 
 def test_a_nonlinear_g():

@@ -98,10 +98,8 @@ def run_fit(
         if plot.suffix[1:].lower() not in _PLOT_FORMATS:
             raise click.UsageError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
         import_extra("matplotlib", "plot", "Plotting").use("agg")
-    function, settings = (
-        getattr(js, estimator.replace("-", "_")),
-        _given([*MODEL_OPTIONS, "log"], options),
-    )
+    function = getattr(js, estimator.replace("-", "_"))
+    settings = _given([*MODEL_OPTIONS, "log"], options)
     seed = (
         settings.get("seed", 0)
         if "seed" in inspect.signature(function).parameters

@@ -62,10 +62,8 @@ def value_and_jacobian(
     function: Callable[[Any], Any], at: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     try:
-        value, jacobian = (
-            np.asarray(function(jnp.asarray(at))),
-            np.asarray(jax.jacfwd(function)(at)),
-        )
+        value = np.asarray(function(jnp.asarray(at)))
+        jacobian = np.asarray(jax.jacfwd(function)(at))
     except jax.errors.JAXTypeError as error:
         raise DataError(
             "The function cannot be differentiated. Write it with jax.numpy, not numpy or math."
@@ -87,9 +85,6 @@ def wald(
     statistic, count = float(discrepancy @ inverse @ discrepancy), len(discrepancy)
     # Hotelling's T-squared, for a covariance with `df` degrees of freedom.
     rest = max(df - count + 1, 1)
-    pvalue = (
-        fdtrc(count, rest, statistic * rest / (df * count))
-        if df < np.inf
-        else chdtrc(count, statistic)
-    )
+    scaled = statistic * rest / (df * count)
+    pvalue = fdtrc(count, rest, scaled) if df < np.inf else chdtrc(count, statistic)
     return HypothesisTest(hypothesis, statistic, count, float(pvalue))

@@ -31,7 +31,10 @@ def average_effect(
         rows, gradient = rows - before.rows, gradient - before.gradient
         direct = None if direct is None or before.direct is None else direct - before.direct
     value = float(mass @ rows)
-    if direct is None:
+    # A known link's effect is that at the sampled regressors, as in statsmodels. In a grouped
+    # sample those may lie far from the population's, so their noise counts, as beside a kernel's.
+    if direct is None and (len(x) == 1 or not inference.sampling.has_groups):
         return value, inference.variances(gradient[None]).item()
-    # An estimated link adds its own noise, as does averaging over a sample of regressors.
-    return value, inference.variance(direct + mass * (rows - value), gradient)
+    return value, inference.variance(
+        mass * (rows - value) + (0 if direct is None else direct), gradient
+    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._errors import DataError, require_share
-from jaxsemi._inference.algebra import quadratic_forms
+from jaxsemi._inference.algebra import quadratic_forms, sum_by
 from jaxsemi._inference.delta import (
     HypothesisTest,
     on_vector,
@@ -31,6 +31,7 @@ class Inference:
     sampling: Sampling
     estimate: Estimate
     uncertainty: Uncertainty
+    owners: np.ndarray | None = None  # in a panel, whose sampling is of people: each row's person
 
     @classmethod
     def of(cls, sampling: Sampling, estimate: Estimate, label: str = "") -> "Inference":
@@ -47,6 +48,9 @@ class Inference:
     def resampled(self, plan: Plan) -> "Inference":
         refits = self.estimate.refits
         assert refits is not None
+        plan = (
+            plan if self.owners is None else plan._replace(needed=sum_by(plan.needed, self.owners))
+        )
         return replace(
             self, uncertainty=refits.uncertainty(self.estimate.values, self.sampling, plan)
         )
@@ -73,6 +77,7 @@ class Inference:
 
     def variance(self, direct: np.ndarray, gradient: np.ndarray | None = None) -> float:
         """Of a number that each row moves directly, and through the parameters if `gradient`."""
+        direct = direct if self.owners is None else sum_by(direct, self.owners)
         if gradient is None:
             return max(self.sampling.covariance(direct[:, None]).item(), 0.0)
         variance, influence = self.variances(gradient[None]).item(), self.estimate.influence

@@ -1,6 +1,7 @@
 """How the rows were sampled. Nothing else reads their clusters or strata for a variance."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -101,10 +102,20 @@ class Sampling:
         return int(self.units[0] if self.strata is None else total(self.units.sum()))
 
     @property
+    def has_groups(self) -> bool:
+        """Whether there are strata, or clusters of more than one row."""
+        return self.strata is not None or self.unit_count < self.nobs
+
+    @cached_property
     def degrees_of_freedom(self) -> float:
-        if self.units is None:
+        """Units less strata. Without strata, unequal clusters count as fewer equal ones (Kish)."""
+        if self.strata is not None and self.units is not None:
+            return self.unit_count - int(total(len(self.units)))
+        if self.clusters is None:
             return np.inf
-        return self.unit_count - (1 if self.strata is None else int(total(len(self.units))))
+        sizes = np.bincount(self.clusters, self.weights)
+        evenness = total(sizes.sum()) ** 2 / total(sizes @ sizes) / self.unit_count
+        return int(np.ceil((self.unit_count - 1) * evenness - 1e-6))
 
     def label(self, kind: str) -> str:
         parts = [kind, "clustered" * (self.clusters is not None)]

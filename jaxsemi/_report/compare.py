@@ -46,13 +46,8 @@ def compare(
     Returns:
         The table as text, with `.to_markdown()`, `.to_latex()` and `.to_html()`.
     """
-    results = (
-        list(fits.values())
-        if isinstance(fits, Mapping)
-        else []
-        if isinstance(fits, Result)
-        else list(fits)
-    )
+    listed = fits.values() if isinstance(fits, Mapping) else fits
+    results = [] if isinstance(listed, Result) else list(listed)
     if not results or not all(isinstance(fit, Result) for fit in results):
         raise DataError("compare takes a list or dict of fitted models, as in compare([a, b]).")
     labels = (

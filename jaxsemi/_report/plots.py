@@ -57,10 +57,8 @@ def label(ax: Any, x: object, y: object, legend: bool = True) -> Any:
 
 
 def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float) -> None:
-    color, legend = (
-        ax.plot(x, band["estimate"], label=name)[0].get_color(),
-        f"{100 * (1 - alpha):g}% band",
-    )
+    color = ax.plot(x, band["estimate"], label=name)[0].get_color()
+    legend = f"{100 * (1 - alpha):g}% band"
     ax.fill_between(
         x, band["lower"], band["upper"], color=color, alpha=0.2, linewidth=0, label=legend
     )
@@ -99,12 +97,10 @@ def binned_means(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means of x and the outcome at each value of x, or in its quantile bins if it has many."""
     shown = np.ones(len(x), bool) if shown is None else shown
-    x, y, weights, counts = (
-        x[shown],
-        sample.y[shown],
-        sample.weights[shown],
-        sample.counts.subset(shown),
-    )
+    x = x[shown]
+    y = sample.y[shown]
+    weights = sample.weights[shown]
+    counts = sample.counts.subset(shown)
     edges = np.unique(x)
     if len(edges) > bins:
         edges = np.unique(counts.ranked(x, np.arange(bins) * (counts.written_out - 1) // bins))

@@ -165,20 +165,14 @@ class Result(Storable):
         inference = replace(self._inference, sampling=self._sampling_of(sample))
         return replace(self, _sample=sample, _inference=inference)
 
-    def _resampled_inference(self, plan: Plan) -> Inference:
-        return self._inference.resampled(plan)
-
     @in_float64
     def _resampled(self, plan: Plan, cluster: Any, strata: Any) -> Self:
         with recorded_warnings(self.notes) as notes:
-            regrouped = cluster is not None or strata is not None
-            fit = (
-                self._under(self._sample.regrouped(cluster=cluster, strata=strata))
-                if regrouped
-                else self
-            )
+            fit = self
+            if cluster is not None or strata is not None:
+                fit = self._under(self._sample.regrouped(cluster=cluster, strata=strata))
         with recorded_warnings() as later:
-            inference = fit._resampled_inference(plan)
+            inference = fit._inference.resampled(plan)
         return replace(fit, _inference=inference, notes=tuple(dict.fromkeys([*notes, *later])))
 
     def bootstrap(

@@ -59,22 +59,15 @@ class Repeats(NamedTuple):
         """Sums that leave out each row alone, as sums that leave out what they should."""
         own = [columns[column] * (power == 0) for power, column in terms]
         if self.slots is None:
-            return (
-                sums
-                if self.staying is None
-                else [s + self.staying * o for s, o in zip(sums, own, strict=True)]
-            )
+            staying = 0.0 if self.staying is None else self.staying
+            return [s + staying * o for s, o in zip(sums, own, strict=True)]
         within = jax.checkpoint(self._within, static_argnums=(2, 3))(u, columns, terms, kernel)
         return [s + o - w for s, o, w in zip(sums, own, within, strict=True)]
 
     def _within(self, u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel) -> Any:
         def by_slot(values: Array) -> Array:
-            return (
-                jnp.zeros(self.owners.size, u.dtype)
-                .at[self.slots]
-                .add(values)
-                .reshape(self.owners.shape)
-            )
+            empty = jnp.zeros(self.owners.size, u.dtype)
+            return empty.at[self.slots].add(values).reshape(self.owners.shape)
 
         places = by_slot(u) / jnp.maximum(by_slot(jnp.ones_like(u)), 1)
         distance, totals = places[:, None] - places[:, :, None], [*map(by_slot, columns)]

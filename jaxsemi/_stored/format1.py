@@ -83,10 +83,8 @@ def _smooth_fit(old: Any, sampling: Sampling) -> SmoothFit:
 
 def _cube_root(old: Any, sampling: Sampling) -> CubeRoot:
     pilot, fitted = old.cube_root.pilot, vars(old.cube_root.pilot).get("fit")
-    problem, smooth = (
-        _score_problem(pilot.problem, sampling),
-        fitted and _smooth_fit(fitted, sampling),
-    )
+    problem = _score_problem(pilot.problem, sampling)
+    smooth = fitted and _smooth_fit(fitted, sampling)
     return CubeRoot(problem, pilot.seed, old.cube_root.maximum, pilot=smooth)
 
 
@@ -146,9 +144,10 @@ class OldResult(Old):
         name, sample, refits = type(self).__name__, state["_sample"], state.pop("_refits")
         _upgrade_sample(sample)
         sampling, influence = sample.sampling, state.pop("_influence", None)
+        owners = None
         if hasattr(refits, "people"):
             name = name if name == "PanelResult" else "PeopleResult"
-            sampling = _sampling_of_people(refits.people, sampling)
+            sampling, owners = _sampling_of_people(refits.people, sampling), refits.people.person
         found = Estimate(
             names=state.pop("_names"),
             values=state.pop("_estimate"),
@@ -156,7 +155,7 @@ class OldResult(Old):
             refits=_refits(refits, sampling),
             pivot=state.pop("_pivot"),
         )
-        state["_inference"] = Inference(sampling, found, state.pop("_uncertainty"))
+        state["_inference"] = Inference(sampling, found, state.pop("_uncertainty"), owners)
         state.pop("_baseline", None)
         if isinstance(state.get("_law"), ShiftedLaw):
             state["_law"] = replace(state["_law"])  # without what it had cached

@@ -46,10 +46,8 @@ class CurveLayout:
             ..., None, : self.intercept
         ]  # its level is not identified
         named = np.empty((*scale.shape[:-1], self.columns))
-        named[..., self.constant], named[..., self.varying] = (
-            constants / scale,
-            means[..., self.intercept :],
-        )
+        named[..., self.constant] = constants / scale
+        named[..., self.varying] = means[..., self.intercept :]
         if not curves.shape[-1]:
             return named
         nodes = np.broadcast_to(self.nodes, curves.shape[:-1])
@@ -95,11 +93,8 @@ class IterativeProblem:
         return (found.status == Status.CONVERGED) | (found.status == Status.CYCLE) & narrow
 
     def solve(self, bandwidth: float, start: programs.State | None = None) -> Solved:
-        found = fetch(
-            programs.solve(
-                self.variant, self._placed(), self.settings, start, np.array([bandwidth])
-            )
-        )[0]
+        rows, widths = self._placed(), np.array([bandwidth])
+        found = fetch(programs.solve(self.variant, rows, self.settings, start, widths))[0]
         return Solved(jax.tree.map(lambda leaf: leaf[0], found), bandwidth)
 
     def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
@@ -108,11 +103,8 @@ class IterativeProblem:
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found, losses = fetch(programs.solve(self.variant, rows, self.settings, None, batch))
-            return (
-                self.layout.params(found.params),
-                losses / self.rows.weights.sum(),
-                self.settled(found),
-            )
+            params, mass = self.layout.params(found.params), self.rows.weights.sum()
+            return params, losses / mass, self.settled(found)
 
         return along_path(solve, bandwidths, max(self._cells, 2**12), progress)
 
@@ -121,11 +113,8 @@ class IterativeProblem:
         # The paper's curves depend on how long the iteration ran, so each draw runs it afresh.
         afresh = self.variant.method == "paper" and bool(self.rows.varying.shape[1])
         start = None if afresh else solved.solution.params
-        settings = (
-            settings
-            if afresh or self.variant.exact
-            else settings._replace(tolerance=5 * settings.tolerance)
-        )
+        if not (afresh or self.variant.exact):
+            settings = settings._replace(tolerance=5 * settings.tolerance)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             multipliers = pad(multipliers, bucket(multipliers.shape[1]), axis=1)
@@ -142,11 +131,9 @@ class IterativeProblem:
 
     def report(self, found: Solution) -> tuple[bool, str]:
         """Whether the iteration settled, and in words how it stopped."""
-        status, settled, steps = (
-            Status(int(found.status)),
-            bool(self.settled(found)),
-            int(found.steps),
-        )
+        status = Status(int(found.status))
+        settled = bool(self.settled(found))
+        steps = int(found.steps)
         if status is Status.NOT_FINITE or not np.isfinite(self.layout.params(found.params)).all():
             raise DataError(
                 "The iteration diverged. Use a larger bandwidth, or fewer varying terms."

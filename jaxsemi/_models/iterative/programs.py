@@ -102,23 +102,17 @@ def _step(
         return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
     score, information, _ = _working(variant, rows, index, settings.kappa)
     mass = rows.weights * rows.near
-    found = _fit(
-        variant,
-        rows,
-        mass * information,
-        mass * (information * index + score),
-        bandwidth,
-        _ridges(index, mass),
-    )[0]
+    response, ridges = mass * (information * index + score), _ridges(index, mass)
+    found = _fit(variant, rows, mass * information, response, bandwidth, ridges)[0]
     return _rescaled(
         variant, rows, jax.tree.map(lambda old, new: old + _DAMPING * (new - old), state, found)
     )
 
 
 def _solve(
-    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, start: State
+    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, start: State | None
 ) -> Solution:
-    flat, unflatten = ravel_pytree(start)
+    flat, unflatten = ravel_pytree(_start(variant, rows, bandwidth) if start is None else start)
 
     def step(flat: Array) -> tuple[Array, Array]:
         old = unflatten(flat)
@@ -145,11 +139,8 @@ def _cross_validation(
     """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
     score, information, cdf = _working(variant, rows, index, kappa)
-    variance = (
-        mass
-        * rows.per_copy
-        * _fit(variant, rows, mass * information, mass * score, bandwidth, _ridges(index, mass))[1]
-    )
+    fit = _fit(variant, rows, mass * information, mass * score, bandwidth, _ridges(index, mass))
+    variance = mass * rows.per_copy * fit[1]
     left_out = index - variance * score / jnp.maximum(1 - variance * information, 0.2)
     chance = jnp.clip(error_law.locate(left_out).read(cdf), 1e-3, 1 - 1e-3)
     return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))
@@ -162,13 +153,7 @@ def solve(
     """A solution for each bandwidth and, unless the method is the paper's, its CV loss."""
 
     def solve_at(bandwidth: Array) -> tuple[Solution, Array]:
-        found = _solve(
-            variant,
-            rows,
-            settings,
-            bandwidth,
-            _start(variant, rows, bandwidth) if start is None else start,
-        )
+        found = _solve(variant, rows, settings, bandwidth, start)
         if variant.method == "paper":
             return found, jnp.nan * bandwidth
         return found, _cross_validation(variant, rows, settings.kappa, bandwidth, found.params)
@@ -187,12 +172,6 @@ def refit(
 ) -> Solution:
     def solve_with(factors: Array) -> Solution:
         own = rows._replace(weights=rows.weights * factors)
-        return _solve(
-            variant,
-            own,
-            settings,
-            bandwidth,
-            _start(variant, own, bandwidth) if start is None else start,
-        )
+        return _solve(variant, own, settings, bandwidth, start)
 
     return over_batch(solve_with, multipliers)

@@ -28,14 +28,10 @@ class ErrorDistribution(Storable):
         starts = found.blocks[:-1]
         points, shares = np.add.reduceat(mass * values, starts) / found.weights, found.x[starts]
         # A run of zeros or ones says most about where it ends.
-        points[0] = (
-            np.median(values[max(found.blocks[1] - 10, 0) : found.blocks[1]])
-            if shares[0] == 0
-            else points[0]
-        )
-        points[-1] = (
-            np.median(values[starts[-1] : starts[-1] + 10]) if shares[-1] == 1 else points[-1]
-        )
+        if shares[0] == 0:
+            points[0] = np.median(values[: found.blocks[1]][-10:])
+        if shares[-1] == 1:
+            points[-1] = np.median(values[starts[-1] :][:10])
         return cls(points, shares)
 
     def cdf(self, x: Any) -> Any:

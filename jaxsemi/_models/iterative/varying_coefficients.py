@@ -26,13 +26,8 @@ _METHODS = {
 def _varying_columns(varying: Any, names: list[str], pivot: int, by: str) -> tuple[list[int], bool]:
     """The columns whose coefficients vary, and whether an intercept does."""
     free = [name for name in names if name != names[pivot]]
-    chosen = (
-        [name for name in free if name != by]
-        if varying is None
-        else [varying]
-        if isinstance(varying, str)
-        else list(varying)
-    )
+    chosen = [name for name in free if name != by] if varying is None else varying
+    chosen = [chosen] if isinstance(chosen, str) else list(chosen)
     for name in chosen:
         if name == names[pivot]:
             raise DataError(
@@ -73,25 +68,19 @@ class VaryingOptions(IterativeOptions):
 
     def fit(self, sample: Sample) -> VaryingResult:
         require_choice("method", self.method, ("auto", *_METHODS))
-        method, bandwidth = (
-            self.method.replace("auto", "scoring"),
-            check_bandwidth(self.bandwidth, ("auto", "cv")),
-        )
+        method = self.method.replace("auto", "scoring")
+        bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         names, z, paper, by = sample.names[:-1], sample.x[:, -1], method == "paper", self.by
         ignored = ["engine"] * (not paper and self.engine == "exact") + ["kappa"] * (
             method == "probit"
         )
         self.unused(f"with method={method!r}", *ignored)
-        nodes, (pivot, white) = (
-            modifier.grid(by, z, sample.counts, paper),
-            self.checked(sample, len(names)),
-        )
+        nodes = modifier.grid(by, z, sample.counts, paper)
+        (pivot, white) = self.checked(sample, len(names))
         columns, intercept = _varying_columns(self.varying, names, pivot, by)
         layout, rows = arrange(sample, white.closeness, pivot, columns, intercept, nodes)
-        variant, size = (
-            Variant(method, paper and self.engine != "grid", intercept),
-            sample.sampling.size,
-        )
+        variant = Variant(method, paper and self.engine != "grid", intercept)
+        size = sample.sampling.size
         settings = default_settings(
             variant, size, self.kappa, self.max_steps or (100 if paper else None)
         )
@@ -100,10 +89,8 @@ class VaryingOptions(IterativeOptions):
         rule, width = modifier.rule_of_thumb(z, sample.sampling), bandwidth
         if isinstance(width, str):
             width = modifier.cross_validated(problem, rule, width == "auto", self.progress)
-        curves, gaps = (
-            [INTERCEPT] * intercept + [names[j] for j in columns],
-            modifier.gaps(z, width),
-        )
+        curves = [INTERCEPT] * intercept + [names[j] for j in columns]
+        gaps = modifier.gaps(z, width)
         modifier.review(by, curves, problem, width, gaps)
         fit = self.solve(
             sample, problem, width, VaryingIndex(len(names), tuple(columns), intercept, len(nodes))

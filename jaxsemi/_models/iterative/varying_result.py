@@ -44,10 +44,8 @@ class VaryingIndex:
         return unpack(VaryingParams, params, named=self.columns, curves=REST, nodes=self.nodes)
 
     def curves(self, params: Any, z: Any) -> Any:
-        on_host, p = (
-            isinstance(params, np.ndarray) and isinstance(z, np.ndarray),
-            self._named(params),
-        )
+        on_host = isinstance(params, np.ndarray) and isinstance(z, np.ndarray)
+        p = self._named(params)
         interp: Any = np.interp if on_host else jnp.interp
         return [interp(z, p.nodes, curve) for curve in p.curves.reshape(self.nodes, -1).T]
 
@@ -168,12 +166,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
             plots.curve(panel, band.index, band, "coefficient", alpha)
             for end, legend in (("uniform_lower", "uniform band"), ("uniform_upper", None)):
                 panel.plot(band.index, band[end], ":", color="C0", label=legend)
-            plots.density_strip(
-                panel,
-                self._z,
-                self._sample.counts,
-                (band.index[0], band.index[-1]),
-                f"density of {self._by}",
-            )
+            span, name_of_z = (band.index[0], band.index[-1]), f"density of {self._by}"
+            plots.density_strip(panel, self._z, self._sample.counts, span, name_of_z)
             plots.label(panel, self._by, name, legend=panel is axes[0])
         return plots.returned(axes)

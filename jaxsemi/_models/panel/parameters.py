@@ -75,10 +75,8 @@ class PanelRefits(Refits):
     information: np.ndarray
 
     def resampler(self) -> Resampler:
-        blocks, metric = (
-            Blocks(self.people),
-            inverse_root(self.information + np.eye(len(self.coords))),
-        )
+        blocks = Blocks(self.people)
+        metric = inverse_root(self.information + np.eye(len(self.coords)))
         shape = self.sieves._replace(sizes=self.sieves.sizes.astype(np.float64))
         fixed = self.resolution, blocks.panel, shape, metric, (ROUGH, 300), self.coords
 

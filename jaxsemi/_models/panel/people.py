@@ -64,14 +64,8 @@ def sampling_of_people(sample: Sample) -> Sampling:
 def group_rows(sample: Sample, z: np.ndarray) -> People:
     column, frequencies = sample.extras["group"], np.ones(len(z)) * sample.counts.each
     person, ids = pd.factorize(column)
-    people = People(
-        pd.Index(ids, name=column.name),
-        person,
-        sampling_of_people(sample),
-        z,
-        sample.y,
-        frequencies,
-    )
+    named, sampling = pd.Index(ids, name=column.name), sampling_of_people(sample)
+    people = People(named, person, sampling, z, sample.y, frequencies)
     if people.longest < 2:
         raise DataError(
             f"No one in {column.name!r} has two answers, and one answer cannot separate a person's "

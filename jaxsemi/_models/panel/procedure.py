@@ -84,7 +84,8 @@ def _inference(
     if on_boundary(fit):
         boundary = int(positions[-1] if units.pivot is None else PanelParams.of(positions).spread)
     label = VCOV_LABELS[vcov] + ", by person" * (sampling.clusters is None)
-    return Inference.of(sampling, replace(found, pivot=units.pivot, boundary=boundary), label)
+    inference = Inference.of(sampling, replace(found, pivot=units.pivot, boundary=boundary), label)
+    return replace(inference, owners=fitter.blocks.people.person)
 
 
 def _describe(people: People, fit: SieveFit) -> dict[str, str]:
@@ -140,10 +141,8 @@ def panel_result(
     people, degree, rounded = fitter.blocks.people, fitter.resolution.degree, single_precision()
     with full_precision():
         fitter.blocks = Blocks(people) if rounded else fitter.blocks
-        names, units = (
-            [INTERCEPT, *sample.names, "sd(U)"],
-            Units(white.center, white.transform, None),
-        )
+        names = [INTERCEPT, *sample.names, "sd(U)"]
+        units = Units(white.center, white.transform, None)
         baseline = PeopleResult(
             model="Random-effects probit",
             converged=bool(probit.solution.status == Status.CONVERGED),

@@ -6,6 +6,7 @@ index's grid, and one matrix product sums their logs at every U. The cost is lin
 and in people, however unbalanced the panel.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -115,12 +116,8 @@ def _log_joint(
         spread = jnp.zeros(people * 2 * cells, z.dtype).at[
             first + jnp.arange(4, dtype=first.dtype)[:, None]
         ]
-        return (
-            spread.add(frequencies * shares(position - cell, 3), mode="promise_in_bounds").reshape(
-                people, -1
-            )
-            @ table
-        )
+        parts = frequencies * shares(position - cell, 3)
+        return spread.add(parts, mode="promise_in_bounds").reshape(people, -1) @ table
 
     return u, log_mass + over_batch(
         lambda rows: block(*rows), (panel.z, panel.y, panel.person, panel.frequencies)
@@ -176,13 +173,8 @@ def solve(
     starts: Array,
 ) -> Solution:
     """`limits` are the tolerance, in standard errors, and the most steps."""
-    return multi_start(
-        lambda start: (
-            _solve_one(resolution, optimizer, panel, shape, metric, limits, start),
-            None,
-        ),
-        starts,
-    )[0]
+    solve_from = partial(_solve_one, resolution, optimizer, panel, shape, metric, limits)
+    return multi_start(lambda start: (solve_from(start), None), starts)[0]
 
 
 @program(static=1)
@@ -222,11 +214,8 @@ def scores(
             derivative(jnp.zeros_like(coords).at[free[position]].set(1))
         )
 
-    return jnp.moveaxis(
-        jax.lax.fori_loop(0, count, fill, jnp.zeros((len(coords), *values.shape), values.dtype)),
-        0,
-        -1,
-    )
+    empty = jnp.zeros((len(coords), *values.shape), values.dtype)
+    return jnp.moveaxis(jax.lax.fori_loop(0, count, fill, empty), 0, -1)
 
 
 @program(static=1)

@@ -8,10 +8,7 @@ import pandas as pd
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
-from jaxsemi._inference.algebra import sum_by
-from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
-from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.people import sampling_of_people
@@ -36,10 +33,6 @@ class PeopleResult(Result):
 
     def _sampling_of(self, sample: Sample) -> Sampling:
         return sampling_of_people(sample)
-
-    def _resampled_inference(self, plan: Plan) -> Inference:
-        person = pd.factorize(self._sample.extras["group"])[0]
-        return self._inference.resampled(plan._replace(needed=sum_by(plan.needed, person)))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -75,10 +68,8 @@ class PanelResult(MeanModel, PeopleResult):
 
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         estimate = self._inference.estimate
-        table, at = (
-            self._inference.uncertainty.table(estimate.values, alpha),
-            PanelParams.of(np.arange(len(estimate.values))),
-        )
+        table = self._inference.uncertainty.table(estimate.values, alpha)
+        at = PanelParams.of(np.arange(len(estimate.values)))
         table.loc[table.index == estimate.boundary, ["std_error", "lower", "upper"]] = np.nan
         shown = table.iloc[np.array([at.mean, at.spread, at.noise])]
         return with_features(self.tidy(alpha), [shown], ["mean(U)", "sd(U)", "sd(error)"])

@@ -30,10 +30,8 @@ class ParametricOptions(Options):
         sampling = sample.sampling
         independent = not sampling.weighted and sampling.units is None
         kinds = ["classical", "hessian"] if independent else ["hessian"]
-        classical = (
-            choose_vcov("hessian" if self.vcov == "robust" else self.vcov, kinds, sample)
-            == "classical"
-        )
+        vcov = "hessian" if self.vcov == "robust" else self.vcov
+        classical = choose_vcov(vcov, kinds, sample) == "classical"
         steps = check_optimizer(self.optimizer, self.max_steps)
         found, solution = maximize(self.link, sample, classical, self.optimizer, steps)
         return ParametricResult(
@@ -56,10 +54,8 @@ def baseline(
     link: str, sample: Sample, x: np.ndarray, names: list[str], optimizer: Optimizer = None
 ) -> ParametricResult:
     """The probit or logit of the sample's outcome on a constant and `x`."""
-    encoder, x = (
-        replace(sample.encoder, names=[INTERCEPT, *names]),
-        np.column_stack([np.ones(len(x)), x]),
-    )
+    encoder = replace(sample.encoder, names=[INTERCEPT, *names])
+    x = np.column_stack([np.ones(len(x)), x])
     return ParametricOptions(link=link, optimizer=optimizer).fit(
         replace(sample, x=x, encoder=encoder)
     )

@@ -76,10 +76,8 @@ class CubeRoot(Refits):
         method = check_method("method", plan.method)
         errors, failed = self._resampled(method, sampling, plan._replace(needed=None))
         tangents = self.problem.tangents(self.smooth.coords)
-        least, along = (
-            sampling.covariance(self.smooth.linearize()[0], tangents),
-            errors @ tangents.T,
-        )
+        least = sampling.covariance(self.smooth.linearize()[0], tangents)
+        along = errors @ tangents.T
         least *= 1 if sampling.units is not None else sampling.nobs / (sampling.nobs - 1)
         least += 1e-12 * np.trace(least) * np.eye(len(least))
         ratios, directions = eigh(along.T @ along / len(along), least)

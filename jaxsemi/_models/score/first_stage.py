@@ -79,12 +79,7 @@ class GroupRegression:
         trend = self._basis(x) @ coefficients
         if self.kernel is None:
             return trend, np.zeros(len(x), bool)
-        rows = (
-            x / self.bandwidths,
-            self.x / self.bandwidths,
-            residuals.transpose(1, 0, 2),
-            weights.T,
-        )
+        rows = x / self.bandwidths, self.x / self.bandwidths, residuals.swapaxes(0, 1), weights.T
         fits, mass = fetch(_regress(self.kernel, *map(put_rows, rows)))
         return trend + fits[: len(x)].transpose(1, 0, 2), mass[: len(x), 0] < 4 * RIDGE
 

@@ -47,10 +47,8 @@ class Box:
                 )
             j = names.index(name)
             try:
-                low[j], high[j] = (
-                    (-np.inf if limits[0] is None else limits[0]),
-                    (np.inf if limits[1] is None else limits[1]),
-                )
+                low[j] = -np.inf if limits[0] is None else limits[0]
+                high[j] = np.inf if limits[1] is None else limits[1]
                 valid = len(limits) == 2 and low[j] < high[j]
             except (TypeError, ValueError, IndexError):
                 valid = False
@@ -65,23 +63,17 @@ class Box:
 
     def cones(self, problem: ScoreProblem) -> list[np.ndarray]:
         """The box as cone @ coords > 0, once for each sign of the normalising term."""
-        basis, has_low, has_high = (
-            problem.design.basis,
-            np.isfinite(self.low),
-            np.isfinite(self.high),
-        )
+        basis = problem.design.basis
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
         if not (has_low.any() or has_high.any()):
             return [np.empty((0, len(basis)))]
-        return [
-            np.vstack(
-                [
-                    lead,
-                    basis[has_low] - np.outer(self.low[has_low], lead),
-                    np.outer(self.high[has_high], lead) - basis[has_high],
-                ]
-            )
-            for lead in (problem.lead, -problem.lead)
-        ]
+
+        def cone(lead: np.ndarray) -> np.ndarray:
+            above = basis[has_low] - np.outer(self.low[has_low], lead)
+            return np.vstack([lead, above, np.outer(self.high[has_high], lead) - basis[has_high]])
+
+        return [cone(problem.lead), cone(-problem.lead)]
 
     def inside(self, problem: ScoreProblem, coords: np.ndarray, sign: float) -> np.ndarray:
         params = np.clip(problem.params(coords), np.nextafter(self.low, np.inf), self.high)
@@ -140,10 +132,8 @@ def by_sorting(problem: ScoreProblem, x: np.ndarray, box: Box) -> Maximum:
     units = problem.sampling.counts.mean(np.abs(x))
     ratio = units[free] / units[problem.pivot]
     lead, other = (x[:, j] / units[j] for j in (problem.pivot, free))
-    rows, limits = (
-        (put_rows(other), put_rows(problem.votes)),
-        (box.low[free] * ratio, box.high[free] * ratio),
-    )
+    rows = (put_rows(other), put_rows(problem.votes))
+    limits = (box.low[free] * ratio, box.high[free] * ratio)
     segments: dict[float, Segment] = {
         sign: fetch(_best_segment(put_rows(sign * lead), *rows, *limits)) for sign in (1.0, -1.0)
     }
@@ -211,10 +201,8 @@ def _population(
         replaced = _WALKERS // 4
         position[order[-replaced:]] = best[order[:replaced]]
         best, value = best.copy(), value.copy()
-        best[order[-replaced:]], value[order[-replaced:]] = (
-            best[order[:replaced]],
-            value[order[:replaced]],
-        )
+        best[order[-replaced:]] = best[order[:replaced]]
+        value[order[-replaced:]] = value[order[:replaced]]
         walkers = Walker(position / np.linalg.norm(position, axis=1, keepdims=True), best, value)
         bar.update()
     # Early leaders sit on other peaks, one of which may hide the highest corner.

@@ -155,10 +155,8 @@ class SmoothFit(Refits):
     def _studentized(self, sampling: Sampling, error: np.ndarray) -> Resampler:
         """Resampled t statistics, times the standard error `error`."""
         problem, rows, count = self.problem, self._placed(), len(self.problem.y)
-        target, params = (
-            _target(sampling.nobs, self.bandwidth, slack=100),
-            problem.params(self.coords),
-        )
+        target = _target(sampling.nobs, self.bandwidth, slack=100)
+        params = problem.params(self.coords)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             z = problem.resampled_rows(multipliers)
@@ -251,11 +249,8 @@ def fit_smooth(
     if bandwidth == "cv":
         rule = _cross_validated(kernel, rows, sampling, rule, starts[0], seed)
     target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
-    found, widths = fetch(
-        programs.solve(
-            kernel, optimizer, rows, target, starts if count <= _PILOT_ROWS else starts[:2]
-        )
-    )
+    starts = starts if count <= _PILOT_ROWS else starts[:2]
+    found, widths = fetch(programs.solve(kernel, optimizer, rows, target, starts))
     rivals = problem.unit(found.params.astype(np.float64))
     best = Solution(rivals[0], *(leaf[0] for leaf in found[1:]))
     return SmoothFit(problem, kernel, best, float(widths[0]), rivals)

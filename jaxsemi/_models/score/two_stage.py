@@ -55,15 +55,8 @@ def _group(
             f"{choice}, so G(x) is a guess at its other values. Merge or drop that category.",
             IdentificationWarning,
         )
-    group = GroupRegression(
-        members,
-        x[members],
-        outcomes[members],
-        sample.weights[members],
-        counts,
-        kernel,
-        np.ones(x.shape[1]),
-    )
+    rows = x[members], outcomes[members], sample.weights[members], counts
+    group = GroupRegression(members, *rows, kernel, bandwidths=np.ones(x.shape[1]))
     if kernel is None:
         return group
     if isinstance(bandwidth, str):
@@ -80,13 +73,8 @@ def _review_gains(
     noise = (
         (stage.gains(stage.covariates[few], multipliers)[0] - gains[few]).var(axis=1).mean(axis=0)
     )
-    flat = [
-        name
-        for name, signal, error in zip(
-            names, sample.counts.std(gains) ** 2, noise * sample.sampling.repetition, strict=True
-        )
-        if signal < 5 * error
-    ]
+    signal, noise = sample.counts.std(gains) ** 2, noise * sample.sampling.repetition
+    flat = [name for name, is_flat in zip(names, signal < 5 * noise, strict=True) if is_flat]
     if flat:
         warn(
             f"G(x) for {quoted(flat)} hardly varies beside its own estimation error, so its "
@@ -164,11 +152,9 @@ class TwoStageOptions(MaximumOptions):
 
     def fit(self, sample: Any) -> TwoStageResult:
         bandwidth = check_bandwidth(self.bandwidth, ("cv", "auto"))
-        x, outcomes, fixed = (
-            sample.covariates,
-            sample.outcomes,
-            sample.x[:, : len(sample.encoder.names)],
-        )
+        x = sample.covariates
+        outcomes = sample.outcomes
+        fixed = sample.x[:, : len(sample.encoder.names)]
         smoothing = self.kernel if self.first_stage == "kernel" else None
         without, chosen = (_group(sample, d, x, outcomes, smoothing, bandwidth) for d in (0, 1))
         stage = FirstStage((without, chosen), x, fixed)

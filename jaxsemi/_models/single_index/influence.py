@@ -62,9 +62,7 @@ def row_influence(placed: PlacedProblem, point: Point, at: Linearization, vcov: 
 def check_single_precision(placed: PlacedProblem, at: Linearization) -> None:
     """Warn if one float64 step would move the float32 solution noticeably."""
     scores = at.slopes * (at.curvature * (placed.problem.y - at.fit))[:, None]
-    gradient, inverse = (
-        total(scores.sum(axis=0)),
-        invert(placed.problem.sampling.covariance(scores)),
-    )
+    gradient = total(scores.sum(axis=0))
+    inverse = invert(placed.problem.sampling.covariance(scores))
     if inverse is not None:
         warn_of_rounding(float(np.sqrt(gradient @ inverse @ gradient)))

@@ -39,9 +39,14 @@ class _LinkRows(NamedTuple):
     low: Any
     high: Any
     copies: Any  # None for one each
+    fallback: Any  # of each target
 
 
-def _smooth(smoother: Smoother, data: _LinkRows, targets: Array, fallback: Array) -> Array:
+def _debiased(fits: Any) -> np.ndarray:
+    return np.asarray(sum(share * fit for (_, share), fit in zip(_DEBIASING, fits, strict=True)))
+
+
+def _smooth(smoother: Smoother, data: _LinkRows, targets: Array) -> Array:
     """Targets join the fitted rows with weight zero, so leaving them out changes nothing."""
     inside = jnp.where(
         targets < data.low, data.low, jnp.where(targets > data.high, data.high, targets)
@@ -49,7 +54,7 @@ def _smooth(smoother: Smoother, data: _LinkRows, targets: Array, fallback: Array
     u = jnp.concatenate([data.index, inside]) / data.bandwidth
     y, weights = (jnp.concatenate([a, jnp.zeros_like(targets)]) for a in (data.y, data.weights))
     repeats = None if data.copies is None else Repeats(jnp.pad(data.copies, (0, len(targets))))
-    fits = smoother.leave_one_out(u, y, weights, repeats, jnp.concatenate([data.y, fallback]))
+    fits = smoother.leave_one_out(u, y, weights, repeats, jnp.concatenate([data.y, data.fallback]))
     return fits[len(data.index) :]
 
 
@@ -57,60 +62,38 @@ _values = program(static=1)(_smooth)
 
 
 @program(static=1)
-def _influence_at(smoother: Smoother, data: _LinkRows, target: Array, fallback: Array) -> Array:
+def _influence_at(smoother: Smoother, data: _LinkRows, target: Array) -> Array:
     def fit(weights: Array) -> Array:
-        return _smooth(smoother, data._replace(weights=weights), target, fallback)[0]
+        return _smooth(smoother, data._replace(weights=weights), target)[0]
 
     return jax.grad(fit)(data.weights) * data.weights
 
 
 def _fit_at(
-    smoother: Smoother,
-    index: Any,
-    data: _LinkRows,
-    train: Array,
-    fallback: Array,
-    params: Array,
-    x: Array,
+    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
     fitted = index(params, train)
     # Rounding must not push a fitted row past the ends, where the link is flat.
     low, high = fitted.min() - 1e-6 * data.bandwidth, fitted.max() + 1e-6 * data.bandwidth
-    return _smooth(
-        smoother, data._replace(index=fitted, low=low, high=high), index(params, x), fallback
-    )
+    return _smooth(smoother, data._replace(index=fitted, low=low, high=high), index(params, x))
 
 
 @program(static=2)
 def _jacobian(
-    smoother: Smoother,
-    index: Any,
-    data: _LinkRows,
-    train: Array,
-    fallback: Array,
-    params: Array,
-    x: Array,
+    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
-    fit = partial(_fit_at, smoother, index, data, train, fallback, x=x)
+    fit = partial(_fit_at, smoother, index, data, train, x=x)
     return jax.lax.map(jax.linearize(fit, params)[1], jnp.eye(len(params))).T
 
 
 @program(static=2)
 def _linearize(
-    smoother: Smoother,
-    index: Any,
-    data: _LinkRows,
-    train: Array,
-    fallback: Array,
-    params: Array,
-    x: Array,
-    direction: Array | None,
-    mass: Array,
+    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, change: Any
 ) -> tuple[Array, Array, Array]:
+    x, direction, mass = change
+
     def rows(params: Array, weights: Array) -> Array:
-        fit = partial(
-            _fit_at, smoother, index, data._replace(weights=weights), train, fallback, params
-        )
+        fit = partial(_fit_at, smoother, index, data._replace(weights=weights), train, params)
         return value_or_slope(fit, x, direction)
 
     values, pull_back = jax.vjp(rows, params, data.weights)
@@ -165,32 +148,25 @@ class KernelLink:
         weights = self.sample.weights
         return values, np.bincount(tied, weights * self.sample.y) / np.bincount(tied, weights)
 
-    def _prepare(
-        self, targets: np.ndarray, widen: float = 1.0
-    ) -> tuple[Smoother, _LinkRows, Array]:
+    def _prepare(self, targets: np.ndarray, widen: float = 1.0) -> tuple[Smoother, _LinkRows]:
         index, sample, copies = self.fitted_index, self.sample, self.sample.sampling.copies
         both = np.concatenate([index, np.clip(targets, index.min(), index.max())])
         radii = np.abs(both - np.median(index)) / (min(widen, 1) * self.bandwidth)
         ridge = self.ridge or DEFAULT_RIDGE / 10
         engine = plan_engine("grid", len(both), radii, self.kernel, max(ridge, 1e-3))
         rows = put_rows(index, "edge"), put_rows(sample.y), put_rows(sample.weights)
-        data = _LinkRows(
-            *rows,
-            widen * self.bandwidth,
-            index.min(),
-            index.max(),
-            copies if copies is None else put_rows(copies),
-        )
         # In a gap that no kernel reaches, join the rows on either side.
         fallback = put_rows(np.interp(targets, *self._tied_means))
-        return Smoother(self.kind, self.kernel, engine, max(ridge, 1e-3)), data, fallback
+        counted = None if copies is None else put_rows(copies)
+        data = _LinkRows(*rows, widen * self.bandwidth, index.min(), index.max(), counted, fallback)
+        return Smoother(self.kind, self.kernel, engine, max(ridge, 1e-3)), data
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, 0, 1) if self.binary else values
 
     def _raw(self, targets: np.ndarray, widen: float = 1.0) -> np.ndarray:
-        smoother, data, fallback = self._prepare(targets, widen)
-        return fetch(_values(smoother, data, put_rows(targets, "edge"), fallback))[: len(targets)]
+        smoother, data = self._prepare(targets, widen)
+        return fetch(_values(smoother, data, put_rows(targets, "edge")))[: len(targets)]
 
     def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0) -> None:
         low, high = self.fitted_index.min(), self.fitted_index.max()
@@ -209,16 +185,18 @@ class KernelLink:
         if len(knots) > 2 * _KNOTS:
             spaced = np.quantile(targets, np.linspace(0, 1, _KNOTS))
             knots = np.union1d(spaced, counts.central_grid(targets, _KNOTS, 0.002))
-        smoother, data, fallback = self._prepare(knots)
-        widened = [(data._replace(bandwidth=w * self.bandwidth), share) for w, share in _DEBIASING]
+        smoother, data = self._prepare(knots)
 
-        def variance(knot: Any, default: Any) -> float:
-            parts = (s * np.asarray(_influence_at(smoother, d, knot, default)) for d, s in widened)
-            return inference.variance(np.asarray(sum(parts))[: len(self.sample.y)])
+        def variance(knot: Any, fallback: Any) -> float:
+            own = (
+                data._replace(bandwidth=w * self.bandwidth, fallback=fallback)
+                for w, _ in _DEBIASING
+            )
+            parts = [np.asarray(_influence_at(smoother, rows, knot)) for rows in own]
+            return inference.variance(_debiased(parts)[: len(self.sample.y)])
 
-        return np.interp(
-            targets, knots, [*map(variance, knots[:, None], np.asarray(fallback)[:, None])]
-        )
+        variances = map(variance, knots[:, None], np.asarray(data.fallback)[:, None])
+        return np.interp(targets, knots, list(variances))
 
     def _few_neighbours_variance(self, targets: np.ndarray) -> np.ndarray:
         """What a handful of agreeing neighbours would hide: one residual of typical size."""
@@ -236,9 +214,8 @@ class KernelLink:
     ) -> pd.DataFrame:
         """The link, in an interval about the debiased link that is widened to hold it."""
         value, fits = self.at(targets), [self._raw(targets, widen) for widen, _ in _DEBIASING]
-        center = sum(share * fit for (_, share), fit in zip(_DEBIASING, fits, strict=True))
         variance = self._variances(targets, inference) + self._few_neighbours_variance(targets)
-        table = inference.table(self._bounded(np.asarray(center)), variance + more_variance, alpha)
+        table = inference.table(self._bounded(_debiased(fits)), variance + more_variance, alpha)
         lower = self._bounded(np.min([table["lower"], fits[0], value], axis=0))
         upper = self._bounded(np.max([table["upper"], fits[0], value], axis=0))
         return table.assign(estimate=value, lower=lower, upper=upper)
@@ -246,11 +223,9 @@ class KernelLink:
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         # To first order the link's noise is uncorrelated with the coefficients'.
         targets = self.index(x)
-        smoother, data, fallback = self._prepare(targets)
+        smoother, data = self._prepare(targets)
         train, rows = put_rows(self.sample.x, "edge"), put_rows(x, "edge")
-        jacobian = fetch(
-            _jacobian(smoother, self.index_function, data, train, fallback, self.params, rows)
-        )
+        jacobian = fetch(_jacobian(smoother, self.index_function, data, train, self.params, rows))
         return self.band(targets, inference, alpha, inference.variances(jacobian[: len(x)]))
 
     def linearize(
@@ -258,15 +233,14 @@ class KernelLink:
     ) -> Linearized:
         targets = self.index(x)
         self._warn_outside(targets, allowed=0.05)
-        smoother, data, fallback = self._prepare(targets, _AVERAGING if len(x) > 1 else 1.0)
-        train, moving = (
-            put_rows(self.sample.x, "edge"),
+        smoother, data = self._prepare(targets, _AVERAGING if len(x) > 1 else 1.0)
+        change = (
+            put_rows(x, "edge"),
             None if direction is None else put_rows(direction),
+            put_rows(mass),
         )
-        arguments = (train, fallback, self.params, put_rows(x, "edge"), moving, put_rows(mass))
-        parts: list[Any] = [0.0, 0.0, 0.0]
-        for widen, share in _DEBIASING:
-            wider = data._replace(bandwidth=widen * data.bandwidth)
-            found = fetch(_linearize(smoother, self.index_function, wider, *arguments))
-            parts = [part + share * value for part, value in zip(parts, found, strict=True)]
-        return Linearized(parts[0][: len(x)], parts[1], parts[2][: len(self.sample.y)])
+        fixed = put_rows(self.sample.x, "edge"), self.params, change
+        wider = (data._replace(bandwidth=widen * data.bandwidth) for widen, _ in _DEBIASING)
+        found = [fetch(_linearize(smoother, self.index_function, rows, *fixed)) for rows in wider]
+        values, gradient, direct = map(_debiased, zip(*found, strict=True))
+        return Linearized(values[: len(x)], gradient, direct[: len(self.sample.y)])

@@ -75,10 +75,8 @@ class IndexProblem:
 
     def subsample(self, size: int) -> "IndexProblem":
         """Some rows of all processes, for a pilot. Few of them share a cluster."""
-        counts, rows = (
-            self.sampling.counts,
-            (self.x, self.y, self.sampling.per_copy(self.weights), self.trim),
-        )
+        counts = self.sampling.counts
+        rows = (self.x, self.y, self.sampling.per_copy(self.weights), self.trim)
         x, y, weights, trim = (counts.some(values, size) for values in rows)
         sampling = Sampling(weights, Counts(len(y)), len(y), repetition=self.sampling.repetition)
         return replace(self, x=x, y=y, weights=weights, trim=trim, sampling=sampling)

@@ -146,18 +146,13 @@ class SingleIndexOptions(Options):
         reweight = partial(inverse_variances, x=sample.x, white=white, binary=binary)
         placed, point, rule = self._search(problem, setup.starts, reweight)
 
-        problem, index, (at, rows) = (
-            placed.problem,
-            setup.index,
-            _linearize(placed, point, rule, vcov),
-        )
+        problem = placed.problem
+        index = setup.index
+        (at, rows) = _linearize(placed, point, rule, vcov)
         trend = review.trend(problem, at)
         # +1 is the default, unless it would make the link clearly decreasing.
-        sign = (
-            -1.0
-            if self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
-            else 1.0
-        )
+        falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
+        sign = -1.0 if falling else 1.0
         params = index.params(point.coords, sign)
         review.warn_if_noise(problem, at, len(params))
         review.warn_if_narrow(point.bandwidth, rule)
@@ -174,11 +169,8 @@ class SingleIndexOptions(Options):
         automatic = isinstance(self.bandwidth, str)
         width = point.bandwidth * at.scale if automatic else float(self.bandwidth)
         engine = placed.smoother(point.bandwidth).engine.name
-        if engine == "exact":
-            self.unused(
-                "with so small a ridge, which needs exact sums",
-                *["engine"] * (self.engine == "grid"),
-            )
+        if (self.engine, engine) == ("grid", "exact"):
+            self.unused("with so small a ridge, which needs exact sums", "engine")
         form = index.function or LinearIndex()
         name = "Klein-Spady" if self.likelihood else "Semiparametric least squares"
         return SingleIndexResult(
@@ -211,9 +203,11 @@ def _linearize(
         # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
         smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
         at = linearize(placed, point.coords, smooth)
-        if rounded and smooth == point.bandwidth:
-            check_single_precision(placed, at)
-        elif rounded:
-            own = linearize(placed, point.coords, point.bandwidth)
+        if rounded:
+            own = (
+                at
+                if smooth == point.bandwidth
+                else linearize(placed, point.coords, point.bandwidth)
+            )
             check_single_precision(placed, own)
         return at, row_influence(placed, point, at, vcov)

@@ -52,16 +52,8 @@ class IndexTarget(NamedTuple):
 
 def _loss(criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
     u = rows.standardized(coords)[0] / bandwidth
-    return leave_one_out_loss(
-        criterion.row_loss,
-        criterion.smoother,
-        u,
-        rows.y,
-        rows.weights,
-        rows.trim,
-        rows.floor,
-        rows.repeats,
-    )
+    data = rows.y, rows.weights, rows.trim, rows.floor, rows.repeats
+    return leave_one_out_loss(criterion.row_loss, criterion.smoother, u, *data)
 
 
 def _solve_one(

@@ -88,10 +88,8 @@ class LeastSquares(Refits):
 
     def resampler(self) -> Resampler:
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, ok = (
-                np.zeros((len(multipliers), len(self.start))),
-                np.zeros(len(multipliers), bool),
-            )
+            values = np.zeros((len(multipliers), len(self.start)))
+            ok = np.zeros(len(multipliers), bool)
             for draw, factors in enumerate(multipliers):
                 try:
                     params, _, ok[draw] = self.solve(self.weights * factors)

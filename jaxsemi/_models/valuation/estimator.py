@@ -94,10 +94,8 @@ class ValuationOptions(Options):
         return replace(super().for_refits(result), design=self.design if needed else None)
 
     def _review_options(self, method: str, has_covariates: bool) -> None:
-        when, models_shift = (
-            f"with method={method!r}",
-            method not in (*PARAMETRIC, *NONPARAMETRIC, "turnbull"),
-        )
+        when = f"with method={method!r}"
+        models_shift = method not in (*PARAMETRIC, *NONPARAMETRIC, "turnbull")
         if self.g is not None and not models_shift:
             raise DataError(f"g= does not apply to method={method!r}. Omit it.")
         searches = models_shift and has_covariates and self.coefficients in ("auto", "klein_spady")

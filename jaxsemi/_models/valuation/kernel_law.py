@@ -160,12 +160,8 @@ class KernelLaw:
         picks = np.column_stack([np.interp(bids, self.bids, unit) for unit in np.eye(_BIDS)])
         if x is not None:
             return self._integrate(x, lambda where, _: (0.0, picks[where]), inference)[1]
-        return np.concatenate(
-            [
-                self._integrate(None, lambda *_, pick=pick: (0.0, pick), inference)[1]
-                for pick in picks
-            ]
-        )
+        each = (self._integrate(None, lambda *_, p=pick: (0.0, p), inference) for pick in picks)
+        return np.concatenate([variance for _, variance in each])
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """Acceptance at each row's own bid."""

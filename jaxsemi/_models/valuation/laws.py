@@ -36,11 +36,7 @@ def fit_parametric_law(link: str, sample: Sample, optimizer: Optimizer) -> Fitte
     found = fit._inference.estimate.transformed(
         [INTERCEPT, *names, "scale"], InBidUnits(constant=True)
     )
-    kind = (
-        "inverse Hessian"
-        if found.influence and found.influence.rows is None
-        else "Hessian sandwich"
-    )
+    kind = fit._inference.uncertainty.label.partition(",")[0]
     law = ShiftedLaw(sample, Acceptance(Shift(None, len(names)), link), found.values)
     return FittedLaw(law, Inference.of(sample.sampling, found, kind), fit.converged, fit.objective)
 

@@ -140,10 +140,8 @@ class Semiparametric(Refits):
             known = -of_masses.T @ self._explained_by_covariates(g, grid, curve) @ of_masses
 
         # An error in theta moves each row's U, and so slides the curve along its own slope.
-        near, mean_slopes = (
-            grid.kernel(grid.widened(self.bandwidth, curve.mass)),
-            sample.counts.mean(slopes),
-        )
+        near = grid.kernel(grid.widened(self.bandwidth, curve.mass))
+        mean_slopes = sample.counts.mean(slopes)
         centered = curve.binning.T @ ((slopes - mean_slopes) * sample.weights[:, None])
         slide = -np.gradient(curve.values, grid.step) / (near @ curve.mass)
         sliding, low = slide[:, None] * (near @ centered) @ of_theta, mean_slopes @ of_theta

@@ -127,10 +127,8 @@ class IntervalOptions(Options):
         if data is None and (np.ndim(self.lower) != 1 or isinstance(self.upper, str)):
             raise DataError("Pass lower and upper as arrays, or as names of the columns of data=.")
         table = as_frame({"lower": self.lower} if data is None else data)
-        low, high = (
-            _limits(table, "lower", self.lower, -np.inf),
-            _limits(table, "upper", self.upper, np.inf),
-        )
+        low = _limits(table, "lower", self.lower, -np.inf)
+        high = _limits(table, "upper", self.upper, np.inf)
         if (wrong := low >= high).any():
             row = int(wrong.argmax())
             raise DataError(

@@ -73,11 +73,8 @@ class TurnbullResult(ThresholdResult):
     def _per_row(self, at: Any, compute: Any) -> pd.DataFrame:
         """With no covariates, every row of `at` has the population's answer."""
         found = compute(None)
-        return (
-            found
-            if at is None
-            else found.iloc[[0] * len(as_frame(at))].set_axis(as_frame(at).index)
-        )
+        index = found.index if at is None else as_frame(at).index
+        return found.iloc[[0] * len(index)].set_axis(index)
 
     def _fit_cell(self, variables: list[str], values: tuple[Any, ...]) -> "TurnbullResult":
         """The estimate for the rows whose covariates have these values."""
