@@ -42,8 +42,8 @@ def described(data):
 
 
 def noisy_panel():
-    data = samples.panel(ROWS // 2, 3)
-    noise = 2 * np.random.default_rng(1).normal(size=len(data))
+    data = samples.panel(240, 3)
+    noise = 3 * np.random.default_rng(1).normal(size=len(data))
     return data.assign(y=data[samples.BETA.index] @ samples.BETA > data["u"] + noise)
 
 
@@ -169,6 +169,7 @@ EXCEPTIONS = {
         Allowance(tuple(CASES), 0.03, "clusters bring the factor G / (G - 1), and t for normal"),
     ],
 }
+NO_BOOTSTRAP = {"valuation, kernel": "it has no coefficients to resample"}
 # Naming clusters asks for the sandwich in place of a likelihood's classical errors.
 SANDWICH = {
     "probit": {"vcov": "robust"},
@@ -232,6 +233,12 @@ OPTIONS = {
     "kappa": 0.05,
     "by": "other",
     "varying": "x2",
+}
+# A longer search changes nothing where a short one finds the optimum, so these cases are harder.
+HARDER = {
+    ("panel_sieve", "optimizer"): {"max_steps": 10},
+    ("panel_sieve", "n_starts"): {"sizes": 10, "max_steps": 3},
+    ("two_stage_score", "effort"): {"outcomes": "y + w + n + s ~ x + dummy", "vcov": "none"},
 }
 ALONG_WITH = {"index": {"start": [-1, 0.5]}, "g": {"start": [1, 0]}, "method": {"time_limit": 1.0}}
 

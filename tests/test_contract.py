@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from contract import CASES, EXCEPTIONS, bootstrap
+from scipy.special import logit
 
 import jaxsemi as js
 
@@ -32,23 +33,30 @@ def plain(name):
     return fit, numbers(name, fit)
 
 
+def tail_arm(end, estimate):
+    """How fast a probability's limit moves with the critical value, on which its logit is linear."""
+    arm = end * (1 - end) * abs(logit(end) - logit(estimate))
+    return arm.where(np.isfinite(arm), 0)
+
+
 def assert_same(found, expected, name="", rule=None):
     allowed = [a.errors for a in EXCEPTIONS.get(rule, ()) if name in a.cases]
     assert found.keys() == expected.keys() >= {"coefficients", "predictions"}
     for kind, table in expected.items():
         # Estimates are as exact as the solvers, whose tolerances are shares of a standard error.
-        unit = table["std_error"].fillna(0) if "std_error" in table else 0.1
-        if "upper" in table:
-            unit = np.maximum(unit, ((table["upper"] - table["lower"]) / 4).fillna(0).clip(0, 1e9))
+        error = table["std_error"].fillna(0) if "std_error" in table else 0.1
+        width = (table["upper"] - table["lower"]).fillna(0).clip(0, 1e9) if "upper" in table else 0
         for column in table:
             mine, theirs, loose = found[kind][column], table[column], 0.0
             if allowed and column != "estimate":
                 if allowed[0] is None:
                     continue
                 loose = allowed[0]
-            scale = {"statistic": 1 + abs(theirs), "p_value": 1.0, "std_error": unit}.get(
-                column, 2 * unit
+            scale = {"statistic": 1 + abs(theirs), "p_value": 1.0, "std_error": error}.get(
+                column, np.maximum(2 * error, width / 2)
             )
+            if loose and kind == "prediction intervals" and column in ("lower", "upper"):
+                scale = np.maximum(scale, tail_arm(theirs, table["estimate"]))
             close = abs(mine - theirs) <= 1e-7 * abs(theirs) + 1e-9 + (2e-3 + loose) * scale
             same = close | (mine == theirs) | (mine.isna() & theirs.isna())
             assert same.all(), f"{kind}, {column}: {mine.tolist()} against {theirs.tolist()}"
@@ -72,7 +80,7 @@ def test_counts_equal_rows_written_out(name):
     )
     assert len(counted.predict()) == len(case.data) < counted.nobs
     assert_same(numbers(name, counted), numbers(name, rows), name, "counts")
-    if "kernel" not in name:
+    if name not in contract.NO_BOOTSTRAP:
         tables = (numbers(name, bootstrap(fit)) for fit in (counted, rows))
         assert_same(*tables, name, "counts, resampled")
 
@@ -115,7 +123,7 @@ def test_clusters_of_one_equal_no_clusters(name):
     assert_same(numbers(name, CASES[name].fit(cluster="unit")), expected, name, "clusters of one")
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "kernel" not in name])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in contract.NO_BOOTSTRAP])
 def test_groups_named_at_the_fit_equal_groups_named_at_the_bootstrap(name):
     case = CASES[name]
     early = bootstrap(case.fit(cluster="c", strata="s"))
@@ -157,7 +165,7 @@ def test_it_pickles(name):
     copy = pickle.loads(pickle.dumps(fit))
     assert (type(copy), str(copy)) == (type(fit), str(fit))
     assert_same(numbers(name, copy), expected)
-    if "kernel" not in name:
+    if name not in contract.NO_BOOTSTRAP:
         clusters = CASES[name].data["c"]
         pd.testing.assert_frame_equal(
             *(bootstrap(f, cluster=clusters, strata=clusters % 4).tidy() for f in (copy, fit))
@@ -175,6 +183,9 @@ def test_it_pickles(name):
 )
 def test_each_option_changes_something_or_warns(name, option):
     case, value, before = CASES[name], contract.OPTIONS[option], plain(name)[0]
+    if harder := contract.HARDER.get((name, option)):
+        case = case._replace(options={**case.options, **harder})
+        before = case.fit()
     value = value.get(name, value[None]) if isinstance(value, dict) else value
     accepted = inspect.signature(getattr(js, name)).parameters
     along = {k: v for k, v in contract.ALONG_WITH.get(option, {}).items() if k in accepted}

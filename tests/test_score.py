@@ -47,12 +47,17 @@ def test_smoothed_score_is_right_where_probit_is_not(kernel):
     assert fit.predict(data).tolist() == (index > 0).astype(int).tolist()
 
 
-def test_standard_errors_match_the_spread_of_estimates(quiet):
-    samples = [single_index(seed=seed) for seed in range(150)]
-    assert_errors_match_spread([js.smoothed_score(FORMULA, data) for data in samples], 0.25)
-    assert_errors_match_spread(
-        [js.max_score("y ~ x1", data, draws=32) for data in samples[:80]], 0.3
-    )
+@pytest.mark.parametrize(
+    ("estimator", "formula", "options"),
+    [("smoothed_score", FORMULA, {}), ("max_score", "y ~ x1", {"draws": 32})],
+)
+def test_standard_errors_match_the_spread_of_estimates(estimator, formula, options, quiet):
+    """Loosely, as these estimates are far from normal; so their intervals are checked too."""
+    fits = [getattr(js, estimator)(formula, single_index(seed=s), **options) for s in range(150)]
+    assert_errors_match_spread(fits, 0.45)
+    truth, tables = pd.Series({"Intercept": 0.0, **BETA}), [f.conf_int().dropna() for f in fits]
+    covered = [truth[t.index].between(t["lower"], t["upper"]) for t in tables]
+    assert 0.9 <= np.mean(covered) <= 0.99
 
 
 def test_smoothed_score_resampling_path_and_invariance():

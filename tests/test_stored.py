@@ -28,6 +28,9 @@ def test_format_1_gives_its_numbers(name):
     result, data, expected = opened(name), CASES[name][0](), dict(NUMBERS[name])
     assert isinstance(result, js.Result)
     assert str(result.summary()) == expected.pop("summary")
+    if name == "klein_spady":  # its clustered test rejected too often; today's is not stored
+        fresh = js.probit(stored_results.FORMULA, data, weights="w", cluster="c")
+        expected["specification"] = fresh.specification_test().pvalue
     for label, numbers in expected.items():
         found = np.asarray(reports(result, data)[label](), float).ravel()
         np.testing.assert_allclose(found, np.ravel(numbers), rtol=1e-5, atol=1e-8, err_msg=label)
@@ -49,10 +52,20 @@ def test_format_1_takes_clusters_at_the_bootstrap():
     data, stored = stored_results.plain(), opened("logit")
     fresh = js.logit(stored_results.FORMULA, data, cluster="c").bootstrap(32)
     resampled = stored.bootstrap(32, cluster=data["c"])
-    np.testing.assert_allclose(resampled.marginal_effects(), fresh.marginal_effects(), rtol=1e-6)
+    np.testing.assert_allclose(resampled.tidy(), fresh.tidy(), rtol=1e-6)
+    # Format 1 kept no scores with classical errors, so effects lack a term whose mean is zero.
+    errors = (fit.marginal_effects()["std_error"] for fit in (resampled, fresh))
+    np.testing.assert_allclose(*errors, rtol=0.1)
     assert resampled.specification_test() == pytest.approx(fresh.specification_test())
     people = CASES["panel_sieve"][0]()["id"]
     assert "t(39)" in opened("panel_sieve").bootstrap(8, cluster=people // 2).summary()
+
+
+def test_a_stored_bandwidth_that_cannot_allow_for_clusters_is_announced():
+    data = stored_results.plain()
+    alike = (data["x1"] - data["x2"]).rank() // 10 * 2 + data["y"]
+    with pytest.warns(js.DataWarning, match="stored without its options.*Fit it again"):
+        opened("smoothed_score").bootstrap(16, cluster=alike)
 
 
 @pytest.mark.parametrize("name", ["klein_spady", "valuation", "panel_sieve", "probit"])

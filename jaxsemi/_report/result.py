@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import recorded_warnings
+from jaxsemi._errors import DataWarning, recorded_warnings, warn
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Hypothesis, Inference
 from jaxsemi._inference.resampling import Plan
@@ -162,6 +162,12 @@ class Result(Storable):
         """The fit of a regrouped sample. A result without a procedure keeps its estimate."""
         if self._procedure is not None:
             return replace(self._procedure.fit(sample), _procedure=self._procedure)
+        if self.bandwidth is not None and sample.sampling.repetition > 1.2:
+            warn(
+                "This result was stored without its options, so its bandwidth cannot allow for "
+                "these clusters, and its errors may be too small. Fit it again with cluster=.",
+                DataWarning,
+            )
         inference = replace(self._inference, sampling=self._sampling_of(sample))
         return replace(self, _sample=sample, _inference=inference)
 
