@@ -14,8 +14,10 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.typing import DTypeLike
 
 from jaxsemi._errors import DataError
+from jaxsemi._types import Device
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -63,7 +65,7 @@ def _find_device(name: str) -> Any:
 
 
 @contextmanager
-def placed(dtype: Any, device: Any) -> Iterator[None]:
+def placed(dtype: DTypeLike, device: Device) -> Iterator[None]:
     """Solve in `dtype` on `device`: a platform's name, a device, or a mesh to shard rows over."""
     name = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
     if name not in ("float32", "float64"):
@@ -87,7 +89,7 @@ def placed(dtype: Any, device: Any) -> Iterator[None]:
 
 
 @contextmanager
-def on_one_device(dtype: Any, device: Any) -> Iterator[None]:
+def on_one_device(dtype: DTypeLike, device: Device) -> Iterator[None]:
     """`placed`, for a model that sorts or compares rows, and so needs them whole and exact."""
     with placed(dtype, device):
         if single_precision() or isinstance(device, Mesh):

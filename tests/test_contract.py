@@ -34,7 +34,7 @@ def plain(name):
 
 
 def tail_arm(end, estimate):
-    """How fast a probability's limit moves with the critical value, on which its logit is linear."""
+    """How a probability's limit moves with the critical value, in which its logit is linear."""
     arm = end * (1 - end) * abs(logit(end) - logit(estimate))
     return arm.where(np.isfinite(arm), 0)
 

@@ -26,6 +26,7 @@ from jaxsemi._data.variables import Variable, typed, widened
 from jaxsemi._errors import DataError, DataWarning, first_line, quoted, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._limits import check_size
+from jaxsemi._types import Data
 
 INTERCEPT = "Intercept"
 
@@ -90,7 +91,7 @@ class Encoder:
             )
         return column
 
-    def complete_rows(self, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
+    def complete_rows(self, data: Data) -> tuple[pd.DataFrame, np.ndarray]:
         """The complete rows of new data, typed as the fitted ones, and which rows they are."""
         table = as_frame(data)
         absent = set(self.borrowed) - column_names(table)

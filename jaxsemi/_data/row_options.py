@@ -11,6 +11,7 @@ from jaxsemi._data.table import as_numbers
 from jaxsemi._errors import DataError, DataWarning, quoted, require_choice, warn
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import total
+from jaxsemi._types import PerRow
 
 _FEW_CLUSTERS = 30
 _MOST_COUNTED = 10**9  # NumPy subsamples no more
@@ -20,11 +21,11 @@ _MOST_COUNTED = 10**9  # NumPy subsamples no more
 class RowOptions:
     """Each but `missing` is a column's name, or one value for each row."""
 
-    weights: Any = None
-    frequencies: Any = None
-    trials: Any = None
-    cluster: Any = None
-    strata: Any = None
+    weights: PerRow = None
+    frequencies: PerRow = None
+    trials: PerRow = None
+    cluster: PerRow = None
+    strata: PerRow = None
     missing: str = "drop"
 
 

@@ -29,6 +29,7 @@ from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._limits import check_size
 from jaxsemi._runtime import each_host, many_hosts
+from jaxsemi._types import Data, PerRow
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Sample:
         return self.sampling.counts
 
     @property
-    def listed(self) -> Any:
+    def listed(self) -> np.ndarray | slice:
         """One row for each kept row of the table."""
         return slice(None) if self.origins is None else np.diff(self.origins, prepend=-1) > 0
 
@@ -90,7 +91,7 @@ class Sample:
         column = per_row(f"{option}=", source, labels, or_by_position=True)
         return column if self.origins is None else column.iloc[self.origins]
 
-    def regrouped(self, **groups: Any) -> "Sample":
+    def regrouped(self, **groups: PerRow) -> "Sample":
         """The sample as if `cluster=` or `strata=` had been given at the fit."""
         given = {
             k: self._beside_rows(k, source) for k, source in groups.items() if source is not None
@@ -125,7 +126,9 @@ def _counted_rows(options: Mapping[str, pd.Series], kept: np.ndarray) -> np.ndar
     return counts[counts > 0]
 
 
-def _split_by_outcome(outcome: pd.Series, trials: pd.Series, counts: np.ndarray) -> Any:
+def _split_by_outcome(
+    outcome: pd.Series, trials: pd.Series, counts: np.ndarray
+) -> tuple[np.ndarray, pd.Series, np.ndarray]:
     """Each row as its successes and its failures: their origins, outcomes and frequencies."""
     each, remedy = as_numbers(trials), f"With trials=, it counts successes out of {trials.name!r}."
     successes = whole_counts(outcome, remedy, each) * counts / each
@@ -136,12 +139,12 @@ def _split_by_outcome(outcome: pd.Series, trials: pd.Series, counts: np.ndarray)
 
 def build_sample(
     formula: str,
-    data: Any,
+    data: Data,
     rows: RowOptions,
     *,
     intercept: bool,
     binary: bool = True,
-    extras: Mapping[str, Any] | None = None,
+    extras: Mapping[str, PerRow] | None = None,
     leading: str | None = None,
 ) -> Sample:
     """Check and encode. `extras` are further per-row options, kept in step with the rows.

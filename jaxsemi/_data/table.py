@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._errors import DataError, DataWarning, quoted, suggestion, warn
+from jaxsemi._types import Data
 
 
 def _is_polars(value: Any) -> bool:
     return type(value).__module__.startswith("polars")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: Data) -> pd.DataFrame:
     """The table as a frame, which may still share the caller's memory."""
     if isinstance(data, pd.DataFrame):
         return data

@@ -9,18 +9,19 @@ from jaxsemi._data.checks import DISCRETE_BELOW, distinct_values
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_numbers
 from jaxsemi._errors import DataError
+from jaxsemi._types import PerRow
 
 
-def is_automatic(trim: Any) -> bool:
+def is_automatic(trim: PerRow) -> bool:
     return isinstance(trim, str) and trim == "auto"
 
 
-def trim_by_row(trim: Any) -> Any:
+def trim_by_row(trim: PerRow) -> Any:
     """`trim` if it names or holds one value per row, else None."""
     return None if trim is None or isinstance(trim, Real) or is_automatic(trim) else trim
 
 
-def chosen_trimming(sample: Sample, x: np.ndarray, trim: Any) -> np.ndarray:
+def chosen_trimming(sample: Sample, x: np.ndarray, trim: PerRow) -> np.ndarray:
     """One for each row that the user's `trim` leaves in the outer sum, else zero."""
     kept = np.ones(len(sample.y))
     if trim_by_row(trim) is not None:

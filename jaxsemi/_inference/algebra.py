@@ -1,9 +1,11 @@
 """Small pieces of linear algebra."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
+
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
 def invert(bread: np.ndarray) -> np.ndarray | None:
@@ -23,13 +25,13 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
     return (vectors / np.sqrt(values)) @ vectors.T
 
 
-def membership(groups: np.ndarray, values: Any = 1.0) -> sparse.csr_array:
+def membership(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
     """(rows, groups), with each row's value in its group's column."""
     entries = np.broadcast_to(values, groups.shape).astype(np.float64)
     return sparse.csr_array((entries, groups, np.arange(len(groups) + 1)))
 
 
-def sum_by(rows: Any, groups: np.ndarray) -> Any:
+def sum_by(rows: Matrix, groups: np.ndarray) -> Any:
     return membership(groups).T @ rows
 
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from jaxsemi._errors import DataError
+from jaxsemi._inference.algebra import Matrix
 from jaxsemi._inference.intervals import Shape, Uncertainty
 from jaxsemi._inference.resampling import Plan, Resampler, in_batches, resample
 from jaxsemi._inference.sampling import Sampling
@@ -15,7 +16,7 @@ from jaxsemi._inference.sampling import Sampling
 class Influence(NamedTuple):
     """An estimate's error is the sum over rows of `rows @ jacobian.T`."""
 
-    rows: Any  # dense or sparse; None if the model itself gives the whole covariance
+    rows: Matrix | None  # None if the model itself gives the whole covariance
     jacobian: np.ndarray
     known: Any = 0.0  # covariance, before the jacobian, that the rows do not show
 
@@ -35,7 +36,12 @@ class BandwidthPath(NamedTuple):
     converged: np.ndarray
 
 
-def along_path(solve: Any, bandwidths: np.ndarray, cells: int, progress: bool) -> BandwidthPath:
+def along_path(
+    solve: Callable[[np.ndarray], tuple[np.ndarray, ...]],
+    bandwidths: np.ndarray,
+    cells: int,
+    progress: bool,
+) -> BandwidthPath:
     return BandwidthPath(
         *in_batches(solve, iter(bandwidths), len(bandwidths), cells, "bandwidths", progress)
     )

@@ -92,7 +92,13 @@ class Inference:
     def critical(self, alpha: float) -> float:
         return critical_value(alpha, self.uncertainty.df)
 
-    def table(self, values: Any, variances: Any, alpha: float, within: Any = None) -> pd.DataFrame:
+    def table(
+        self,
+        values: np.ndarray,
+        variances: np.ndarray,
+        alpha: float,
+        within: tuple[float, float] | None = None,
+    ) -> pd.DataFrame:
         """Estimates with their errors and intervals, which stay `within` any two limits."""
         error = np.sqrt(variances)
         ends = (values + sign * self.critical(alpha) * error for sign in (-1, 1))

@@ -24,7 +24,9 @@ def p_value(estimate: Any, std_error: Any, df: float) -> Any:
     return 2 * (ndtr(ratio) if df == np.inf else stdtr(df, ratio))
 
 
-def interval_frame(estimate: Any, std_error: Any, lower: Any, upper: Any) -> pd.DataFrame:
+def interval_frame(
+    estimate: np.ndarray, std_error: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> pd.DataFrame:
     columns = {"estimate": estimate, "std_error": std_error, "lower": lower, "upper": upper}
     return pd.DataFrame(columns)
 

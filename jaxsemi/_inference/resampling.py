@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxsemi._errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._progress import progress_bar
+from jaxsemi._types import Numbers
 
 _CELLS_PER_BATCH = 2**16
 _LARGEST_BATCH = 32
@@ -36,8 +37,8 @@ class Draws(NamedTuple):
 
 
 def in_batches(
-    compute: Callable[[np.ndarray], Sequence[Any]],
-    inputs: Iterator[Any],
+    compute: Callable[[np.ndarray], Sequence[Numbers]],
+    inputs: Iterator[np.ndarray],
     count: int,
     cells: int,
     label: str,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import repeat
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
 from jaxsemi._runtime import fetch, put_rows
 
+RowModel = Callable[[Array, Array], Array]  # from parameters and rows to a number for each row
 _BLOCK = 8192  # rows at a time, as each may hold a quadrature
 
 
@@ -53,17 +54,19 @@ def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @program(static=1)
-def _mean(function: Any, params: Array, x: Array) -> Array:
+def _mean(function: RowModel, params: Array, x: Array) -> Array:
     return function(params, x)
 
 
 @program(static=1)
-def _gradients(function: Any, params: Array, x: Array) -> Array:
+def _gradients(function: RowModel, params: Array, x: Array) -> Array:
     return jax.vmap(jax.grad(lambda p, row: function(p, row[None])[0]), (None, 0))(params, x)
 
 
 @program(static=1)
-def _linearize(function: Any, params: Array, x: Array, direction: Array | None, mass: Array) -> Any:
+def _linearize(
+    function: RowModel, params: Array, x: Array, direction: Array | None, mass: Array
+) -> tuple[Array, Array]:
     rows, pull_back = jax.vjp(lambda p: value_or_slope(partial(function, p), x, direction), params)
     return rows, pull_back(mass)[0]
 
@@ -78,7 +81,7 @@ def _blocks(rows: np.ndarray, mode: str = "edge") -> Iterator[Array]:
 class ParametricResponse:
     """A known JAX function `function(params, x)` of each row; for `interval`, a probability."""
 
-    function: Callable[[Array, Array], Array]
+    function: RowModel
     params: np.ndarray
     scale: str = "probit"  # on which intervals are symmetric, so that they stay inside [0, 1]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxsemi._inference.algebra import inverse_root, membership, sum_by
+from jaxsemi._inference.algebra import Matrix, inverse_root, membership, sum_by
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total
 
@@ -17,7 +17,7 @@ _MOST_CELLS = 2**25
 _MOST_SINGLE_DRAWS = 2**20
 
 
-def _scaled(rows: Any, factors: np.ndarray) -> Any:
+def _scaled(rows: Matrix, factors: np.ndarray) -> Any:
     return sparse.diags_array(factors) @ rows if sparse.issparse(rows) else (rows.T * factors).T
 
 
@@ -123,7 +123,7 @@ class Sampling:
         parts += [f"t({self.degrees_of_freedom:,})" * (self.units is not None)]
         return ", ".join(filter(None, parts))
 
-    def covariance(self, influence: Any, jacobian: np.ndarray | None = None) -> np.ndarray:
+    def covariance(self, influence: Matrix, jacobian: np.ndarray | None = None) -> np.ndarray:
         """Of an estimate whose error is the sum of the rows of `influence @ jacobian.T`.
 
         For an M-estimator those rows are the scores times the inverse of the bread. They may
@@ -170,7 +170,9 @@ class Sampling:
         stretch = vectors / (1 - np.minimum(leverages, _MOST_LEVERAGE))[:, None]
         return np.einsum("ij,ijk->ik", whitened, (stretch @ vectors.mT)[clusters]) @ root
 
-    def _draw(self, rng: np.random.Generator, sizes: np.ndarray, count: int, again: bool) -> Any:
+    def _draw(
+        self, rng: np.random.Generator, sizes: np.ndarray, count: int, again: bool
+    ) -> np.ndarray:
         """How often each of some bundles of `sizes` units is drawn."""
         units = int(sizes.sum())
         if units > max(_MOST_SINGLE_DRAWS, len(sizes)):

@@ -20,8 +20,10 @@ from jaxsemi._errors import (
     warn,
     warn_unused,
 )
+from jaxsemi._report.result import Result
 from jaxsemi._runtime import in_float64, on_one_device, placed
 from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._types import Data, Start
 from jaxsemi._user_functions import snapshot
 
 _SINGLE_PRECISION_LIMIT = 0.05  # standard errors
@@ -41,13 +43,13 @@ class Options:
     progress: bool = True
     changed: frozenset[str] = frozenset()  # the arguments that the user moved from their defaults
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         return build_sample(formula, data, rows, intercept=self.intercept)
 
-    def fit(self, sample: Sample) -> Any:
+    def fit(self, sample: Sample) -> Result:
         raise NotImplementedError
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         """What a result keeps, to fit again before it resamples. An optimiser does not pickle."""
         steps = self.max_steps if self.optimizer is None else None
         return replace(self, optimizer=None, max_steps=steps, changed=frozenset())
@@ -56,7 +58,7 @@ class Options:
         warn_unused([name for name in names if name in self.changed], when)
 
 
-def _differs(value: Any, default: Any) -> bool:
+def _differs(value: object, default: object) -> bool:
     return value is not default and not (np.isscalar(value) and value == default)
 
 
@@ -98,12 +100,11 @@ def check_optimizer(optimizer: Optimizer, max_steps: int | None, default: int = 
     return max_steps
 
 
-def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
-    named = isinstance(start, Mapping | pd.Series)
+def start_vector(start: Start, names: list[str] | None) -> np.ndarray:
     try:
-        values = np.array(
-            [start[name] for name in names or start.keys()] if named else start, float
-        )
+        if isinstance(start, Mapping | pd.Series):
+            start = [start[name] for name in names or start.keys()]
+        values = np.array(start, float)
     except (KeyError, TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or not np.isfinite(values).all() or len(values) != len(names or values):
@@ -114,10 +115,10 @@ def start_vector(start: Any, names: list[str] | None) -> np.ndarray:
     return values
 
 
-def start_names(start: Any) -> list[str]:
+def start_names(start: Start) -> list[str]:
     if isinstance(start, Mapping | pd.Series):
         return [str(name) for name in dict(start)]
-    return [f"theta{position}" for position in range(len(start))]
+    return [f"theta{position}" for position in range(len(np.asarray(start)))]
 
 
 def choose_vcov(vcov: str, kinds: Sequence[str], sample: Sample) -> str:

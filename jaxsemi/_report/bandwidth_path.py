@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsemi._errors import ConvergenceWarning, DataError, warn
 from jaxsemi._report import plots
@@ -15,7 +16,9 @@ from jaxsemi._runtime import in_float64
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class WithBandwidthPath(Result):
     @in_float64
-    def bandwidth_path(self, bandwidths: Any = None, *, progress: bool = True) -> pd.DataFrame:
+    def bandwidth_path(
+        self, bandwidths: ArrayLike | None = None, *, progress: bool = True
+    ) -> pd.DataFrame:
         """The coefficients and the objective at each bandwidth, starting from this fit.
 
         By default, 16 bandwidths from a third of this fit's to three times it.
@@ -36,7 +39,7 @@ class WithBandwidthPath(Result):
         values, index = np.column_stack([params, objective]), pd.Index(widths, name="bandwidth")
         return pd.DataFrame(values, index, [*estimate.names, "objective"])
 
-    def plot_bandwidths(self, bandwidths: Any = None, *, ax: Any = None) -> Any:
+    def plot_bandwidths(self, bandwidths: ArrayLike | None = None, *, ax: Any = None) -> Any:
         """Each free coefficient against the bandwidth. Returns the matplotlib axes."""
         path = self.bandwidth_path(bandwidths)
         return plots.bandwidth_path(path, self.conf_int(), self.bandwidth or 0.0, ax)

@@ -14,6 +14,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_rows
 from jaxsemi._runtime import in_float64
+from jaxsemi._types import Data
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -21,7 +22,9 @@ class MeanModel(Result):
     _response: Response
 
     @in_float64
-    def predict(self, new_data: Any = None, *, interval: bool = False, alpha: float = 0.05) -> Any:
+    def predict(
+        self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
+    ) -> Any:
         """E[y | x] for each row as a Series; with `interval`, a DataFrame with its interval."""
         response, sample = self._response, self._sample
         if interval:
@@ -32,7 +35,7 @@ class MeanModel(Result):
 
     @in_float64
     def marginal_effects(
-        self, at: Any = None, *, variables: Any = None, alpha: float = 0.05
+        self, at: Data | str | None = None, *, variables: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """Each variable's effect on E[y | x], through every term in which it appears.
 
@@ -60,7 +63,9 @@ class MeanModel(Result):
                 labels.append(label)
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=labels, names=["at"])
 
-    def plot_effects(self, at: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_effects(
+        self, at: Data | str | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
         """Marginal effects with their intervals. Returns the matplotlib axes."""
         label = f"effect on {plots.mean_label(self._sample)}"
         return plots.intervals(self.marginal_effects(at, alpha=alpha), label, ax)

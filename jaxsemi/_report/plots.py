@@ -1,14 +1,18 @@
 """Drawing. Every function takes matplotlib axes, or makes them, and returns them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError
 from jaxsemi._extras import import_extra
 from jaxsemi._inference.counts import Counts
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _GREY = "0.45"
 
@@ -24,7 +28,7 @@ def mean_label(sample: Sample) -> str:
     return f"P({sample.outcome} = {sample.success})"
 
 
-def panels(count: int, ax: Any) -> list[Any]:
+def panels(count: int, ax: Any) -> list["Axes"]:
     """`count` axes: those given, or a new grid of them."""
     if ax is not None:
         given = list(np.ravel(ax))
@@ -35,9 +39,8 @@ def panels(count: int, ax: Any) -> list[Any]:
     columns = min(count, 2 if count == 4 else 3)
     rows = -(-count // columns)
     size = (6.4, 4.2) if count == 1 else (4 * columns, 3.2 * rows)
-    axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[
-        1
-    ].ravel()
+    _, grid = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    axes = grid.ravel()
     for unused in axes[count:]:
         unused.remove()
     for used in axes[:count]:
@@ -45,18 +48,18 @@ def panels(count: int, ax: Any) -> list[Any]:
     return list(axes[:count])
 
 
-def returned(axes: list[Any]) -> Any:
+def returned(axes: list["Axes"]) -> Any:
     return axes[0] if len(axes) == 1 else np.array(axes)
 
 
-def label(ax: Any, x: object, y: object, legend: bool = True) -> Any:
+def label(ax: "Axes", x: object, y: object, legend: bool = True) -> "Axes":
     ax.set(xlabel=literal(x), ylabel=literal(y))
     if legend:
         ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float) -> None:
+def curve(ax: "Axes", x: ArrayLike, band: pd.DataFrame, name: str, alpha: float) -> None:
     color = ax.plot(x, band["estimate"], label=name)[0].get_color()
     legend = f"{100 * (1 - alpha):g}% band"
     ax.fill_between(
@@ -65,7 +68,7 @@ def curve(ax: Any, x: Any, band: pd.DataFrame, name: str, alpha: float) -> None:
 
 
 def density_strip(
-    ax: Any, values: np.ndarray, rows: Counts, span: tuple[float, float], name: str
+    ax: "Axes", values: np.ndarray, rows: Counts, span: tuple[float, float], name: str
 ) -> None:
     """A histogram along the bottom of the axes, in room made below what is drawn."""
     counts, edges = np.histogram(
@@ -84,11 +87,11 @@ def density_strip(
     ax.set_ylim(floor, high)
 
 
-def comparison(ax: Any, x: Any, y: Any, name: str) -> None:
+def comparison(ax: "Axes", x: ArrayLike, y: ArrayLike, name: str) -> None:
     ax.plot(x, y, "--", color="C1", label=name)
 
 
-def points(ax: Any, x: Any, y: Any, name: str) -> None:
+def points(ax: "Axes", x: ArrayLike, y: ArrayLike, name: str) -> None:
     ax.plot(x, y, "o", color=_GREY, markersize=4, label=name)
 
 
@@ -97,9 +100,7 @@ def binned_means(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Means of x and the outcome at each value of x, or in its quantile bins if it has many."""
     shown = np.ones(len(x), bool) if shown is None else shown
-    x = x[shown]
-    y = sample.y[shown]
-    weights = sample.weights[shown]
+    x, y, weights = x[shown], sample.y[shown], sample.weights[shown]
     counts = sample.counts.subset(shown)
     edges = np.unique(x)
     if len(edges) > bins:

@@ -16,6 +16,7 @@ from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.tables import Table, TableText, number
 from jaxsemi._runtime import in_float64
+from jaxsemi._types import PerRow
 
 _RARE = 30  # rows; a column that is nonzero in fewer can vanish from a resample
 
@@ -66,12 +67,11 @@ class Result(Storable):
     def nobs(self) -> int:
         return self._sample.sampling.nobs
 
-    def _series(self, values: Any) -> pd.Series:
+    def _series(self, values: np.ndarray) -> pd.Series:
         """Values that describe the coefficients' errors, and so are NaN where there are none."""
         estimate = self._inference.estimate
-        values = np.array(values[: len(estimate.names)], float)
-        values[[j for j in (estimate.pivot, estimate.boundary) if j in range(len(values))]] = np.nan
-        return pd.Series(values, index=estimate.names)
+        lacking = [j in (estimate.pivot, estimate.boundary) for j in range(len(estimate.names))]
+        return pd.Series(np.where(lacking, np.nan, values[: len(lacking)]), index=estimate.names)
 
     @property
     def params(self) -> pd.Series:
@@ -172,7 +172,7 @@ class Result(Storable):
         return replace(self, _sample=sample, _inference=inference)
 
     @in_float64
-    def _resampled(self, plan: Plan, cluster: Any, strata: Any) -> Self:
+    def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
         with recorded_warnings(self.notes) as notes:
             fit = self
             if cluster is not None or strata is not None:
@@ -185,8 +185,8 @@ class Result(Storable):
         self,
         draws: int = 999,
         *,
-        cluster: Any = None,
-        strata: Any = None,
+        cluster: PerRow = None,
+        strata: PerRow = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Self:

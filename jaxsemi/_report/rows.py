@@ -1,7 +1,6 @@
 """Computing something for each row of a user's table."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +9,13 @@ from jaxsemi._data.formula import Encoder
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError
+from jaxsemi._types import Data
 
 Compute = Callable[[np.ndarray], pd.DataFrame]
 """From encoded rows to one row of results each."""
 
 
-def for_new_rows(encoder: Encoder, data: Any, compute: Compute) -> pd.DataFrame:
+def for_new_rows(encoder: Encoder, data: Data, compute: Compute) -> pd.DataFrame:
     """Results indexed like `data`, with NaN for incomplete rows."""
     table = as_frame(data)
     frame, complete = encoder.complete_rows(table)
@@ -25,7 +25,7 @@ def for_new_rows(encoder: Encoder, data: Any, compute: Compute) -> pd.DataFrame:
     return found.reindex(range(len(table))).set_axis(table.index)
 
 
-def for_rows(sample: Sample, data: Any, compute: Compute) -> pd.DataFrame:
+def for_rows(sample: Sample, data: Data, compute: Compute) -> pd.DataFrame:
     """`for_new_rows`, or the same for the fitted rows if `data` is None."""
     if data is not None:
         return for_new_rows(sample.encoder, data, compute)

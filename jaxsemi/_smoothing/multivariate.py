@@ -1,6 +1,6 @@
 """Kernel regression on several covariates, in memory linear in the rows."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,9 @@ _SHARES = np.linalg.solve(np.vander(1 / _PRECISIONS, increasing=True).T, np.eye(
 class Omission(NamedTuple):
     """For cross-validation: a target's fit leaves out the sources of its own unit."""
 
-    targets: Any
-    sources: Any
-    staying: Any  # the share of such a source that stays in, as other copies of a counted row do
+    targets: Array
+    sources: Array
+    staying: Array  # the share of such a source that stays in, as other copies of a counted row do
 
 
 def radial_kernel(name: str, square: Array, dimension: int) -> Array:

@@ -44,7 +44,7 @@ def _evaluate(coefficients: Array, x: Array, degree: int) -> Array:
 class SplineDensity(NamedTuple):
     """A mixture of splines that start at low, low + step, and so on; trailing weights may be 0."""
 
-    weights: Any
+    weights: Array
     low: Any
     step: Any
 

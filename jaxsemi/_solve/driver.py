@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxsemi._types import Scalar
+
 T = TypeVar("T")
 Loss = Callable[[Array], Array]
 Optimizer: TypeAlias = optax.GradientTransformation | None
@@ -58,14 +60,14 @@ class _Search(NamedTuple):
     too_long: Array
     trials: Array
     steps: Array
-    memory: Any
+    memory: optax.OptState
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def _lbfgs(loss: Loss, start: Array, tolerance: Any, max_steps: Any, memory: int) -> _Search:
+def _lbfgs(loss: Loss, start: Array, tolerance: Scalar, max_steps: Scalar, memory: int) -> _Search:
     """optax's L-BFGS directions under a bisection search for the weak Wolfe conditions.
 
     The search is unrolled into the main loop, one evaluation a turn. optax's own nests a
@@ -112,7 +114,11 @@ def _lbfgs(loss: Loss, start: Array, tolerance: Any, max_steps: Any, memory: int
 
 
 def _follow(
-    loss: Loss, start: Array, tolerance: Any, max_steps: Any, optimizer: Any
+    loss: Loss,
+    start: Array,
+    tolerance: Scalar,
+    max_steps: Scalar,
+    optimizer: optax.GradientTransformation,
 ) -> tuple[Array, Array, Array, Array]:
     """Any optax optimiser, with or without a line search of its own."""
     optimizer = optax.with_extra_args_support(optimizer)
@@ -138,8 +144,8 @@ def minimize(
     loss: Loss,
     start: Array,
     *,
-    tolerance: Any,
-    max_steps: Any,
+    tolerance: Scalar,
+    max_steps: Scalar,
     optimizer: Optimizer = None,
     memory: int = 10,
 ) -> Solution:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._solve.driver import Solution, Status, select
+from jaxsemi._types import Scalar
 
 
 def solve_with_feedback(
@@ -63,8 +64,8 @@ def iterate(
     step: Callable[[Array], tuple[Array, Array]],
     start: Array,
     *,
-    tolerance: Any,
-    max_steps: Any,
+    tolerance: Scalar,
+    max_steps: Scalar,
     damped: bool = False,
 ) -> Solution:
     """Apply `step`, which returns the next point and its distance from a solution, until near.

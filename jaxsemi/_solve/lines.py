@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._solve.driver import select
+from jaxsemi._types import Scalar
 
 _NEAREST = 192  # rows in view of a walk between corners
 _INSIDE = 1e-8
@@ -28,7 +29,7 @@ def _crossings(index: Array, slope: Array, votes: Array) -> tuple[Array, Array, 
     return at, jnp.sign(slope) * votes, jnp.where(before, votes, 0).sum()
 
 
-def best_segment(index: Array, slope: Array, votes: Array, low: Any, high: Any) -> Segment:
+def best_segment(index: Array, slope: Array, votes: Array, low: Scalar, high: Scalar) -> Segment:
     """The exact maximum over index + step * slope, for steps between `low` and `high`.
 
     Of several segments that tie, this gives the middle one.
@@ -62,7 +63,7 @@ class Walker(NamedTuple):
 
 
 def anneal(
-    landscape: Landscape, walker: Walker, key: Array, hot: Any, cold: Any, steps: Any
+    landscape: Landscape, walker: Walker, key: Array, hot: Scalar, cold: Scalar, steps: Scalar
 ) -> Walker:
     """Walk along random lines, preferring high values more strongly as the walk cools.
 
@@ -108,7 +109,7 @@ def anneal(
 
 
 def walk_edges(
-    rows: Array, gains: Array, start: Array, key: Array, temperature: Any, steps: Any
+    rows: Array, gains: Array, start: Array, key: Array, temperature: Scalar, steps: Scalar
 ) -> Array:
     """The best point of a walk between corners, maximising the sum of gains * 1{rows @ b > 0}.
 

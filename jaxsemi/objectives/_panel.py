@@ -11,12 +11,13 @@ from jax.typing import ArrayLike
 
 from jaxsemi._errors import DataError, require_count
 from jaxsemi._smoothing.splines import SplineDensity
+from jaxsemi._types import Scalar
 from jaxsemi.objectives._arguments import as_floats, in_callers_precision
 
 _GAUSS_NODES = 4
 
 
-def log_probability(cdf: Array, y: Any, floor: Any) -> Array:
+def log_probability(cdf: Array, y: Any, floor: Scalar) -> Array:
     """Of an answer, if with probability 2 * floor it is given at random."""
     return jnp.log(floor + (1 - 2 * floor) * jnp.where(y > 0.5, cdf, 1 - cdf))
 

@@ -13,6 +13,7 @@ from jaxsemi._smoothing.engine import adaptive_engine
 from jaxsemi._smoothing.kernels import Kernel, get_kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother, check_smoother
 from jaxsemi._smoothing.repeats import Repeats
+from jaxsemi._types import Scalar
 from jaxsemi.objectives._arguments import as_bandwidth, as_floats, in_callers_precision, like_index
 
 RowLoss = Callable[[Array, Array, Any], Array]
@@ -22,7 +23,7 @@ def squared_error(fit: Array, y: Array, _floor: Any) -> Array:
     return (y - fit) ** 2
 
 
-def bernoulli_loss(fit: Array, y: Array, floor: Any) -> Array:
+def bernoulli_loss(fit: Array, y: Array, floor: Scalar) -> Array:
     """Minus the log-likelihood, continued as a parabola outside [floor, 1 - floor].
 
     The continuation is still least at the true probability, and it stays finite and twice
@@ -43,7 +44,7 @@ def leave_one_out_loss(
     y: Array,
     weights: Array,
     trim: Any,
-    floor: Any,
+    floor: Scalar,
     repeats: Repeats | None = None,
 ) -> Array:
     fit = smoother.leave_one_out(u, y, weights, repeats)

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxsemi._smoothing.isotonic import pool_adjacent, sort_and_pool
+from jaxsemi._types import Numbers, Scalar
 
 CELLS = 192
 _STRETCH = 2.5  # the grid is even within about this many deviations, and widens beyond
@@ -16,8 +17,8 @@ _STRETCH = 2.5  # the grid is even within about this many deviations, and widens
 class Between(NamedTuple):
     """Each row's place between two neighbouring nodes."""
 
-    left: Any
-    share: Any  # that goes to the right-hand node
+    left: Numbers
+    share: Numbers  # that goes to the right-hand node
 
     def spread(self, values: Array, nodes: int) -> Array:
         share = self.share.reshape(-1, *[1] * (values.ndim - 1))
@@ -52,7 +53,7 @@ def _grid_cdf(place: Between, y: Array, weights: Array) -> Array:
     return pool_adjacent(place.spread(weights * y, CELLS), place.spread(weights, CELLS))
 
 
-def _imputation_factor(points: Any, cdf: Array, kappa: Any) -> Array:
+def _imputation_factor(points: Any, cdf: Array, kappa: Scalar) -> Array:
     """The integral of (mean - s) dF(s) up to each point, over kappa + F(1 - F).
 
     Mass that the isotonic fit leaves beyond the points is put on the first and the last.
@@ -63,7 +64,7 @@ def _imputation_factor(points: Any, cdf: Array, kappa: Any) -> Array:
 
 
 def imputed_errors(
-    exact: bool, index: Array, y: Array, weights: Array, near: Array, kappa: Any
+    exact: bool, index: Array, y: Array, weights: Array, near: Array, kappa: Scalar
 ) -> Array:
     """E[error | y, x] of Tanaka and Hoshino's (2.9), by sorting or on a grid."""
     if exact:
@@ -93,7 +94,7 @@ class Working(NamedTuple):
 
 
 def smoothed_scores(
-    standardized: Array, y: Array, weights: Array, smoothing: Any, kappa: Any
+    standardized: Array, y: Array, weights: Array, smoothing: Scalar, kappa: Scalar
 ) -> Working:
     """Efficient scores, with F the isotonic fit after smoothing its jumps."""
     place = locate(standardized)

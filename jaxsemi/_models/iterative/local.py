@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._models.iterative.error_law import Between
+from jaxsemi._types import Scalar
 
 
 class LocalRows(NamedTuple):
@@ -39,7 +40,7 @@ def local_least_squares(
     constant: Array,
     weights: Array,
     weighted_response: Array,
-    bandwidth: Any,
+    bandwidth: Scalar,
     ridges: tuple[float, float] | None,
 ) -> tuple[Curves, Array]:
     """The fit, and each row's variance of fit per unit of weight, from which its leverage follows.

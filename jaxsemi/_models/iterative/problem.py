@@ -42,9 +42,8 @@ class CurveLayout:
         scale = np.abs(constants[..., :1])
         curves = state.coefficients.curves @ self.varying_basis.T / scale[..., None]
         means = np.einsum("m,...mp->...p", self.mass, curves)
-        curves[..., : self.intercept] -= means[
-            ..., None, : self.intercept
-        ]  # its level is not identified
+        # The level of a varying intercept is not identified.
+        curves[..., : self.intercept] -= means[..., None, : self.intercept]
         named = np.empty((*scale.shape[:-1], self.columns))
         named[..., self.constant] = constants / scale
         named[..., self.varying] = means[..., self.intercept :]
@@ -80,9 +79,7 @@ class IterativeProblem:
     size: float  # the number of independent rows
 
     def _placed(self) -> LocalRows:
-        return jax.tree.map(put_rows, self.rows._replace(nodes=None))._replace(
-            nodes=self.rows.nodes
-        )
+        return jax.tree.map(put_rows, self.rows)._replace(nodes=self.rows.nodes)
 
     @cached_property
     def _cells(self) -> int:
@@ -123,9 +120,8 @@ class IterativeProblem:
             )
             # An iteration that is still circling a solution has located it well enough for a draw.
             circling = found.gradient_norm * np.sqrt(self.size) < 10 * _NEGLIGIBLE_CYCLE
-            return self.layout.params(found.params), (found.status != Status.NOT_FINITE) & (
-                circling | afresh
-            )
+            finite = found.status != Status.NOT_FINITE
+            return self.layout.params(found.params), finite & (circling | afresh)
 
         return Resampler(refit, self._cells)
 
@@ -178,7 +174,7 @@ def arrange(
     pivot: int,
     varying: list[int],
     intercept: bool,
-    nodes: Any = None,
+    nodes: np.ndarray | None = None,
 ) -> tuple[CurveLayout, LocalRows]:
     """With `nodes`, the last column of the sample is z, and no regressor."""
     x, sampling, weights = sample.x, sample.sampling, sample.weights

@@ -14,10 +14,12 @@ from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
+from jaxsemi._models.iterative.programs import State
 from jaxsemi._models.iterative.result import ErrorDistribution, IterativeResult, MonotoneLink
 from jaxsemi._models.options import Options, start_vector, warn_if_unclustered
-from jaxsemi._report.result import resampling_plan
+from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._smoothing.engine import ENGINES
+from jaxsemi._types import Start
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class IterativeRefits(Refits):
 
 
 def _normal_error(
-    sample: Sample, index: np.ndarray, problem: IterativeProblem, state: Any
+    sample: Sample, index: np.ndarray, problem: IterativeProblem, state: State
 ) -> ErrorDistribution:
     scale = abs(state.coefficients.constants @ problem.layout.constant_basis[0])
     mean = sample.counts.mean(
@@ -58,10 +60,10 @@ class IterativeOptions(Options):
     normalize: str | None
     engine: str
     kappa: float | None
-    start: Any
+    start: Start
     draws: int | None
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         return replace(super().for_refits(result), vcov="none")
 
     def checked(self, sample: Sample, columns: int) -> tuple[int, Whitening]:
@@ -84,7 +86,7 @@ class IterativeOptions(Options):
             review_pivot(names, pivot, distinct, white.transform @ (pulls @ white.z) / errors)
         return pivot, white
 
-    def _start(self, layout: CurveLayout, names: list[str]) -> Any:
+    def _start(self, layout: CurveLayout, names: list[str]) -> State | None:
         if self.start is None:
             return None
         coefficients = start_vector(self.start, names)

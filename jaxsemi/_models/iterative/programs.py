@@ -13,6 +13,7 @@ from jaxsemi._models.iterative import error_law
 from jaxsemi._models.iterative.local import Curves, LocalRows, local_least_squares
 from jaxsemi._solve.driver import Solution, over_batch
 from jaxsemi._solve.fixed_point import iterate
+from jaxsemi._types import Numbers, Scalar
 
 # Prior precisions of a curve's level and of its change per bandwidth, in standard deviations
 # of the index. They steady small samples and thin stretches of z, and fade as rows are added.
@@ -31,18 +32,23 @@ class Variant(NamedTuple):
 
 
 class Settings(NamedTuple):
-    kappa: Any
-    tolerance: Any
-    max_steps: Any
+    kappa: Scalar
+    tolerance: Scalar
+    max_steps: Scalar
 
 
 class State(NamedTuple):
     coefficients: Curves
-    offset: Any
+    offset: Numbers
 
 
 def _fit(
-    variant: Variant, rows: LocalRows, weights: Array, weighted: Array, bandwidth: Any, ridges: Any
+    variant: Variant,
+    rows: LocalRows,
+    weights: Array,
+    weighted: Array,
+    bandwidth: Scalar,
+    ridges: Any,
 ) -> tuple[State, Array]:
     ones = jnp.ones((len(weights), int(not variant.has_intercept)))
     (curves, constants), variance = local_least_squares(
@@ -66,7 +72,7 @@ def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
     return State(coefficients, -(mass @ index) / mass.sum() / scale * (variant.method != "paper"))
 
 
-def _start(variant: Variant, rows: LocalRows, bandwidth: Any) -> State:
+def _start(variant: Variant, rows: LocalRows, bandwidth: Scalar) -> State:
     """The local linear probability model."""
     mass, ridges = rows.weights * rows.near, None if variant.method == "paper" else RIDGES
     return _rescaled(
@@ -74,7 +80,7 @@ def _start(variant: Variant, rows: LocalRows, bandwidth: Any) -> State:
     )
 
 
-def _working(variant: Variant, rows: LocalRows, index: Array, kappa: Any) -> error_law.Working:
+def _working(variant: Variant, rows: LocalRows, index: Array, kappa: Scalar) -> error_law.Working:
     if variant.method == "probit":
         return error_law.Working(*error_law.probit_scores(index, rows.y), ndtr(error_law.NODES))
     smoothing = _SMOOTHING * rows.weights.sum() ** -0.2
@@ -88,7 +94,7 @@ def _ridges(index: Array, mass: Array) -> tuple[Any, Any]:
 
 
 def _step(
-    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, state: State
+    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Scalar, state: State
 ) -> State:
     index = state.coefficients.index_of(rows) + state.offset
     if variant.method == "paper":
@@ -110,7 +116,7 @@ def _step(
 
 
 def _solve(
-    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Any, start: State | None
+    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Scalar, start: State | None
 ) -> Solution:
     flat, unflatten = ravel_pytree(_start(variant, rows, bandwidth) if start is None else start)
 
@@ -134,7 +140,7 @@ def _solve(
 
 
 def _cross_validation(
-    variant: Variant, rows: LocalRows, kappa: Any, bandwidth: Any, state: State
+    variant: Variant, rows: LocalRows, kappa: Scalar, bandwidth: Scalar, state: State
 ) -> Array:
     """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near

@@ -1,7 +1,8 @@
 """Binary choice with coefficients that vary with z (Tanaka and Hoshino, 2012)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.row_options import RowOptions
@@ -14,6 +15,7 @@ from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import Variant
 from jaxsemi._models.iterative.varying_result import VaryingIndex, VaryingResult
 from jaxsemi._models.options import check_bandwidth, estimate
+from jaxsemi._types import Data, Device, PerRow, Start
 
 MAX_VARYING = 20
 _METHODS = {
@@ -23,7 +25,9 @@ _METHODS = {
 }
 
 
-def _varying_columns(varying: Any, names: list[str], pivot: int, by: str) -> tuple[list[int], bool]:
+def _varying_columns(
+    varying: str | list[str] | None, names: list[str], pivot: int, by: str
+) -> tuple[list[int], bool]:
     """The columns whose coefficients vary, and whether an intercept does."""
     free = [name for name in names if name != names[pivot]]
     chosen = [name for name in free if name != by] if varying is None else varying
@@ -54,10 +58,10 @@ def _varying_columns(varying: Any, names: list[str], pivot: int, by: str) -> tup
 class VaryingOptions(IterativeOptions):
     by: str
     method: str
-    varying: Any
+    varying: str | list[str] | None
     bandwidth: float | str
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         if not isinstance(self.by, str) or not isinstance(formula, str):
             raise DataError("The formula must be text, and by= the name of a numeric column.")
         table = as_frame(data)
@@ -71,12 +75,10 @@ class VaryingOptions(IterativeOptions):
         method = self.method.replace("auto", "scoring")
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         names, z, paper, by = sample.names[:-1], sample.x[:, -1], method == "paper", self.by
-        ignored = ["engine"] * (not paper and self.engine == "exact") + ["kappa"] * (
-            method == "probit"
-        )
-        self.unused(f"with method={method!r}", *ignored)
+        idle = {"engine": not paper and self.engine == "exact", "kappa": method == "probit"}
+        self.unused(f"with method={method!r}", *(name for name in idle if idle[name]))
         nodes = modifier.grid(by, z, sample.counts, paper)
-        (pivot, white) = self.checked(sample, len(names))
+        pivot, white = self.checked(sample, len(names))
         columns, intercept = _varying_columns(self.varying, names, pivot, by)
         layout, rows = arrange(sample, white.closeness, pivot, columns, intercept, nodes)
         variant = Variant(method, paper and self.engine != "grid", intercept)
@@ -107,28 +109,28 @@ class VaryingOptions(IterativeOptions):
 
 def varying_coefficients(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     by: str = "z",
     method: str = "auto",
-    varying: Any = None,
+    varying: str | list[str] | None = None,
     bandwidth: float | str = "auto",
-    weights: Any = None,
+    weights: PerRow = None,
     normalize: str | None = None,
     engine: str = "auto",
     kappa: float | None = None,
-    start: Any = None,
+    start: Start = None,
     max_steps: int | None = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     draws: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> VaryingResult:
     """Fit y = 1{x1 + x . beta(z) > error}, with the curves and the error's distribution unknown.

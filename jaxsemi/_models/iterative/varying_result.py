@@ -7,18 +7,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, ExtrapolationWarning, suggestion, warn
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Plan
+from jaxsemi._models.iterative.procedure import IterativeRefits
 from jaxsemi._models.iterative.result import IterativeResult
 from jaxsemi._models.single_index.link import warn_outside
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
 from jaxsemi._runtime import in_float64
+from jaxsemi._types import Data, Numbers
 from jaxsemi._vectors import REST, unpack
 
 # A band takes its width from a narrower kernel, which leaves room for the curve's bias.
@@ -26,9 +29,9 @@ _UNDERSMOOTHING = 2.0
 
 
 class VaryingParams(NamedTuple):
-    named: Any  # each column's coefficient, averaged over z
-    curves: Any  # by node, then by curve
-    nodes: Any
+    named: Numbers  # each column's coefficient, averaged over z
+    curves: Numbers  # by node, then by curve
+    nodes: Numbers
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,8 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         return self._sample.x[:, -1]
 
     def _evaluate(self, params: np.ndarray, z: np.ndarray) -> np.ndarray:
-        index: Any = self._response.index_function
+        index = self._response.index_function
+        assert isinstance(index, VaryingIndex)
         return np.array(index.curves(params, z))
 
     def _warn_unseen(self, z: np.ndarray) -> None:
@@ -86,7 +90,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
                 ExtrapolationWarning,
             )
 
-    def _points(self, z: Any) -> pd.Index:
+    def _points(self, z: ArrayLike | None) -> pd.Index:
         if z is None:
             return pd.Index(self._sample.counts.central_grid(self._z, 50), name=self._by)
         points = np.ravel(np.asarray(z, float))
@@ -95,7 +99,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         self._warn_unseen(points)
         return pd.Index(points, name=self._by)
 
-    def curve(self, z: Any = None) -> pd.DataFrame:
+    def curve(self, z: ArrayLike | None = None) -> pd.DataFrame:
         """Every coefficient at each z. A varying intercept is centred, as its level is unknown."""
         points = self._points(z)
         varying = dict(
@@ -106,7 +110,9 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
             {name: varying.get(name, self.params.get(name)) for name in names}, points
         )
 
-    def predict(self, new_data: Any = None, *, interval: bool = False, alpha: float = 0.05) -> Any:
+    def predict(
+        self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
+    ) -> Any:
         """P(y = 1 | x, z) for each row; with `interval`, a DataFrame with its interval."""
         found = super().predict(new_data, interval=interval, alpha=alpha)
         if new_data is not None:
@@ -114,13 +120,14 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         return found
 
     def _resampled_at(self, bandwidth: float, scoring: bool, plan: Plan) -> Inference:
-        refits: Any = self._inference.estimate.refits
+        refits = self._inference.estimate.refits
+        assert isinstance(refits, IterativeRefits)
         return Inference.of(self._inference.sampling, refits.at(bandwidth, scoring)).resampled(plan)
 
     @in_float64
     def bands(
         self,
-        z: Any = None,
+        z: ArrayLike | None = None,
         *,
         alpha: float = 0.05,
         draws: int = 199,

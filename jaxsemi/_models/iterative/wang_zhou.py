@@ -1,7 +1,8 @@
 """Wang and Zhou's iterative least squares."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
@@ -10,6 +11,7 @@ from jaxsemi._models.iterative.programs import Variant
 from jaxsemi._models.iterative.result import IterativeResult
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.link import LinearIndex
+from jaxsemi._types import Data, Device, PerRow, Start
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,24 +28,24 @@ class WangZhouOptions(IterativeOptions):
 
 def wang_zhou(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: PerRow = None,
     normalize: str | None = None,
     engine: str = "auto",
     kappa: float | None = None,
-    start: Any = None,
+    start: Start = None,
     max_steps: int | None = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     draws: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> IterativeResult:
     """Fit y = 1{index > error}, with the error independent of x and its distribution unknown.

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from numpy.typing import DTypeLike
+
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
@@ -18,6 +20,7 @@ from jaxsemi._models.panel.result import PanelResult
 from jaxsemi._models.panel.search import Fitter
 from jaxsemi._models.panel.sieve import MAX_SIZE
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow
 
 
 def _check_sizes(sizes: Any) -> search.Sizes | None:
@@ -35,13 +38,13 @@ def _check_sizes(sizes: Any) -> search.Sizes | None:
 
 @dataclass(frozen=True, kw_only=True)
 class PanelOptions(Options):
-    group: Any
+    group: PerRow
     sizes: Any
     degree: int
     normalize: str | None
     n_starts: int
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         if self.degree not in (0, 2, 3) or self.group is None:
             raise DataError("degree= must be 0, 2 or 3, and group= must identify the people.")
         return build_sample(formula, data, rows, intercept=False, extras={"group": self.group})
@@ -68,25 +71,25 @@ class PanelOptions(Options):
 
 def panel_sieve(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    group: Any = "id",
+    group: PerRow = "id",
     sizes: Any = "auto",
     degree: int = 3,
-    weights: Any = None,
+    weights: PerRow = None,
     normalize: str | None = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = 3,
     max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> PanelResult:
     """Fit y = 1{index > U + error}, with U fixed within a person and both distributions unknown.

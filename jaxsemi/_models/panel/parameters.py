@@ -11,7 +11,7 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.panel import programs
 from jaxsemi._models.panel.people import Blocks, People
-from jaxsemi._models.panel.programs import LEAST_SPREAD, Resolution, SieveShape
+from jaxsemi._models.panel.programs import LEAST_SPREAD, Limits, Resolution, SieveShape
 from jaxsemi._models.panel.search import ROUGH, Fitter, SieveFit, penalty
 from jaxsemi._models.panel.sieve import Coordinates, PanelParams
 from jaxsemi._runtime import fetch, total
@@ -78,13 +78,12 @@ class PanelRefits(Refits):
         blocks = Blocks(self.people)
         metric = inverse_root(self.information + np.eye(len(self.coords)))
         shape = self.sieves._replace(sizes=self.sieves.sizes.astype(np.float64))
-        fixed = self.resolution, blocks.panel, shape, metric, (ROUGH, 300), self.coords
+        fixed = self.resolution, blocks.panel, shape, metric, Limits(ROUGH, 300), self.coords
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             weights = np.array([*map(blocks.dealt, multipliers * self.people.sampling.weights)])
             found = fetch(programs.refit(*fixed, weights))
-            return found.params, (found.status != Status.NOT_FINITE) & (
-                found.gradient_norm <= 5 * ROUGH
-            )
+            arrived = found.gradient_norm <= 5 * ROUGH
+            return found.params, arrived & (found.status != Status.NOT_FINITE)
 
         return Resampler(refit, 32 * self.resolution.fineness * blocks.slots)

@@ -18,6 +18,7 @@ from jaxsemi._compile import program
 from jaxsemi._models.panel.sieve import FLOOR, Coordinates, Sieve
 from jaxsemi._smoothing.splines import SplineDensity, shares
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
+from jaxsemi._types import Scalar
 from jaxsemi.objectives._panel import log_probability
 
 # A faint pull of each log-weight toward the normal shape. It keeps weights off the
@@ -46,11 +47,11 @@ class Resolution(NamedTuple):
 class Panel(NamedTuple):
     """People in blocks, one block to a device."""
 
-    z: Any  # (blocks, rows, columns)
-    y: Any
-    person: Any  # within the block; padding belongs to a person of weight zero
-    frequencies: Any  # of the rows
-    weights: Any  # (blocks, people)
+    z: Array  # (blocks, rows, columns)
+    y: Array
+    person: Array  # within the block; padding belongs to a person of weight zero
+    frequencies: Array  # of the rows
+    weights: Array  # (blocks, people)
 
 
 class SieveShape(NamedTuple):
@@ -58,6 +59,11 @@ class SieveShape(NamedTuple):
 
     sizes: Any
     symmetric: Any
+
+
+class Limits(NamedTuple):
+    tolerance: Scalar  # in standard errors
+    max_steps: Scalar
 
 
 def _rounded_cdf(density: SplineDensity, x: Array, radius: Array) -> Array:
@@ -143,15 +149,15 @@ def _solve_one(
     panel: Panel,
     shape: SieveShape,
     metric: Array,
-    limits: Any,
+    limits: Limits,
     start: Array,
 ) -> Solution:
     scale = jnp.sqrt(panel.weights.sum())
     found = minimize(
         lambda step: _loss(resolution, panel, shape, start + scale * metric @ step) / scale**2,
         jnp.zeros_like(start),
-        tolerance=limits[0] / scale,
-        max_steps=limits[1],
+        tolerance=limits.tolerance / scale,
+        max_steps=limits.max_steps,
         optimizer=optimizer,
         memory=20,
     )
@@ -169,10 +175,9 @@ def solve(
     panel: Panel,
     shape: SieveShape,
     metric: Array,
-    limits: Any,
+    limits: Limits,
     starts: Array,
 ) -> Solution:
-    """`limits` are the tolerance, in standard errors, and the most steps."""
     solve_from = partial(_solve_one, resolution, optimizer, panel, shape, metric, limits)
     return multi_start(lambda start: (solve_from(start), None), starts)[0]
 
@@ -183,7 +188,7 @@ def refit(
     panel: Panel,
     shape: SieveShape,
     metric: Array,
-    limits: Any,
+    limits: Limits,
     start: Array,
     weights: Array,
 ) -> Solution:

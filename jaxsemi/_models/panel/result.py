@@ -9,15 +9,17 @@ import pandas as pd
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
 from jaxsemi._inference.intervals import interval_frame
+from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.people import sampling_of_people
-from jaxsemi._models.panel.sieve import PanelParams
+from jaxsemi._models.panel.sieve import PanelModel, PanelParams
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result, with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._runtime import in_float64
+from jaxsemi._types import Data
 
 
 class Posterior(NamedTuple):
@@ -42,19 +44,23 @@ class PanelResult(MeanModel, PeopleResult):
     baseline: Result  # the random-effects probit, not normalised
     sizes: tuple[int, int]
     quadrature_error: float
-    _response: Any
+    _response: ParametricResponse
     _comparison: pd.DataFrame
     _posterior: Posterior
+
+    def _distribution(self, which: int) -> Distribution:
+        assert isinstance(self._response.function, PanelModel)
+        return Distribution(self._response.function, which, self._inference)
 
     @property
     def heterogeneity(self) -> Distribution:
         """The distribution of U across people."""
-        return Distribution(self._response.function, 0, self._inference)
+        return self._distribution(0)
 
     @property
     def error(self) -> Distribution:
         """The distribution of the noise in each answer."""
-        return Distribution(self._response.function, 1, self._inference)
+        return self._distribution(1)
 
     @property
     def sieve_table(self) -> pd.DataFrame:
@@ -101,7 +107,7 @@ class PanelResult(MeanModel, PeopleResult):
     @in_float64
     def predict(
         self,
-        new_data: Any = None,
+        new_data: Data | None = None,
         *,
         interval: bool = False,
         alpha: float = 0.05,

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._limits import check_memory
 from jaxsemi._models.panel import programs
 from jaxsemi._models.panel.people import Blocks
+from jaxsemi._models.panel.programs import Limits
 from jaxsemi._models.panel.sieve import Coordinates, bell_logits
 from jaxsemi._runtime import cast, fetch, single_precision, total
 from jaxsemi._solve.driver import Optimizer, Solution, Status
@@ -97,7 +98,12 @@ class Fitter:
         ) + _regularizer(len(coords))
 
     def _solve(
-        self, sizes: Sizes, optimizer: Optimizer, information: np.ndarray, limits: Any, starts: Any
+        self,
+        sizes: Sizes,
+        optimizer: Optimizer,
+        information: np.ndarray,
+        limits: Limits,
+        starts: np.ndarray,
     ) -> Solution:
         rows = self.blocks.panel, self.shape(sizes), cast(inverse_root(information))
         return fetch(programs.solve(self.resolution, optimizer, *rows, limits, cast(starts)))
@@ -114,14 +120,14 @@ class Fitter:
         tolerance, steps = max(tolerance, 0.02 if single_precision() else 0), 0
         per_round = _STEPS_PER_METRIC if self.optimizer is None else self.max_steps
         while True:
-            limits = cast(tolerance), np.int32(min(per_round, self.max_steps - steps))
+            limits = Limits(cast(tolerance), np.int32(min(per_round, self.max_steps - steps)))
             found = self._solve(sizes, self.optimizer, information, limits, starts)
             found = Solution(*(leaf[0] for leaf in found))
             starts, steps = found.params[None].astype(np.float64), steps + int(found.steps)
             scores, information = self.measure(sizes, starts[0])
             if (
                 found.gradient_norm <= tolerance
-                or found.steps < limits[1]
+                or found.steps < limits.max_steps
                 or steps >= self.max_steps
             ):
                 break
@@ -178,7 +184,7 @@ class Fitter:
                     3 * np.abs(np.linspace(-1, 1, fit.sizes[0])) - 1.5
                 )
         if n_starts > 1:
-            limits = cast(ROUGH), np.int32(min(_STEPS_PER_METRIC // 2, self.max_steps))
+            limits = Limits(cast(ROUGH), np.int32(min(_STEPS_PER_METRIC // 2, self.max_steps)))
             found = self._solve(
                 fit.sizes, None, fit.information + np.eye(len(fit.coords)), limits, starts
             )

@@ -1,9 +1,10 @@
 """Probit and logit: the baselines, and starting values for other models."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
@@ -18,7 +19,9 @@ from jaxsemi._models.options import (
 )
 from jaxsemi._models.parametric.likelihood import maximize
 from jaxsemi._models.parametric.result import KnownLink, ParametricResult
+from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +49,7 @@ class ParametricOptions(Options):
             _details={"Log-likelihood": f"{-float(solution.value) * sampling.nobs:.3f}"},
         )
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         return replace(super().for_refits(result), vcov="auto")
 
 
@@ -63,19 +66,19 @@ def baseline(
 
 def probit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     max_steps: int | None = None,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
 ) -> ParametricResult:
     """Fit a probit by maximum likelihood. Coefficients are not normalised.
 
@@ -87,19 +90,19 @@ def probit(
 
 def logit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     max_steps: int | None = None,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
 ) -> ParametricResult:
     """Fit a logit by maximum likelihood. The arguments are those of `probit`."""
     return estimate(logit, ParametricOptions, locals(), link="logit")

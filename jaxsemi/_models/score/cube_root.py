@@ -121,12 +121,9 @@ class CubeRoot(Refits):
             near = nearest_rows(problem, self.coords)
 
             def reshaped(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                found = best(
-                    z[near], (multipliers[:, near] - 1) * problem.votes[near], penalty, 1.0
-                )
-                return found - self.coords + self._first_stage_shift(multipliers), np.ones(
-                    len(multipliers), bool
-                )
+                noise = (multipliers[:, near] - 1) * problem.votes[near]
+                errors = best(z[near], noise, penalty, 1.0) - self.coords
+                return errors + self._first_stage_shift(multipliers), np.ones(len(errors), bool)
 
             return resample(Resampler(reshaped, len(z)), sampling, plan)
 
@@ -134,21 +131,14 @@ class CubeRoot(Refits):
         shrink = (size / count) ** (1 / 3)
 
         def subsampled(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            drawn = np.argsort(-multipliers, axis=1, kind="stable")[
-                :, : (multipliers > 0).sum(axis=1).max()
-            ]
+            most = (multipliers > 0).sum(axis=1).max()
+            drawn = np.argsort(-multipliers, axis=1, kind="stable")[:, :most]
             redone = problem.resampled_rows(multipliers)
             rows = z[drawn] if redone is None else np.take_along_axis(redone, drawn[..., None], 1)
-            found = best(
-                rows,
-                np.take_along_axis(multipliers * problem.votes, drawn, 1),
-                np.zeros((columns, columns)),
-                1 / shrink,
-            )
+            votes = np.take_along_axis(multipliers * problem.votes, drawn, 1)
+            found = best(rows, votes, np.zeros((columns, columns)), 1 / shrink)
             # With no penalty a walk can drift along a flat ridge; an angle stays bounded.
-            turned = (found - self.coords) / np.linalg.norm(
-                found * problem.continuous, axis=1, keepdims=True
-            )
-            return shrink * turned, np.ones(len(multipliers), bool)
+            lengths = np.linalg.norm(found * problem.continuous, axis=1, keepdims=True)
+            return shrink * (found - self.coords) / lengths, np.ones(len(found), bool)
 
         return resample(Resampler(subsampled, len(z)), sampling, plan, subsample=size)

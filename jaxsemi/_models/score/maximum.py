@@ -1,9 +1,10 @@
 """Manski's maximum score."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import (
@@ -24,9 +25,11 @@ from jaxsemi._models.score.cube_root import CubeRoot, check_method
 from jaxsemi._models.score.problem import ScoreProblem, score_problem
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._models.score.search import Box
-from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, fit_smooth
+from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
+from jaxsemi._report.result import Result
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.mixed_integer import certify
+from jaxsemi._types import Data, Device, PerRow
 
 MAX_MIXED_INTEGER_ROWS = 5_000
 
@@ -73,6 +76,13 @@ def _warn_of_bounds(sample: Sample, refits: CubeRoot, found: search.Maximum, box
         )
 
 
+class _Searched(NamedTuple):
+    found: search.Maximum
+    gap: float | None  # a bound on the share of rows that it misses
+    how: str
+    pilot: SmoothFit | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class MaximumOptions(Options):
     intercept = sorts_rows = True
@@ -86,15 +96,14 @@ class MaximumOptions(Options):
     def fit(self, sample: Sample) -> ScoreResult:
         return self.solve(sample, score_problem(sample, self.normalize))
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         return replace(super().for_refits(result), vcov="none")
 
-    def _maximize(self, sample: Sample, problem: ScoreProblem, box: Box) -> tuple[Any, ...]:
-        """The maximum, any bound on what it misses, how it was found, and any smoothed fit."""
+    def _maximize(self, sample: Sample, problem: ScoreProblem, box: Box) -> _Searched:
         sortable = len(sample.names) == 2 and self.method != "search"
         if sortable:
             self.unused("with one free coefficient, which sorting finds", "effort", "time_limit")
-            return search.by_sorting(problem, sample.x, box), 0.0, "sorting", None
+            return _Searched(search.by_sorting(problem, sample.x, box), 0.0, "sorting")
         if self.method == "exact" and len(sample.y) > MAX_MIXED_INTEGER_ROWS:
             raise DataError(
                 f"method='exact' is limited to {MAX_MIXED_INTEGER_ROWS:,} rows, and seldom "
@@ -107,14 +116,14 @@ class MaximumOptions(Options):
         )
         if self.method != "exact":
             self.unused("without method='exact'", "time_limit")
-            return found, None, "search", pilot
+            return _Searched(found, None, "search", pilot)
         cones, gains = box.cones(problem), problem.weights[problem.weights > 0]
         best, gap = certify(
             search.signed_rows(problem), gains, cones, found.coords, self.time_limit
         )
         cone = next(cone for cone in cones if not len(cone) or cone[0] @ best > 0)
         found = search.Maximum(search.centered(problem, best, cone))
-        return found, gap / gains.sum(), "mixed-integer programming", pilot
+        return _Searched(found, gap / gains.sum(), "mixed-integer programming", pilot)
 
     def _with_intervals(self, inference: Inference, method: str) -> Inference:
         require_count("draws", self.draws, 2)
@@ -165,24 +174,24 @@ class MaximumOptions(Options):
 
 def max_score(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     method: str = "auto",
-    weights: Any = None,
+    weights: PerRow = None,
     normalize: str | None = None,
     bounds: Any = None,
     time_limit: float = 60.0,
     effort: float = 1.0,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     draws: int = 199,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> ScoreResult:
     """Find the index whose sign classifies the most rows correctly (Manski, 1975).

@@ -11,6 +11,7 @@ from jaxsemi._compile import program
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
 from jaxsemi._solve.fixed_point import solve_with_feedback
+from jaxsemi._types import Numbers, Scalar
 from jaxsemi.objectives._score import score_loss
 
 _STAGES = 3
@@ -18,11 +19,11 @@ _WIDENINGS = (1.0, 2.0, 1.4, 3.0)  # how much wider than the target each start b
 
 
 class ScoreRows(NamedTuple):
-    z: Any
-    y: Any
-    weights: Any
-    continuous: Any
-    lead: Any
+    z: Array
+    y: Array
+    weights: Array
+    continuous: Numbers
+    lead: Numbers
 
     def standardized(self, coords: Array) -> Array:
         return self.z @ (coords / jnp.linalg.norm(coords * self.continuous))
@@ -30,9 +31,9 @@ class ScoreRows(NamedTuple):
 
 class ScoreTarget(NamedTuple):
     relative: Any  # the bandwidth in standard deviations of the index's continuous part
-    absolute: Any  # if positive, the bandwidth in the normalised index's units instead
-    tolerance: Any
-    max_steps: Any
+    absolute: Scalar  # if positive, the bandwidth in the normalised index's units instead
+    tolerance: Scalar
+    max_steps: Scalar
 
 
 def _loss(kernel: Kernel, rows: ScoreRows, bandwidth: Array, coords: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
 from jaxsemi._report.rows import for_new_rows, for_rows
 from jaxsemi._runtime import in_float64
+from jaxsemi._types import Data, PerRow
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -27,13 +28,12 @@ class ScoreResult(WithBandwidthPath):
     def _facts(self) -> dict[str, str]:
         return {**self._details, "Correct": f"{self.score:.2%} of rows"}
 
-    def _index(self, new_data: Any) -> pd.Series:
-        return for_rows(self._sample, new_data, lambda x: pd.DataFrame(x @ self.params.to_numpy()))[
-            0
-        ]
+    def _index(self, new_data: Data | None) -> pd.Series:
+        params = self.params.to_numpy()
+        return for_rows(self._sample, new_data, lambda x: pd.DataFrame(x @ params))[0]
 
     @in_float64
-    def predict(self, new_data: Any = None) -> pd.Series:
+    def predict(self, new_data: Data | None = None) -> pd.Series:
         """The more likely outcome of each row, 0 or 1."""
         index = self._index(new_data)
         return (index > 0).astype(int).mask(index.isna()).rename(self._sample.outcome)
@@ -49,8 +49,8 @@ class ScoreResult(WithBandwidthPath):
         draws: int = 999,
         *,
         method: str | None = None,
-        cluster: Any = None,
-        strata: Any = None,
+        cluster: PerRow = None,
+        strata: PerRow = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
@@ -81,7 +81,7 @@ class TwoStageResult(ScoreResult):
     _first_encoder: Encoder
 
     @in_float64
-    def expectations(self, new_data: Any = None) -> pd.DataFrame:
+    def expectations(self, new_data: Data | None = None) -> pd.DataFrame:
         """G(x) = E[y | x, d = 1] - E[y | x, d = 0], with a column for each outcome."""
         sample, names = self._sample, list(self._sample.generated)
         if new_data is None:
@@ -91,7 +91,7 @@ class TwoStageResult(ScoreResult):
             self._first_encoder, new_data, lambda x: pd.DataFrame(gains(x)[0][0], columns=names)
         )
 
-    def _index(self, new_data: Any) -> pd.Series:
+    def _index(self, new_data: Data | None) -> pd.Series:
         if new_data is None:
             return super()._index(None)
         own, gains = np.split(self.params.to_numpy(), [len(self._sample.encoder.names)])

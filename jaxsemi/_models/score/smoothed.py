@@ -1,9 +1,10 @@
 """Horowitz's smoothed maximum score."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import require_count
@@ -21,10 +22,11 @@ from jaxsemi._models.options import (
 from jaxsemi._models.score.problem import ScoreProblem, score_problem
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, fit_smooth
-from jaxsemi._report.result import resampling_plan
+from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +42,7 @@ class SmoothedOptions(Options):
     def fit(self, sample: Sample) -> ScoreResult:
         return self.solve(sample, score_problem(sample, self.normalize))
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         return replace(super().for_refits(result), resample_later=True)
 
     def solve(self, sample: Sample, problem: ScoreProblem) -> ScoreResult:
@@ -53,10 +55,11 @@ class SmoothedOptions(Options):
             problem, get_kernel(self.kernel), bandwidth, self.n_starts, self.seed, *solver
         )
         problem.require_both_sides(smooth.coords, sample.outcome)
-        influence = Influence(smooth.linearize()[0], problem.jacobian(smooth.coords))
-        in_coords = sample.sampling.covariance(influence.rows)
+        rows = smooth.linearize()[0]
+        influence = Influence(rows, problem.jacobian(smooth.coords))
+        in_coords = sample.sampling.covariance(rows)
         if single_precision():
-            step = total(influence.rows.sum(axis=0))
+            step = total(rows.sum(axis=0))
             warn_of_rounding(float(np.sqrt(step @ np.linalg.pinv(in_coords, 1e-10) @ step)))
         problem.review(smooth.coords, in_coords)
         found = problem.estimate(sample.names, smooth.coords, smooth, influence)
@@ -86,16 +89,16 @@ class SmoothedOptions(Options):
 
 def smoothed_score(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     kernel: str = DEFAULT_KERNEL,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     draws: int = 499,
     optimizer: Optimizer = None,
@@ -103,8 +106,8 @@ def smoothed_score(
     max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> ScoreResult:
     """Fit y = 1{index > error}, assuming only that the error's median given x is zero.

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import distinct_values
 from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
@@ -21,7 +22,9 @@ from jaxsemi._models.score.maximum import MaximumOptions
 from jaxsemi._models.score.problem import score_problem
 from jaxsemi._models.score.result import TwoStageResult
 from jaxsemi._models.score.smoothed import SmoothedOptions
+from jaxsemi._report.result import Result
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
+from jaxsemi._types import Data, Device, PerRow
 
 _SMALL_GROUP = 50
 _NOISE_DRAWS = 32
@@ -97,7 +100,7 @@ class TwoStageOptions(MaximumOptions):
     kernel: str
     bandwidth: float | str
     second_bandwidth: float | str
-    trim: Any
+    trim: PerRow
     resample_later: bool = False
 
     def _check(self) -> None:
@@ -115,7 +118,7 @@ class TwoStageOptions(MaximumOptions):
         else:
             self.unused("with second_stage='smoothed_score'", "time_limit", "effort")
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         self._check()
         table = as_frame(data)
         if self.first_stage == "kernel" and len(table) > MAX_EXACT_ROWS:
@@ -146,14 +149,14 @@ class TwoStageOptions(MaximumOptions):
             **vars(sample), first_encoder=encoder, covariates=x, outcomes=outcomes
         )
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         vcov = "none" if self.second_stage == "max_score" else self.vcov
         return replace(super().for_refits(result), vcov=vcov, resample_later=True)
 
-    def fit(self, sample: Any) -> TwoStageResult:
+    def fit(self, sample: Sample) -> TwoStageResult:
+        assert isinstance(sample, TwoStageSample)
         bandwidth = check_bandwidth(self.bandwidth, ("cv", "auto"))
-        x = sample.covariates
-        outcomes = sample.outcomes
+        x, outcomes = sample.covariates, sample.outcomes
         fixed = sample.x[:, : len(sample.encoder.names)]
         smoothing = self.kernel if self.first_stage == "kernel" else None
         without, chosen = (_group(sample, d, x, outcomes, smoothing, bandwidth) for d in (0, 1))
@@ -183,7 +186,7 @@ class TwoStageOptions(MaximumOptions):
 
 def two_stage_score(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     outcomes: str,
     first_stage: str = "kernel",
@@ -191,22 +194,22 @@ def two_stage_score(
     kernel: str = "gaussian",
     bandwidth: float | str = "cv",
     second_bandwidth: float | str = "auto",
-    trim: Any = None,
-    weights: Any = None,
+    trim: PerRow = None,
+    weights: PerRow = None,
     normalize: str | None = None,
     method: str = "auto",
     bounds: Any = None,
     time_limit: float = 60.0,
     effort: float = 1.0,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
     vcov: str = "auto",
     draws: int = 199,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> TwoStageResult:
     """Fit a choice that depends on how much it is expected to change some outcomes.

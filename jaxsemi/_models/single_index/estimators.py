@@ -1,6 +1,6 @@
 """Ichimura's semiparametric least squares, and Klein and Spady's likelihood."""
 
-from typing import Any
+from numpy.typing import DTypeLike
 
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.index import IndexFunction
@@ -8,25 +8,26 @@ from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._smoothing.local import DEFAULT_RIDGE
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow, Start
 
 
 def sls(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
-    trim: Any = "auto",
+    weights: PerRow = None,
+    trim: PerRow = "auto",
     index: IndexFunction | None = None,
-    start: Any = None,
+    start: Start = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     kernel: str = "gaussian",
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     engine: str = "auto",
     optimizer: Optimizer = None,
@@ -34,8 +35,8 @@ def sls(
     max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> SingleIndexResult:
     """Fit E[y | x] = g(index) with g unknown, by least squares (Ichimura, 1993).
@@ -78,20 +79,20 @@ def sls(
 
 def klein_spady(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
-    trim: Any = "auto",
-    start: Any = None,
+    weights: PerRow = None,
+    trim: PerRow = "auto",
+    start: Start = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     kernel: str = "gaussian",
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     vcov: str = "auto",
     engine: str = "auto",
     optimizer: Optimizer = None,
@@ -99,8 +100,8 @@ def klein_spady(
     max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> SingleIndexResult:
     """Fit P(y = 1 | x) = g(index) with g unknown, by likelihood (Klein and Spady, 1993).

@@ -16,6 +16,7 @@ from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._models.options import start_names, start_vector
 from jaxsemi._runtime import many_hosts, total
+from jaxsemi._types import Start
 
 IndexFunction = Callable[[Array, Array], Array]
 
@@ -89,7 +90,7 @@ def moment_directions(white: Whitening, y: np.ndarray, weights: np.ndarray) -> n
 
 
 def linear_setup(
-    sample: Sample, white: Whitening, normalize: str | None, start: Any, count: int, seed: int
+    sample: Sample, white: Whitening, normalize: str | None, start: Start, count: int, seed: int
 ) -> IndexSetup:
     """Every start is built from the data alone, so none depends on units or column order."""
     pivot = find_pivot(sample.names, normalize)
@@ -111,7 +112,7 @@ def nonlinear_setup(
     sample: Sample,
     function: IndexFunction,
     normalize: str | None,
-    start: Any,
+    start: Start,
     count: int,
     seed: int,
 ) -> IndexSetup:

@@ -1,6 +1,6 @@
 """The estimated link of a single-index model, evaluated at new points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,12 +17,13 @@ from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized, value_or_slope
+from jaxsemi._inference.response import Linearized, RowModel, value_or_slope
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.kernels import KERNELS, Kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother
 from jaxsemi._smoothing.repeats import Repeats
+from jaxsemi._types import Numbers, Scalar
 
 _KNOTS = 33
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
@@ -32,17 +33,17 @@ _DEBIASING = ((1.0, 2.0), (2**0.5, -1.0))
 
 
 class _LinkRows(NamedTuple):
-    index: Any
-    y: Any
-    weights: Any
-    bandwidth: Any
-    low: Any
-    high: Any
-    copies: Any  # None for one each
-    fallback: Any  # of each target
+    fitted: Array  # the index
+    y: Array
+    weights: Array
+    bandwidth: Scalar
+    low: Scalar
+    high: Scalar
+    copies: Array | None  # None for one each
+    fallback: Numbers  # of each target
 
 
-def _debiased(fits: Any) -> np.ndarray:
+def _debiased(fits: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(sum(share * fit for (_, share), fit in zip(_DEBIASING, fits, strict=True)))
 
 
@@ -51,11 +52,11 @@ def _smooth(smoother: Smoother, data: _LinkRows, targets: Array) -> Array:
     inside = jnp.where(
         targets < data.low, data.low, jnp.where(targets > data.high, data.high, targets)
     )
-    u = jnp.concatenate([data.index, inside]) / data.bandwidth
+    u = jnp.concatenate([data.fitted, inside]) / data.bandwidth
     y, weights = (jnp.concatenate([a, jnp.zeros_like(targets)]) for a in (data.y, data.weights))
     repeats = None if data.copies is None else Repeats(jnp.pad(data.copies, (0, len(targets))))
     fits = smoother.leave_one_out(u, y, weights, repeats, jnp.concatenate([data.y, data.fallback]))
-    return fits[len(data.index) :]
+    return fits[len(data.fitted) :]
 
 
 _values = program(static=1)(_smooth)
@@ -70,30 +71,35 @@ def _influence_at(smoother: Smoother, data: _LinkRows, target: Array) -> Array:
 
 
 def _fit_at(
-    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, x: Array
+    smoother: Smoother, form: RowModel, data: _LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
-    fitted = index(params, train)
+    fitted = form(params, train)
     # Rounding must not push a fitted row past the ends, where the link is flat.
     low, high = fitted.min() - 1e-6 * data.bandwidth, fitted.max() + 1e-6 * data.bandwidth
-    return _smooth(smoother, data._replace(index=fitted, low=low, high=high), index(params, x))
+    return _smooth(smoother, data._replace(fitted=fitted, low=low, high=high), form(params, x))
 
 
 @program(static=2)
 def _jacobian(
-    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, x: Array
+    smoother: Smoother, form: RowModel, data: _LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
-    fit = partial(_fit_at, smoother, index, data, train, x=x)
+    fit = partial(_fit_at, smoother, form, data, train, x=x)
     return jax.lax.map(jax.linearize(fit, params)[1], jnp.eye(len(params))).T
 
 
 @program(static=2)
 def _linearize(
-    smoother: Smoother, index: Any, data: _LinkRows, train: Array, params: Array, change: Any
+    smoother: Smoother,
+    form: RowModel,
+    data: _LinkRows,
+    train: Array,
+    params: Array,
+    change: tuple[Array, Array | None, Array],
 ) -> tuple[Array, Array, Array]:
     x, direction, mass = change
 
     def rows(params: Array, weights: Array) -> Array:
-        fit = partial(_fit_at, smoother, index, data._replace(weights=weights), train, params)
+        fit = partial(_fit_at, smoother, form, data._replace(weights=weights), train, params)
         return value_or_slope(fit, x, direction)
 
     values, pull_back = jax.vjp(rows, params, data.weights)
@@ -187,7 +193,7 @@ class KernelLink:
             knots = np.union1d(spaced, counts.central_grid(targets, _KNOTS, 0.002))
         smoother, data = self._prepare(knots)
 
-        def variance(knot: Any, fallback: Any) -> float:
+        def variance(knot: np.ndarray, fallback: np.ndarray) -> float:
             own = (
                 data._replace(bandwidth=w * self.bandwidth, fallback=fallback)
                 for w, _ in _DEBIASING
@@ -210,7 +216,11 @@ class KernelLink:
         return self.sample.counts.mean(residuals**2) * (2 / (count + 1.0)) ** 2
 
     def band(
-        self, targets: np.ndarray, inference: Inference, alpha: float, more_variance: Any = 0.0
+        self,
+        targets: np.ndarray,
+        inference: Inference,
+        alpha: float,
+        more_variance: np.ndarray | float = 0.0,
     ) -> pd.DataFrame:
         """The link, in an interval about the debiased link that is widened to hold it."""
         value, fits = self.at(targets), [self._raw(targets, widen) for widen, _ in _DEBIASING]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -162,7 +162,7 @@ class PlacedProblem:
             programs.cross_validate(criterion, self.rows, self.target(rule), cast(starts))
         )
 
-    def _points(self, batch: Any) -> list[Point]:
+    def _points(self, batch: tuple[Solution, jax.Array]) -> list[Point]:
         solutions, bandwidths = fetch(batch)
         coords = solutions.params.astype(np.float64)
         if self.problem.index.function is None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -47,6 +46,7 @@ from jaxsemi._runtime import full_precision, single_precision, total
 from jaxsemi._smoothing.engine import ENGINES, check_exact_size
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, check_smoother
+from jaxsemi._types import Data, PerRow, Start
 from jaxsemi._user_functions import RowFunction
 
 _VCOV_LABELS = {"gauss_newton": "Gauss-Newton sandwich", "hessian": "Hessian sandwich"}
@@ -61,16 +61,16 @@ class SingleIndexOptions(Options):
     kernel: str = "gaussian"
     smoother: str | None = None
     ridge: float = DEFAULT_RIDGE
-    trim: Any = "auto"
+    trim: PerRow = "auto"
     engine: str = "auto"
-    start: Any = None
+    start: Start = None
     n_starts: int = 4
     index: IndexFunction | None = None
     efficient: bool = False
     one_step: bool = False  # take one scoring step from `start` instead of searching
     review_pivot: bool = True
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         extras = {"trim": trim_by_row(self.trim)}
         return build_sample(
             formula, data, rows, intercept=False, binary=self.likelihood, extras=extras
@@ -148,7 +148,7 @@ class SingleIndexOptions(Options):
 
         problem = placed.problem
         index = setup.index
-        (at, rows) = _linearize(placed, point, rule, vcov)
+        at, rows = _linearize(placed, point, rule, vcov)
         trend = review.trend(problem, at)
         # +1 is the default, unless it would make the link clearly decreasing.
         falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
@@ -204,10 +204,7 @@ def _linearize(
         smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
         at = linearize(placed, point.coords, smooth)
         if rounded:
-            own = (
-                at
-                if smooth == point.bandwidth
-                else linearize(placed, point.coords, point.bandwidth)
-            )
+            same = smooth == point.bandwidth
+            own = at if same else linearize(placed, point.coords, point.bandwidth)
             check_single_precision(placed, own)
         return at, row_influence(placed, point, at, vcov)

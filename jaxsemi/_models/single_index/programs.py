@@ -1,7 +1,7 @@
 """The compiled programs of a single-index fit."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
 from jaxsemi._solve.fixed_point import solve_with_feedback
+from jaxsemi._types import Scalar
 from jaxsemi.objectives._single_index import RowLoss, leave_one_out_loss
 
 # Cross-validation searches this many times either side of the rule's bandwidth.
@@ -29,11 +30,11 @@ class Criterion(NamedTuple):
 
 class IndexRows(NamedTuple):
     form: Index
-    x: Any
-    y: Any
-    weights: Any
-    trim: Any
-    floor: Any
+    x: Array
+    y: Array
+    weights: Array
+    trim: Array
+    floor: Scalar
     repeats: Repeats | None
 
     def standardized(self, coords: Array) -> tuple[Array, Array]:
@@ -43,11 +44,11 @@ class IndexRows(NamedTuple):
 class IndexTarget(NamedTuple):
     """A bandwidth in standard deviations of the index or, if `absolute` > 0, in its units."""
 
-    relative: Any
-    absolute: Any
-    smallest: Any  # the relative bandwidth that the engine was planned for
-    tolerance: Any
-    max_steps: Any
+    relative: Scalar
+    absolute: Scalar
+    smallest: Scalar  # the relative bandwidth that the engine was planned for
+    tolerance: Scalar
+    max_steps: Scalar
 
 
 def _loss(criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
@@ -96,7 +97,7 @@ def cross_validate(
     """Minimise over the coordinates and the bandwidth, which is each start's last entry."""
 
     def bandwidth(free: Array) -> Array:
-        return target.relative / CV_BELOW * (CV_BELOW * CV_ABOVE) ** jax.nn.sigmoid(free)
+        return (CV_BELOW * CV_ABOVE) ** jax.nn.sigmoid(free) * (target.relative / CV_BELOW)
 
     def solve_from(start: Array) -> tuple[Solution, Array]:
         solution = minimize(

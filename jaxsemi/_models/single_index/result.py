@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxsemi._errors import DataError, require_choice
@@ -22,7 +23,7 @@ class LinkModel(MeanModel):
     _response: KernelLink
 
     @in_float64
-    def link(self, index: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """E[y | index] with a pointwise band, at given index values or across the fitted ones."""
         if index is None:
             index = self._sample.counts.central_grid(self._response.fitted_index)

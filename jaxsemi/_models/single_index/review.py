@@ -1,7 +1,5 @@
 """What a single-index fit says about its own reliability."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsemi._data.trimming import is_automatic
@@ -10,6 +8,7 @@ from jaxsemi._errors import DataWarning, IdentificationWarning, warn
 from jaxsemi._models.single_index.influence import Linearization
 from jaxsemi._models.single_index.problem import IndexProblem, Point
 from jaxsemi._runtime import total
+from jaxsemi._types import PerRow
 
 
 def trend(problem: IndexProblem, at: Linearization) -> float:
@@ -36,7 +35,7 @@ def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> Non
         )
 
 
-def describe_trimming(problem: IndexProblem, white: Whitening, trim: Any) -> str:
+def describe_trimming(problem: IndexProblem, white: Whitening, trim: PerRow) -> str:
     count = problem.sampling.counts.count
     if not is_automatic(trim):
         return f"{count(problem.trim == 0):,} rows"

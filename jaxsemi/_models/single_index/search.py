@@ -1,6 +1,6 @@
 """From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,9 +49,8 @@ def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> np.ndarray
     else:
         few = placed.problem.subsample(size)
         with unsharded():
-            points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)[
-                :1
-            ]
+            points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)
+        points = points[:1]
     return np.array([point.coords for point in points])
 
 
@@ -81,8 +80,7 @@ def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:
     score = total((at.curvature * (problem.y - at.fit)) @ at.slopes)
     coords = pilot.starts[0] + np.linalg.lstsq(at.bread, score, rcond=None)[0] @ at.tangents
     coords /= np.linalg.norm(coords) if problem.index.function is None else 1
-    done: Any = (np.nan, np.nan, 1, Status.CONVERGED)
-    return Point(Solution(coords, *done), pilot.rule)
+    return Point(Solution(coords, np.nan, np.nan, steps=1, status=Status.CONVERGED), pilot.rule)
 
 
 def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed: int) -> Point:

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import UNUSABLE_BELOW, distinct_values, require_enough_rows
 from jaxsemi._data.formula import INTERCEPT
@@ -44,11 +46,13 @@ from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.threshold import Shift
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
+from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow, Start
 from jaxsemi._user_functions import RowFunction
 
 
-def _with_bid_first(formula: str, table: Any, bid: str, log: bool) -> str:
+def _with_bid_first(formula: str, table: pd.DataFrame, bid: str, log: bool) -> str:
     """The formula with the bid as its first regressor, so that one encoder serves predictions."""
     if not isinstance(bid, str):
         raise DataError("bid= must be the name of the column of bids.")
@@ -76,11 +80,11 @@ class ValuationOptions(Options):
     method: str
     coefficients: str
     g: IndexFunction | None
-    start: Any
+    start: Start
     center: float | None
     bandwidth: float | str
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         table = as_frame(data)
         formula = _with_bid_first(formula, table, self.bid, self.log)
         return build_sample(formula, table, rows, intercept=False, leading=self.bid)
@@ -89,7 +93,8 @@ class ValuationOptions(Options):
         by_least_squares = self.coefficients in ("least_squares", "one_step")
         return by_least_squares or method in ("kernel_weighting", "design_weighting")
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
+        assert isinstance(result, ValuationResult | TurnbullResult)
         needed = self._weights_by_density(result.method) or hasattr(self.design, "pmf")
         return replace(super().for_refits(result), design=self.design if needed else None)
 
@@ -202,7 +207,7 @@ class ValuationOptions(Options):
 
 def valuation(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     bid: str = "bid",
     design: Any = None,
@@ -210,19 +215,19 @@ def valuation(
     method: str = "auto",
     coefficients: str = "auto",
     g: IndexFunction | None = None,
-    start: Any = None,
+    start: Start = None,
     center: float | None = None,
     bandwidth: float | str = "auto",
-    weights: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     optimizer: Optimizer = None,
     seed: int = 0,
     missing: str = "drop",
-    dtype: Any = "float64",
-    device: Any = None,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
     progress: bool = True,
 ) -> ValuationResult | TurnbullResult:
     """Estimate the distribution of a threshold W from answers yes = 1{W > bid}.

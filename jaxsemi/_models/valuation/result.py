@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 
 from jaxsemi._compile import program
@@ -30,6 +31,7 @@ from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result, with_features
 from jaxsemi._report.rows import for_new_rows
 from jaxsemi._runtime import fetch, in_float64
+from jaxsemi._types import Data, PerRow
 from jaxsemi._user_functions import JaxFunction
 
 
@@ -97,7 +99,7 @@ class ThresholdResult(Result):
         return np.exp(bids) if self._log else bids
 
     def _per_row(
-        self, at: Any, compute: Callable[[np.ndarray | None], pd.DataFrame]
+        self, at: Data | None, compute: Callable[[np.ndarray | None], pd.DataFrame]
     ) -> pd.DataFrame:
         if at is None:
             return compute(None)
@@ -136,7 +138,7 @@ class ThresholdResult(Result):
             )
         return wrapped
 
-    def _moment(self, r: Any, at: Any, alpha: float) -> pd.DataFrame:
+    def _moment(self, r: Any, at: Data | None, alpha: float) -> pd.DataFrame:
         wrapped, inference = self._in_money(r), self._inference
         return self._per_row(
             at, lambda x: inference.table(*self._law.moment(wrapped, x, inference), alpha)
@@ -172,7 +174,7 @@ class ThresholdResult(Result):
         return interval_frame(self._money(estimate), error, lower, upper), unreached
 
     @in_float64
-    def quantile(self, q: float, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def quantile(self, q: float, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The q-quantile of the threshold, for each row of `at` or for the population."""
 
         def compute(x: np.ndarray | None) -> pd.DataFrame:
@@ -193,12 +195,12 @@ class ThresholdResult(Result):
 
         return self._per_row(at, compute)
 
-    def median(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def median(self, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The median threshold, for each row of `at` or for the population."""
         return self.quantile(0.5, at, alpha=alpha)
 
     @in_float64
-    def acceptance(self, bids: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def acceptance(self, bids: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share of the population whose threshold exceeds each bid, with a pointwise band."""
         offered = self._sample.frame[self._bid].to_numpy()
         if bids is None:
@@ -220,7 +222,7 @@ class ThresholdResult(Result):
         table = self._inference.table(np.interp(scaled, known, curve), variances, alpha, (0, 1))
         return table.set_axis(pd.Index(money, name=self._bid))
 
-    def _plotted_bids(self) -> Any:
+    def _plotted_bids(self) -> np.ndarray:
         known = self._money(self._law.curves(None)[0][0])
         low, high = self._sample.frame[self._bid].agg(["min", "max"])
         return (np.geomspace if self._log else np.linspace)(
@@ -250,7 +252,7 @@ class ValuationResult(ThresholdResult, MeanModel):
     method: str
 
     @in_float64
-    def moment(self, r: Any, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def moment(self, r: Any, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """E[r(W)], for each row of `at` or for the population.
 
         `r` is a power, or a continuous JAX function `r(w)` or `r(w, x)` of the threshold in
@@ -259,7 +261,7 @@ class ValuationResult(ThresholdResult, MeanModel):
         self._warn_if_truncated()
         return self._moment(r, at, alpha)
 
-    def mean(self, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def mean(self, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean threshold, for each row of `at` or for the population."""
         return self.moment(MEAN, at, alpha=alpha)
 
@@ -269,7 +271,7 @@ class ValuationResult(ThresholdResult, MeanModel):
         names = ["mean (truncated)" if self._truncation else "mean", "median"]
         return with_features(self.tidy(alpha), rows, names)
 
-    def _resampled(self, plan: Plan, cluster: Any, strata: Any) -> Self:
+    def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
         if self._inference.estimate.refits is None:
             raise DataError(
                 f"method={self.method!r} has no coefficients to resample. Its errors come from "

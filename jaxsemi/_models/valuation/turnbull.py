@@ -26,6 +26,7 @@ from jaxsemi._models.valuation.bids import (
 from jaxsemi._models.valuation.turnbull_result import StepLaw, TurnbullResult
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._smoothing.isotonic import pool_adjacent
+from jaxsemi._types import Data, PerRow
 
 _MOST_REPORTED = 100
 
@@ -139,13 +140,13 @@ class TurnbullOptions(Options):
 
 def turnbull(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
-    trials: Any = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    trials: PerRow = None,
     missing: str = "drop",
 ) -> TurnbullResult:
     """The distribution of a threshold from single yes/no answers, with no assumption on it.

@@ -20,8 +20,10 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.options import Options, estimate
 from jaxsemi._models.valuation.turnbull import step_result
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
+from jaxsemi._report.result import Result
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._solve.fixed_point import iterate
+from jaxsemi._types import Data, PerRow
 
 MAX_LIMITS = 2_000
 _MAX_STEPS = 200_000
@@ -120,11 +122,11 @@ def _distinct_limits(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, kw_only=True)
 class IntervalOptions(Options):
-    lower: Any
-    upper: Any
+    lower: PerRow
+    upper: PerRow
 
-    def sample(self, formula: str, data: Any, rows: RowOptions) -> Sample:
-        if data is None and (np.ndim(self.lower) != 1 or isinstance(self.upper, str)):
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
+        if data is None and (np.asarray(self.lower).ndim != 1 or isinstance(self.upper, str)):
             raise DataError("Pass lower and upper as arrays, or as names of the columns of data=.")
         table = as_frame({"lower": self.lower} if data is None else data)
         low = _limits(table, "lower", self.lower, -np.inf)
@@ -149,7 +151,7 @@ class IntervalOptions(Options):
         )
         return replace(sample, outcome="threshold between two limits")
 
-    def for_refits(self, result: Any) -> Self:
+    def for_refits(self, result: Result) -> Self:
         return replace(self, lower=None, upper=None)
 
     def fit(self, sample: Sample) -> TurnbullResult:
@@ -182,14 +184,14 @@ class IntervalOptions(Options):
 
 
 def turnbull_intervals(
-    lower: Any,
-    upper: Any,
-    data: Any = None,
+    lower: PerRow,
+    upper: PerRow,
+    data: Data | None = None,
     *,
-    weights: Any = None,
-    cluster: Any = None,
-    strata: Any = None,
-    frequencies: Any = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
     missing: str = "drop",
 ) -> TurnbullResult:
     """The distribution of a threshold that each row places between two limits.

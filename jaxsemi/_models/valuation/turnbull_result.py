@@ -1,5 +1,6 @@
 """The result of Turnbull's estimator: acceptance at a few bids, and what follows from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxsemi._models.valuation.threshold import InMoney
 from jaxsemi._report.result import Procedure, with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._runtime import fetch, in_float64
+from jaxsemi._types import Data
 
 _KINDS = ("lower", "interpolated", "upper")
 
@@ -70,7 +72,7 @@ class TurnbullResult(ThresholdResult):
     # From `valuation`, intervals span all that the bounds allow, and `at` picks out a cell.
     _cell: Procedure | None = None
 
-    def _per_row(self, at: Any, compute: Any) -> pd.DataFrame:
+    def _per_row(self, at: Data | None, compute: Callable[[None], pd.DataFrame]) -> pd.DataFrame:
         """With no covariates, every row of `at` has the population's answer."""
         found = compute(None)
         index = found.index if at is None else as_frame(at).index
@@ -86,7 +88,9 @@ class TurnbullResult(ThresholdResult):
             )
         return self._cell.fit(sample.subset(rows))
 
-    def _by_cell(self, at: Any, report: Any) -> pd.DataFrame:
+    def _by_cell(
+        self, at: Data | None, report: Callable[["TurnbullResult"], pd.DataFrame]
+    ) -> pd.DataFrame:
         variables = [name for name in self._sample.frame if name != self._bid]
         rows = select_columns(as_frame(at), variables)
         found = {
@@ -95,7 +99,7 @@ class TurnbullResult(ThresholdResult):
         }
         return pd.concat([found[key] for key in rows.itertuples(index=False)]).set_axis(rows.index)
 
-    def _has_cells(self, at: Any) -> bool:
+    def _has_cells(self, at: Data | None) -> bool:
         return at is not None and self._sample.frame.shape[1] > 1
 
     def _bound(self, r: InMoney, kind: str, top: float | None, alpha: float) -> pd.DataFrame:
@@ -110,7 +114,7 @@ class TurnbullResult(ThresholdResult):
     def moment(
         self,
         r: Any,
-        at: Any = None,
+        at: Data | None = None,
         *,
         kind: str = "lower",
         top: float | None = None,
@@ -134,7 +138,12 @@ class TurnbullResult(ThresholdResult):
         return self._per_row(at, lambda _: table)
 
     def mean(
-        self, at: Any = None, *, kind: str = "lower", top: float | None = None, alpha: float = 0.05
+        self,
+        at: Data | None = None,
+        *,
+        kind: str = "lower",
+        top: float | None = None,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """A bound on the mean, or Kristrom's interpolation between the bounds.
 
@@ -155,14 +164,14 @@ class TurnbullResult(ThresholdResult):
             table["upper"] = knots[np.searchsorted(knots, table["upper"])]
         return table, unreached
 
-    def quantile(self, q: float, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def quantile(self, q: float, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The q-quantile of the threshold, by straight lines between the bids."""
         if self._has_cells(at):
             return self._by_cell(at, lambda cell: cell.quantile(q, alpha=alpha))
         return super().quantile(q, at, alpha=alpha)
 
     @in_float64
-    def predict(self, new_data: Any = None) -> pd.Series:
+    def predict(self, new_data: Data | None = None) -> pd.Series:
         """The share accepting each row's bid."""
         sample, variables = self._sample, [name for name in self._sample.frame if name != self._bid]
         if not variables:
@@ -197,7 +206,7 @@ class TurnbullResult(ThresholdResult):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         return super().conf_int(alpha).clip(0, 1)
 
-    def _plotted_bids(self) -> Any:
+    def _plotted_bids(self) -> np.ndarray:
         return self._law.knots
 
     def _raw_shares(self) -> tuple[np.ndarray, np.ndarray] | None:
