@@ -86,6 +86,10 @@ CASES = {
 }
 # Formulas that a later release reads in another way. The stored result keeps its own reading.
 CASES["probit-operators"] = (plain, fit("probit", "y ~ x1 + I((x2 > 0) + (x3 > 0))"))
+CASES["valuation-clusters"] = (
+    lambda: survey().assign(c=lambda d: d.index // 8),
+    fit("valuation", "yes ~ x1 + x2", cluster="c"),
+)
 
 
 def reports(result, data):

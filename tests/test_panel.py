@@ -202,3 +202,9 @@ def test_one_third_answer_does_not_free_the_error_of_its_symmetry(quiet):
     fit = js.panel_sieve(FORMULA, data, sizes=5, n_starts=1)
     assert fit.moments().loc["skewness(error)", "estimate"] == pytest.approx(0, abs=1e-10)
     assert "symmetric error" in fit.summary()
+
+
+def test_a_nearly_separated_panel_gets_no_reward_from_a_coarse_table(quiet):
+    fit = js.panel_sieve(FORMULA, panel(60, 4), sizes=3, n_starts=1)
+    assert fit.objective > 0
+    assert (fit.bse.dropna() > 0.01).all()

@@ -1,5 +1,7 @@
 """Clusters, strata, weights and counts, against other software and against what must be equal."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,6 +174,27 @@ def test_few_clusters_bring_a_warning_and_the_t_distribution(data):
     np.testing.assert_allclose(fit.pvalues, 2 * stats.t(7).sf(abs(fit.params / fit.bse)))
     assert fit.wald_test(["Intercept"]).pvalue == pytest.approx(fit.pvalues["Intercept"])
     assert "t(7)" in fit.summary()
+
+
+def test_more_restrictions_than_clusters_are_refused(data, quiet):
+    with pytest.raises(js.DataError, match="3 restrictions need more clusters"):
+        js.probit(FORMULA, data, cluster=data.index % 3).wald_test(["x1", "x2", "x3"])
+
+
+def test_new_clusters_replace_the_notes_on_the_old_ones_and_keep_those_on_the_data(data, quiet):
+    data.loc[0, "x1"] = np.nan
+    fit = js.probit(FORMULA, data, cluster=data.index % 5)
+    assert ["missing values" in note for note in fit.notes] == [True, False]
+    assert fit.bootstrap(16, cluster=data.index % 50).notes == fit.notes[:1]
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_design_that_cannot_be_pickled_is_kept_as_its_values(log, quiet):
+    data = samples.survey(200)
+    options = {"design": lambda bid, _: bid / 240, "coefficients": "least_squares", "log": log}
+    fit = pickle.loads(pickle.dumps(js.valuation("yes ~ x1", data, **options)))
+    early = js.valuation("yes ~ x1", data, cluster=data.index // 2, **options).bootstrap(16)
+    np.testing.assert_allclose(fit.bootstrap(16, cluster=data.index // 2).tidy(), early.tidy())
 
 
 TWO_STAGE = {"outcomes": "y ~ x + dummy", "vcov": "none"}

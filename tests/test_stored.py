@@ -28,9 +28,6 @@ def test_format_1_gives_its_numbers(name):
     result, data, expected = opened(name), CASES[name][0](), dict(NUMBERS[name])
     assert isinstance(result, js.Result)
     assert str(result.summary()) == expected.pop("summary")
-    if name == "klein_spady":  # its clustered test rejected too often; today's is not stored
-        fresh = js.probit(stored_results.FORMULA, data, weights="w", cluster="c")
-        expected["specification"] = fresh.specification_test().pvalue
     for label, numbers in expected.items():
         found = np.asarray(reports(result, data)[label](), float).ravel()
         np.testing.assert_allclose(found, np.ravel(numbers), rtol=1e-5, atol=1e-8, err_msg=label)

@@ -66,7 +66,7 @@ def _require_two(column: pd.Series, levels: list[str]) -> None:
     if len(levels) > 2:
         raise DataError(
             f"The outcome {column.name!r} is not binary: it takes the values {quoted(levels)}. "
-            "Recode it to two levels, or use sls for a numeric outcome."
+            "Recode it to two levels, pass trials= if it counts successes, or use sls."
         )
 
 

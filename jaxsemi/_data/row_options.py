@@ -133,13 +133,16 @@ def grouped(sampling: Sampling, columns: Mapping[str, pd.Series], *rows: np.ndar
             f"{'row' if cluster is None else 'cluster'}, which shows no variance. Merge it with a "
             "similar stratum."
         )
-    if cluster is not None and (count := sampling.unit_count) < 2:
+    if cluster is not None and sampling.unit_count < 2:
         raise DataError(f"{cluster.name!r} has one cluster; clustered errors need many. Omit it.")
-    if cluster is not None and count < _FEW_CLUSTERS:
+    return sampling
+
+
+def warn_of_few_clusters(sampling: Sampling, cluster: pd.Series | None) -> None:
+    if cluster is not None and (count := sampling.unit_count) < _FEW_CLUSTERS:
         warn(
             f"{cluster.name!r} has only {count} clusters. Intervals allow for that by the t "
             f"distribution, but may still be too short; they can be relied on from about "
             f"{_FEW_CLUSTERS} clusters.",
             DataWarning,
         )
-    return sampling

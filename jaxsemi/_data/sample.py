@@ -46,6 +46,7 @@ class Sample:
     generated: tuple[str, ...] = ()  # columns of x after the formula's
     # Under trials=, a kept row's successes and failures are two rows here. Which kept row each is:
     origins: np.ndarray | None = None
+    notes: tuple[str, ...] = ()  # warnings about the table, which hold however it is regrouped
 
     @property
     def names(self) -> list[str]:
@@ -98,6 +99,7 @@ class Sample:
         }
         extras, x = {**self.extras, **given}, self.x[:, : len(self.encoder.names)]
         sampling = row_options.grouped(self.sampling, extras, x, self.y)
+        row_options.warn_of_few_clusters(sampling, extras.get("cluster"))
         return replace(self, extras=extras, sampling=sampling)
 
     def subset(self, chosen: np.ndarray) -> "Sample":

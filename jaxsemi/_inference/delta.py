@@ -77,6 +77,11 @@ def wald(
     hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray, df: float = np.inf
 ) -> HypothesisTest:
     inverse = invert(covariance)
+    if inverse is None and df < len(discrepancy):
+        raise DataError(
+            f"'{hypothesis}' cannot be tested: its {len(discrepancy)} restrictions need more "
+            "clusters than there are. Test fewer at a time."
+        )
     if inverse is None:
         raise DataError(
             f"'{hypothesis}' cannot be tested: a restriction repeats the others, or involves only "

@@ -146,6 +146,18 @@ class Sampling:
             meat = meat - (sums.T / (self.units[: len(sums)] - 1)) @ sums
         return total(meat)
 
+    def with_design_effect(self, independent: np.ndarray, influence: np.ndarray) -> np.ndarray:
+        """A model's covariance for independent rows, changed as groups change the observed one."""
+        if self.units is None:
+            return independent
+        apart = replace(self, clusters=None, strata=None, units=None).covariance(influence)
+        carry = np.linalg.solve(inverse_root(independent), inverse_root(apart))
+        return carry @ self.covariance(influence) @ carry.T
+
+    def population_variance(self, deviations: np.ndarray) -> float:
+        """Of a mean over the sampled regressors, from each row's weighted deviation from it."""
+        return max(self.covariance(deviations[:, None]).item(), 0.0)
+
     def _strata_of_clusters(self, count: int) -> np.ndarray:
         strata = np.zeros(count, int)
         strata[self.clusters] = self.strata

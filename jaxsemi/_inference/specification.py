@@ -1,12 +1,9 @@
 """A score test of a binary model's link against smooth departures of any shape."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from jaxsemi._errors import DataError
-from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sampling import Sampling
 
@@ -42,11 +39,7 @@ def link_test(
     # Under the hypothesis the variance of y is known. The test leans on rare outcomes in the tails,
     # so with the observed squares in its place it would reject a true link far too often.
     expected = _expected_weights(sampling, np.column_stack([x, polynomials]), y, probability)
-    covariance = (directions.T * expected) @ directions
-    if sampling.units is not None:  # the observed scores show only what the groups do to it
-        apart = replace(sampling, clusters=None, strata=None, units=None).covariance(scores)
-        carry = np.linalg.solve(inverse_root(covariance), inverse_root(apart))
-        covariance = carry @ sampling.covariance(scores) @ carry.T
+    covariance = sampling.with_design_effect((directions.T * expected) @ directions, scores)
     return wald(f"the link is a {name}", scores.sum(axis=0), covariance)
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.row_options import RowOptions, warn_of_few_clusters
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._errors import (
     ConvergenceWarning,
@@ -78,7 +78,10 @@ def estimate(
     options, place = kind(**own, changed=changed), on_one_device if kind.sorts_rows else placed
     require_count("seed", options.seed, 0)
     with recorded_warnings() as notes, place(given.get("dtype", "float64"), given.get("device")):
-        result = options.fit(options.sample(given["formula"], given["data"], rows))
+        sample = options.sample(given["formula"], given["data"], rows)
+        sample = replace(sample, notes=tuple(notes))
+        warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))
+        result = options.fit(sample)
     return replace(result, notes=tuple(notes), _procedure=options.for_refits(result))
 
 

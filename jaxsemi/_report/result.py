@@ -173,9 +173,9 @@ class Result(Storable):
 
     @in_float64
     def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
-        with recorded_warnings(self.notes) as notes:
-            fit = self
-            if cluster is not None or strata is not None:
+        fit, notes = self, list(self.notes)
+        if cluster is not None or strata is not None:
+            with recorded_warnings(self._sample.notes if self._procedure else notes) as notes:
                 fit = self._under(self._sample.regrouped(cluster=cluster, strata=strata))
         with recorded_warnings() as later:
             inference = fit._inference.resampled(plan)

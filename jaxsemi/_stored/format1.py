@@ -30,6 +30,7 @@ from jaxsemi._models.valuation.semiparametric import Semiparametric
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._stored.encoders import upgraded
+from jaxsemi._stored.format1_sampling import clustered
 from jaxsemi._stored.plain_state import classes
 
 
@@ -54,7 +55,7 @@ def _upgrade_sample(sample: Sample) -> None:
         old.pop("weights"), Counts(len(sample.y)), old.pop("nobs"), old.pop("weighted")
     )
     clusters = old.pop("clusters")
-    old["sampling"] = sampling.grouped(clusters, None) if "cluster" in sample.extras else sampling
+    old["sampling"] = clustered(sampling, clusters if "cluster" in sample.extras else None)
     old["encoder"], old["frame"] = upgraded(sample.encoder, sample.frame, sample.x)
 
 
@@ -90,7 +91,7 @@ def _cube_root(old: Any, sampling: Sampling) -> CubeRoot:
 
 def _sampling_of_people(old: Any, sampling: Sampling) -> Sampling:
     people = Sampling(old.weights, Counts(len(old.ids)), len(old.ids), sampling.weighted)
-    return people if old.clusters is None else people.grouped(old.clusters, None)
+    return clustered(people, old.clusters)
 
 
 def _panel_refits(old: Any, sampling: Sampling) -> TransformedRefits:

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import Any
 
 import jaxsemi
+from jaxsemi._stored.format1_sampling import Format1Clusters
 
 _CLASS = "jaxsemi class"
 _NEVER_STORED = ("jaxsemi._cli", "jaxsemi._stored", "jaxsemi._results", "jaxsemi.__", "jaxsemi.sk")
@@ -14,7 +15,7 @@ _NEVER_STORED = ("jaxsemi._cli", "jaxsemi._stored", "jaxsemi._results", "jaxsemi
 @cache
 def classes() -> dict[str, type]:
     """Every class that a result may hold. No two share a name."""
-    found: dict[str, type] = {}
+    found: dict[str, type] = {Format1Clusters.__name__: Format1Clusters}
     for module in pkgutil.walk_packages(jaxsemi.__path__, "jaxsemi."):
         if not module.name.startswith(_NEVER_STORED):
             for name, value in vars(import_module(module.name)).items():

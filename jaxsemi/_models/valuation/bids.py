@@ -109,6 +109,16 @@ class KnownDensity:
 
 
 @dataclass(frozen=True)
+class DensityAtBids:
+    """Stands in for a user's `design`, which may not pickle, where only the bids are asked for."""
+
+    values: np.ndarray
+
+    def __call__(self, _bids: np.ndarray, _covariates: pd.DataFrame) -> np.ndarray:
+        return self.values
+
+
+@dataclass(frozen=True)
 class EstimatedDensity:
     """A kernel density of the bid about its linear regression on the covariates."""
 

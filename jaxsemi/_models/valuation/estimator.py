@@ -95,8 +95,14 @@ class ValuationOptions(Options):
 
     def for_refits(self, result: Result) -> Self:
         assert isinstance(result, ValuationResult | TurnbullResult)
-        needed = self._weights_by_density(result.method) or hasattr(self.design, "pmf")
-        return replace(super().for_refits(result), design=self.design if needed else None)
+        design, sample = self.design, result._sample
+        if not (self._weights_by_density(result.method) or hasattr(design, "pmf")):
+            design = None
+        elif callable(design) and result.method != "design_weighting":
+            offered = sample.frame[self.bid].to_numpy(float)
+            known = bids.KnownDensity(design, sample.frame.drop(columns=self.bid), log=False)
+            design = bids.DensityAtBids(known(offered))
+        return replace(super().for_refits(result), design=design)
 
     def _review_options(self, method: str, has_covariates: bool) -> None:
         when = f"with method={method!r}"

@@ -51,6 +51,8 @@ def choose_grid(u: np.ndarray, sample: Sample) -> tuple[Grid, float]:
     counts = sample.counts
     spread, middle = counts.spread(u), counts.quantile(u, 0.5)
     low, high = counts.ranked(u, np.array([1, counts.written_out - 2]))
+    # The curve is flat beyond the grid. For a row right on its end, rounding would pick the slope.
+    low, high = low + 1e-10 * spread, high - 1e-10 * spread
     grid = Grid.spanning(max(low, middle - 10 * spread), min(high, middle + 10 * spread))
     pilot = fit_curve(grid, u, sample.y, sample.weights, spread * sample.sampling.size**-0.2)
     variance = np.maximum(pilot.values * (1 - pilot.values), 0)

@@ -36,9 +36,9 @@ class Population(NamedTuple):
         """The mean response, and its variance."""
         shares = self.members.sum(axis=0)
         rows, gradient, _ = response.linearize(self.x, None, shares)
-        direct = self.members @ (rows - shares @ rows)
+        sampled = inference.sampling.population_variance(self.members @ (rows - shares @ rows))
         # The parameters' error has mean zero given x, so the two variances add.
-        return shares @ rows, inference.variance(direct) + inference.variances(gradient[None])[0]
+        return shares @ rows, sampled + inference.variances(gradient[None])[0]
 
 
 @dataclass(frozen=True)

@@ -89,9 +89,7 @@ class Acceptance:
         g = self.shift(p.theta, x[:, 1:])
         if self.error != "curve":
             return jnp.exp(log_cdf(self.error, (p.intercept + g - x[:, 0]) / p.scale))
-        # The rows that set the grid's ends lie on a kink, and get half a slope however rounded.
-        position = (g - x[:, 0] - p.low) / p.step
-        position = sum(jnp.clip(position, -room, NODES - 1 + room) for room in (-1e-9, 1e-9)) / 2
+        position = jnp.clip((g - x[:, 0] - p.low) / p.step, 0, NODES - 1)
         # A quadratic spline, so that effects, which are slopes, have a derivative too.
         nearest = jnp.round(jax.lax.stop_gradient(position)).astype(int)
         left, middle, right = (p.curve[jnp.clip(nearest + k, 0, NODES - 1)] for k in (-1, 0, 1))
