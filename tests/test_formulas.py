@@ -169,6 +169,27 @@ def test_a_term_without_a_derivative_is_refused(m, term):
     assert fit.marginal_effects(variables="educ").index.tolist() == ["educ"]
 
 
+@pytest.mark.parametrize(
+    ("term", "flat"),
+    [
+        ("I(exper ** 2)", 0),
+        ("np.cos(exper / 9)", 0),
+        ("I((exper - 10) ** 3)", 10),
+        ("I(np.maximum(exper - 10, 0) ** 2)", 10),
+    ],
+)
+def test_a_term_has_a_derivative_of_zero_where_it_is_flat(m, term, flat):
+    fit, at = js.probit(f"inlf ~ exper + {term}", m), {"exper": [flat]}
+    slope = stats.norm.pdf(stats.norm.ppf(fit.predict(pd.DataFrame(at)))) * fit.params["exper"]
+    np.testing.assert_allclose(fit.marginal_effects(at=at)["estimate"], slope, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("term", "value"), [("np.sqrt(exper)", 0), ("with_a_jump(exper)", 19.3)])
+def test_a_term_is_refused_at_a_value_where_it_has_no_derivative(m, term, value):
+    with pytest.raises(js.DataError, match="no derivative in 'exper'"):
+        js.probit(f"inlf ~ {term}", m).marginal_effects(at={"exper": [value]})
+
+
 def test_a_ratio_whose_denominator_changes_sign_has_a_derivative(m):
     fit = js.probit("inlf ~ I(educ / (age - 40.5))", m)
     slope = stats.norm.pdf(stats.norm.ppf(fit.predict())) * fit.params.iloc[1] / (m["age"] - 40.5)

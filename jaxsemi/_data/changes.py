@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.factor_values import Category
+from jaxsemi._data.factors import FittedFactor
 from jaxsemi._data.formula import Steps
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.steps import find_steps
@@ -71,6 +72,11 @@ class Changes:
         down = np.where((values >= low) & (values - step < low), values, values - step)
         return frame.assign(**{name: up}), frame.assign(**{name: down}), (up - down)[:, None]
 
+    def _rise(self, factor: FittedFactor, name: str) -> float:
+        """A term's usual slope: its range in the fitted rows, over that of the variable."""
+        fitted = self.sample.frame
+        return np.ptp(factor.numbers(fitted, None), axis=0).sum() / np.ptp(fitted[name])
+
     def _slope(self, frame: pd.DataFrame, name: str, held: Steps) -> np.ndarray:
         """The design's derivative in one variable, with its steps held.
 
@@ -89,7 +95,9 @@ class Changes:
                         for a, b, d in (narrow, self._nudged(frame, name, 16))
                     )
                     size = np.abs(factor.numbers(frame, held.get(text))) * 1e-13 / distance
-                    if not np.abs(near - wide).sum() <= 0.01 * np.abs(near).sum() + size.sum():
+                    excess = np.abs(near - wide).sum() - 0.01 * np.abs(near).sum() - size.sum()
+                    # Where a term is flat, as x**2 is at zero, its own slope is no yardstick.
+                    if not (excess <= 0 or excess <= 0.01 * len(frame) * self._rise(factor, name)):
                         raise _no_derivative(text, name)
         return (self.encoder.encode(up, held) - self.encoder.encode(down, held)) / distance
 
