@@ -28,7 +28,7 @@ MILLION = {
     "klein_spady": ("klein_spady", PLAIN),
     "klein_spady, transforms and a category": ("klein_spady", TERMS),
 }
-ROUNDS, REPEATS = 2, 4
+ROUNDS, REPEATS = 5, 4
 
 
 def table(n):

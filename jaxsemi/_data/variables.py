@@ -77,7 +77,7 @@ def widened(column: pd.Series) -> tuple[Kind, pd.Series]:
     elif column.dtype.kind == "i" or (column.dtype.kind == "u" and column.max() < 2**63):
         kind = "whole"
     elif is_text(column):
-        return "label", column.astype(str).astype(object)
+        return "label", column.astype(str).copy()
     values = column.to_numpy(STORAGE[kind], copy=True)
     return kind, pd.Series(values, column.index, name=column.name, copy=False)
 
@@ -93,7 +93,7 @@ def typed(column: pd.Series, *, under_c: bool, is_category: bool) -> tuple[Varia
             f"Column {name!r} holds {column.dtype} values. Convert it to plain numbers, "
             "such as days since a fixed date."
         )
-    if not under_c and column.dtype == object:
+    if not under_c and kind == "label" and not isinstance(column.dtype, pd.CategoricalDtype):
         _refuse_numbers_as_text(column)
     elif not under_c and kind != "label":
         column = pd.Series(as_numbers(column), column.index, name=name, copy=False)
