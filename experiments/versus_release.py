@@ -3,19 +3,21 @@
     git archive b6c9b3d | tar -x -C RELEASE
     python experiments/versus_release.py --release RELEASE
 
-Each side runs in processes of its own, by turns, and the fastest of its warm fits counts.
+Each side has a process of its own. They take turns, one warm fit at a time, so that a drift in the
+machine's speed falls on both. The ratio is the median over those pairs of fits.
 """
 
 import json
 import os
 import subprocess
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import generator, options, seconds, show
+from common import generator, options, show
 
 import jaxsemi as js
 
@@ -28,7 +30,7 @@ MILLION = {
     "klein_spady": ("klein_spady", PLAIN),
     "klein_spady, transforms and a category": ("klein_spady", TERMS),
 }
-ROUNDS, REPEATS = 5, 4
+FEWEST_PAIRS, LEAST_SECONDS = 20, 10
 
 
 def table(n):
@@ -72,52 +74,56 @@ def everyday(quick):
 PARTS = {"million": million, "everyday": everyday}
 
 
-def fastest(fit, repeats):
-    """Quick fits are repeated for a second, since single timings of them are noisy."""
-    times = [seconds(fit) for _ in range(repeats)]
-    while sum(times) < 1:
-        times.append(seconds(fit))
-    return min(times)
-
-
-def measure(part, quick):
+def serve(part, quick):
+    """One side: for each label that it reads, a fit's seconds and numbers."""
     js.enable_cache()
-    found = {}
-    for label, fit in PARTS[part](quick):
-        numbers = np.nan_to_num(fit().tidy()[["estimate", "std_error"]]).ravel().tolist()
-        found[label] = fastest(fit, 1 if quick else REPEATS), numbers
-    print(json.dumps(found))
+    fits = dict(PARTS[part](quick))
+    for line in sys.stdin:
+        started = time.perf_counter()
+        fit = fits[line.strip()]()
+        taken = time.perf_counter() - started
+        numbers = np.nan_to_num(fit.tidy()[["estimate", "std_error"]]).ravel().tolist()
+        print(json.dumps([taken, numbers]), flush=True)
+
+
+def side(source, part, quick):
+    command = [sys.executable, __file__, "--serve", part, *["--quick"] * quick]
+    environment = {**os.environ, "PYTHONPATH": str(source)}
+    return subprocess.Popen(
+        command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    )
+
+
+def ask(process, label):
+    print(label, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
 
 
 def compared(part, release, quick):
-    def run(source):
-        command = [sys.executable, __file__, "--measure", part, *["--quick"] * quick]
-        environment = {**os.environ, "PYTHONPATH": str(source)}
-        return json.loads(
-            subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout
-        )
-
     here = Path(__file__).resolve().parents[1]
-    rounds = [(run(release or here), run(here)) for _ in range(1 if quick else ROUNDS)]
-    for label in rounds[0][0]:
-        then, now = (min(pair[side][label][0] for pair in rounds) for side in (0, 1))
-        old, new = (np.array(side[label][1]) for side in rounds[0])
-        gap = np.max(np.abs(new - old) / np.maximum(np.abs(old), 1e-3), initial=0)
-        yield {
-            "fit": label,
-            "release s": then,
-            "now s": now,
-            "ratio": now / then,
-            "largest relative gap": gap,
-        }
+    with side(release or here, part, quick) as then, side(here, part, quick) as now:
+        for label, _ in PARTS[part](quick):
+            old, new = (np.array(ask(process, label)[1]) for process in (then, now))
+            pairs = [(ask(then, label)[0], ask(now, label)[0])]
+            while not quick and (len(pairs) < FEWEST_PAIRS or np.sum(pairs) < LEAST_SECONDS):
+                pairs.append((ask(then, label)[0], ask(now, label)[0]))
+            before, after = np.transpose(pairs)
+            gaps = np.abs(new - old) / np.maximum(np.abs(old), 1e-3)
+            yield {
+                "fit": label,
+                "release s": np.median(before),
+                "now s": np.median(after),
+                "ratio": np.median(after / before),
+                "largest relative gap": gaps.max(initial=0),
+            }
 
 
 if __name__ == "__main__":
     args = options(
-        __doc__, parts=list(PARTS), release="a folder that holds it", measure="internal: one side"
+        __doc__, parts=list(PARTS), release="a folder that holds it", serve="internal: one side"
     )
-    if args.measure:
-        measure(args.measure, args.quick)
+    if args.serve:
+        serve(args.serve, args.quick)
     else:
         for part in args.only:
             show(part, compared(part, args.release, args.quick))
