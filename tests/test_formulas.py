@@ -190,6 +190,18 @@ def test_a_term_is_refused_at_a_value_where_it_has_no_derivative(m, term, value)
         js.probit(f"inlf ~ {term}", m).marginal_effects(at={"exper": [value]})
 
 
+@pytest.mark.parametrize(
+    ("term", "released"),
+    [
+        ("I(exper * age)", ["exper", "age"]),
+        ("I(exper ** 2 * age)", ["age", "exper"]),
+        ("I(exper * np.log(Q('age')))", ["age", "exper"]),
+    ],
+)
+def test_the_rows_of_effects_keep_their_released_order(m, term, released):
+    assert js.probit(f"inlf ~ {term}", m).marginal_effects().index.tolist() == released
+
+
 def test_a_ratio_whose_denominator_changes_sign_has_a_derivative(m):
     fit = js.probit("inlf ~ I(educ / (age - 40.5))", m)
     slope = stats.norm.pdf(stats.norm.ppf(fit.predict())) * fit.params.iloc[1] / (m["age"] - 40.5)

@@ -26,6 +26,7 @@ _SAME_MEANING = ("math", "cmath", "patsy", "formulaic")
 _ENCODINGS = {"C", "I", "hashed", *(k for k, v in BUILT_IN.items() if hasattr(v, STATEFUL))}
 _LOOKUPS = ("map", "replace", "isin", "get", "reindex")
 _STRING_OR_NAME = re.compile(r"""('(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")|`([^`]*)`""")
+_QUOTED_NAME = re.compile(r"""`([^`]*)`|\bQ\(['"](.*?)['"]\)""")
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 
 
@@ -108,7 +109,11 @@ def resolve(factor: Factor, table: pd.DataFrame, scope: dict[str, Any]) -> Expre
         tree = names.with_values_read(names.with_columns_marked(parse_source(factor.expr), set()))
     except SyntaxError as error:
         raise DataError(f"The term {factor.expr!r} cannot be read: {error.msg}.") from error
-    marked = (name[1:-1] for name in names_in(tree) if name.startswith("`"))
+    # The rows of a table of effects follow this order: quoted names, then the outermost first.
+    nodes = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+    marked = [node.id[1:-1] for node in nodes if node.id.startswith("`")]
+    quoted = [a or b for a, b in _QUOTED_NAME.findall(factor.expr)]
+    marked = [name for name in quoted if name in marked] + marked
     variables = tuple(dict.fromkeys(name for name in marked if name not in names.constants))
     if not set(variables) - names.unlabelled and (stray := [*names.unlabelled, *names.constants]):
         raise no_such_column(stray[0], table)
