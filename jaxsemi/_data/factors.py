@@ -48,12 +48,14 @@ class FittedFactor:
         return bool(self.statistics or self.states or not self.row_wise)
 
     def _shown(self, column: pd.Series, kind: Kind, index: pd.Index) -> pd.Series:
-        values = column.array.copy()  # a user's function may write to its argument
-        if kind != "label" and self.reading != "stored":
+        """A copy, as a user's function may write to its argument."""
+        if kind == "label" or self.reading == "stored":
+            values = column.array.copy()
+        elif self.reading == "natural" and column.dtype == STORAGE[kind]:
+            values = column.to_numpy(copy=True)
+        else:
             values = column.to_numpy(np.float64, copy=True)
-            if self.reading == "natural" and column.dtype == STORAGE[kind]:
-                values = column.to_numpy(copy=True)
-            elif self.reading == "natural" and (values.astype(STORAGE[kind]) == values).all():
+            if self.reading == "natural" and (values.astype(STORAGE[kind]) == values).all():
                 values = values.astype(STORAGE[kind])
         return pd.Series(values, index, values.dtype, column.name, copy=False)
 
@@ -189,6 +191,9 @@ def _fit_to_rows(
     if not as_stored and {"whole", "truth"} & set(own.values()):
         # Categories are named after their values, so under C() whole numbers stay whole.
         readings.insert(0 if expression.declares_category else 1, "natural")
+    if (name := expression.bare_variable) and own[name] == "real" and expression.source[0] == "`":
+        factor = FittedFactor(replace(expression, borrowed={}), own, readings[0], Number())
+        return factor, factor.numbers(frame)  # a plain column needs no evaluation, nor a copy
     errors: list[Exception] = []
     fits: list[tuple[FittedFactor, np.ndarray, Run]] = []
     for attempt, reading in _attempts(expression, readings):
