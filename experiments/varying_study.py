@@ -26,9 +26,9 @@ def curves(model, n, samples):
     methods = {
         "default": {},
         "(2.9)": {"method": "paper", "bandwidth": fixed},
-        "local probit": {"method": "probit", "bandwidth": fixed},
+        "(2.12)": {"method": "paper_probit", "bandwidth": fixed},
     }
-    methods["local probit, own bandwidth"] = {"method": "probit"}
+    methods["local probit"] = {"method": "probit"}
     rng, found = generator("tanaka", model, n), {name: [] for name in methods}
     for data in (draw(rng, model, n) for _ in range(samples)):
         for name, settings in methods.items():
@@ -48,7 +48,7 @@ def table_rows(estimates):
             "n": n,
             **errors,
             "paper: (2.9)": PAPER[model, n][0],
-            "paper: local probit": PAPER[model, n][1],
+            "paper: (2.12)": PAPER[model, n][1],
         }
 
 
@@ -60,7 +60,7 @@ def figure(estimates, path):
     )
     for column, ((model, n), found) in zip(axes.T, estimates.items(), strict=True):
         z = np.arange(1, n + 1) / n
-        for ax, name in zip(column, ("default", "(2.9)", "local probit"), strict=True):
+        for ax, name in zip(column, ("default", "(2.9)", "(2.12)"), strict=True):
             ax.plot(z, beta(z), "k", z, np.quantile(found[name], [0.025, 0.975], axis=0).T, "C0:")
             ax.set(title=f"Model {model}, n = {n}: {name}", ylim=(-1.5, 4))
             ax.title.set_size(9)

@@ -28,13 +28,13 @@ def _quick_options() -> dict[str, Any] | None:
 class Program:
     """`jax.jit` for a function that the host calls, whose first `static` arguments are static."""
 
-    def __init__(self, function: Callable[..., Any], static: int) -> None:
-        self.function, self.static = function, static
+    def __init__(self, function: Callable[..., Any], static: int, long: bool) -> None:
+        self.function, self.static, self.long = function, static, long
         self._jitted: dict[bool, Any] = {}
 
     def __call__(self, *args: Any) -> Any:
         sizes = (size for leaf in jax.tree.leaves(args[self.static :]) for size in np.shape(leaf))
-        small = max(sizes, default=0) <= _SMALL_ROWS
+        small = max(sizes, default=0) <= _SMALL_ROWS and not self.long
         if small not in self._jitted:
             options = _quick_options() if small else None
             self._jitted[small] = jax.jit(
@@ -43,8 +43,9 @@ class Program:
         return self._jitted[small](*args)
 
 
-def program(static: int = 0) -> Callable[[Callable[..., Any]], Program]:
-    return lambda function: Program(function, static)
+def program(static: int = 0, long: bool = False) -> Callable[[Callable[..., Any]], Program]:
+    """A `long` program runs for long enough, even on small data, to repay a slower compile."""
+    return lambda function: Program(function, static, long)
 
 
 def _default_cache() -> Path:

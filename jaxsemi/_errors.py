@@ -105,6 +105,11 @@ def require_count(option: str, value: object, least: int) -> None:
         raise DataError(f"{option}={value!r} must be a whole number, at least {least}.")
 
 
+def require_flag(option: str, value: object) -> None:
+    if isinstance(value, str) or value not in (True, False):
+        raise DataError(f"{option}={value!r} must be True or False.")
+
+
 def require_positive(option: str, value: object, alternatives: str = "") -> float:
     if not isinstance(value, Real) or isinstance(value, bool) or not 0 < float(value) < math.inf:
         raise DataError(f"{option}={value!r} must be a positive number{alternatives}.")

@@ -203,6 +203,7 @@ OPTIONS = {
     "kernel": {None: "triweight", "two_stage_score": "order12"},
     "smoother": "constant",
     "ridge": 2.0,
+    "monotone": True,
     "vcov": {
         None: "hessian",
         "smoothed_score": "bootstrap_t",

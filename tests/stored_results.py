@@ -2,7 +2,7 @@
 
 Run as a script with a released jaxsemi on the path, it stores them for test_stored.py:
 
-    PYTHONPATH=<that release> python tests/stored_results.py tests/stored/format1
+    PYTHONPATH=<that release> python tests/stored_results.py tests/stored/format1 [NAME ...]
 
 Use the lowest declared versions of the dependencies, whose pickles later versions can read.
 """
@@ -112,11 +112,12 @@ def reports(result, data):
     }
 
 
-def store(folder):
+def store(folder, names):
     warnings.simplefilter("ignore", js.JaxsemiWarning)
     folder.mkdir(parents=True, exist_ok=True)
     numbers = {}
-    for name, (make_data, make_fit) in CASES.items():
+    for name in names or CASES:
+        make_data, make_fit = CASES[name]
         result, numbers[name] = make_fit(make_data()), {}
         (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(result, 4)))
         for label, report in reports(result, make_data()).items():
@@ -132,4 +133,4 @@ if __name__ == "__main__":
     # By this name, so that the pickles refer to stored_results.curved and not to __main__.
     import stored_results
 
-    stored_results.store(Path(sys.argv[1]))
+    stored_results.store(Path(sys.argv[1]), sys.argv[2:])

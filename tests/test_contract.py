@@ -160,6 +160,18 @@ def test_units_do_not_matter(name):
 
 
 @each_case
+def test_p_values_agree_with_intervals(name):
+    fit = plain(name)[0]
+    for term, p in fit.pvalues.dropna().items():
+        # Resampled p-values move in steps of a draw.
+        step = 1e-6 * p if fit.draws is None else 2.01 / (len(fit.draws) + 1)
+        for alpha, excluded in ((p + step, True), (p - step, False)):
+            if 1e-6 < alpha < 0.4 and not name.startswith("turnbull"):
+                lower, upper = fit.conf_int(alpha).loc[term]
+                assert (lower > 0 or upper < 0) == excluded, (term, alpha)
+
+
+@each_case
 def test_it_pickles(name):
     fit, expected = plain(name)
     copy = pickle.loads(pickle.dumps(fit))

@@ -14,6 +14,7 @@ from samples import (
 )
 from scipy.optimize import isotonic_regression
 from scipy.special import expit
+from scipy.stats import norm
 
 import jaxsemi as js
 
@@ -55,6 +56,28 @@ def test_one_step_of_the_paper_equals_numpy():
     )
 
 
+def test_the_papers_local_probit_and_stopping_rule_equal_numpy(quiet):
+    data = varying(200)
+    x, y, z = data[BETA.index].to_numpy(), data["y"].to_numpy(), data["z"].to_numpy()
+    options = {"method": "paper_probit", "bandwidth": 0.4, "vcov": "none", "max_steps": 500}
+    fit = js.varying_coefficients(FORMULA, data, varying=["Intercept", "x2", "x3"], **options)
+
+    x = np.column_stack([np.ones(200), x])
+    weighted = np.exp(-(((z[:, None] - z) / 0.4) ** 2) / 2)[:, None] * x.T
+
+    def local(values):
+        return np.linalg.solve(weighted @ x, (weighted @ values)[..., None])[..., 0]
+
+    gamma, steps, change = local(3 * (y - 0.5)), 0, np.inf
+    while change >= 1 / (2 * 200) and steps < 500:
+        index, before = (x * gamma).sum(axis=1), gamma / gamma[:, 1:2]
+        sign = 2 * y - 1
+        gamma = gamma + local(sign * norm.pdf(index) / norm.cdf(sign * index))
+        steps, change = steps + 1, np.abs(gamma / gamma[:, 1:2] - before).mean(axis=0).max()
+    assert f"fixed point, after {steps} steps" in fit.stopped
+    np.testing.assert_allclose(fit.curve(z)[["x2", "x3"]], gamma[:, 2:] / gamma[:, 1:2], atol=1e-6)
+
+
 def test_wang_zhou(data):
     fit = js.wang_zhou(FORMULA, data, draws=64)
     assert_near_truth(fit)
@@ -62,6 +85,7 @@ def test_wang_zhou(data):
     grid = np.linspace(-3, 3, 13)
     assert np.abs(fit.error.cdf(grid) - expit(grid / 0.7)).mean() < 0.04
     np.testing.assert_allclose(fit.predict(data), fit.error.cdf(data[BETA.index] @ fit.params))
+    assert fit.predict(data).between(1e-3, 1 - 1e-3).all()
     flipped = js.wang_zhou(FORMULA, data.assign(x1=5 - 100 * data["x1"]), vcov="none")
     np.testing.assert_allclose(flipped.params, [-1, *(100 * fit.params[1:])], rtol=1e-6)
     with pytest.raises(js.DataError, match="no standard errors"):

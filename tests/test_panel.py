@@ -122,6 +122,17 @@ def test_unbalanced_with_single_answers_and_one_long_panel():
 
 
 @pytest.mark.usefixtures("quiet")
+def test_a_sieve_of_more_than_16_splines_resolves_narrow_modes():
+    rng, data = np.random.default_rng(0), panel(1000, 8)
+    u = rng.choice([-3.0, 0.0, 3.0], 1000)[data["id"]]
+    data["y"] = data[BETA.index] @ BETA > u + 0.5 * rng.normal(size=len(data))
+    fit = js.panel_sieve(FORMULA, data, sizes=(24, 3), n_starts=1)
+    assert_near_truth(fit)
+    between = fit.heterogeneity.cdf([-2, -1, 1, 2])
+    np.testing.assert_allclose(between, np.array([1, 1, 2, 2]) / 3, atol=0.05)
+    assert fit.sieve_table["heterogeneity_size"].tolist() == [0, 24]
+
+
 def test_the_papers_sieve_with_two_answers_has_a_symmetric_error():
     fit = js.panel_sieve(FORMULA, panel(1000, 2), degree=0, sizes=5, n_starts=1)
     assert_near_truth(fit)
@@ -170,7 +181,7 @@ def test_probit_matches_lme4_on_train_and_the_tails_are_flagged():
             "No regressor is continuous",
         ),
         ({"w": np.arange(1, 2001)}, {"weights": "w"}, "differs between the rows of person"),
-        ({}, {"sizes": 40}, "from 3 to 16"),
+        ({}, {"sizes": 65}, "from 3 to 64"),
     ],
 )
 def test_bad_panels_are_refused(changes, options, message):

@@ -16,11 +16,13 @@ from jaxsemi import _stored
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format1"
 NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
+FORMAT_2 = FORMAT_1.with_name("format2")  # of the families whose classes have since gained fields
+NUMBERS_2 = json.loads((FORMAT_2 / "numbers.json").read_text())
 pytestmark = pytest.mark.usefixtures("quiet")
 
 
-def opened(name):
-    return pickle.loads(lzma.decompress((FORMAT_1 / f"{name}.pickle.xz").read_bytes()))
+def opened(name, folder=FORMAT_1):
+    return pickle.loads(lzma.decompress((folder / f"{name}.pickle.xz").read_bytes()))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -34,6 +36,24 @@ def test_format_1_gives_its_numbers(name):
     assert np.ravel(result.plot())[0].has_data()
     again = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(again.predict(data[:5]), result.predict(data[:5]))
+
+
+@pytest.mark.parametrize("name", NUMBERS_2)
+def test_format_2_gives_its_numbers(name):
+    result, data, expected = opened(name, FORMAT_2), CASES[name][0](), dict(NUMBERS_2[name])
+    assert str(result.summary()) == expected.pop("summary")
+    for label, numbers in expected.items():
+        found = np.asarray(reports(result, data)[label](), float).ravel()
+        np.testing.assert_allclose(found, np.ravel(numbers), rtol=1e-5, atol=1e-8, err_msg=label)
+
+
+@pytest.mark.parametrize("name", ["sls", "sls-index"])
+def test_the_linear_smoother_is_the_released_default(name):
+    options = {"index": stored_results.curved, "start": [-1, 0.1]} if name == "sls-index" else {}
+    fit = js.sls("level ~ x1 + x2 + x3", stored_results.plain(), smoother="linear", **options)
+    released = opened(name)
+    np.testing.assert_allclose([fit.params, fit.bse], [released.params, released.bse], rtol=1e-6)
+    np.testing.assert_allclose(fit.predict(), released.predict(), atol=1e-6)
 
 
 def test_a_stored_formula_whose_function_has_changed_keeps_its_table(monkeypatch):
@@ -85,5 +105,5 @@ def test_a_newer_format_is_named(monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(_stored, "FORMAT", _stored.FORMAT + 1)
         content = pickle.dumps(result)
-    with pytest.raises(js.DataError, match=r"format 3 by a newer jaxsemi.*Upgrade"):
+    with pytest.raises(js.DataError, match=r"format 4 by a newer jaxsemi.*Upgrade"):
         pickle.loads(content)

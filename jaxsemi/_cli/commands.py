@@ -50,6 +50,7 @@ def demo() -> None:
 @click.option("--plot", type=click.Path(path_type=Path), help="Write the plot as PNG, PDF or SVG.")
 @click.option("--bootstrap", type=int, metavar="DRAWS", help="Use bootstrap intervals.")
 @click.option("--log", is_flag=True, help="valuation: model the log of the threshold.")
+@click.option("--monotone", is_flag=True, help="sls, klein-spady: make the link monotone.")
 @_options
 @click.option(
     "--missing-values",

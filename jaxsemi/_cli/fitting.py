@@ -99,7 +99,7 @@ def run_fit(
             raise click.UsageError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
         import_extra("matplotlib", "plot", "Plotting").use("agg")
     function = getattr(js, estimator.replace("-", "_"))
-    settings = _given([*MODEL_OPTIONS, "log"], options)
+    settings = _given([*MODEL_OPTIONS, "log", "monotone"], options)
     seed = (
         settings.get("seed", 0)
         if "seed" in inspect.signature(function).parameters

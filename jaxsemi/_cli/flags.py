@@ -43,7 +43,7 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "vcov": (str, "The kind of standard errors."),
     "bandwidth": (number_or_word, "A number, 'auto' or 'cv'."),
     "kernel": (str, "Such as gaussian, triweight or gaussian4."),
-    "smoother": (str, "linear or constant."),
+    "smoother": (str, "guided, linear or constant."),
     "trim": (number_or_word, "A share of each tail, a true/false column, 'auto' or 'none'."),
     "engine": (str, "auto, exact or grid."),
     "method": (str, "The variant of max-score, valuation or varying-coefficients."),

@@ -33,12 +33,16 @@ def table(fit: Any, form: str) -> str:
 
 
 def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
+    intervals = fit.conf_int()
+    endless = intervals.abs() == math.inf
     found = {
         "estimator": estimator,
         "formula": formula,
         **{name: getattr(fit, name) for name in ("nobs", "converged", "objective", "bandwidth")},
         **{name: getattr(fit, name).to_dict() for name in ("params", "bse", "pvalues")},
-        "conf_int": fit.conf_int().to_dict("index"),
+        "conf_int": intervals.to_dict("index"),
+        # JSON has no infinity, so such an end is null, like that of a fixed coefficient.
+        "unbounded": {name: list(row.index[row]) for name, row in endless.iterrows() if row.any()},
         **{
             name: getattr(fit, name)
             for name in ("score", "certified", "gap", "method", "sizes", "stopped")

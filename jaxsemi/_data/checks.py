@@ -18,7 +18,7 @@ from jaxsemi._runtime import total, unsharded
 
 DISCRETE_BELOW = 10
 UNUSABLE_BELOW = 6
-_WEAK_RATIO = 3.0
+WEAK_RATIO = 3.0
 _FEWEST_ROWS = 30
 
 
@@ -62,7 +62,7 @@ def require_continuous(x: np.ndarray, names: list[str], counts: Counts) -> np.nd
 def review_pivot(names: list[str], pivot: int, distinct: np.ndarray, ratios: np.ndarray) -> None:
     """Warn of a discrete or weak normalising term. `ratios` are scale-free z statistics."""
     ratios = np.nan_to_num(np.abs(ratios), nan=0.0)
-    discrete, weak = distinct[pivot] < DISCRETE_BELOW, ratios[pivot] < _WEAK_RATIO
+    discrete, weak = distinct[pivot] < DISCRETE_BELOW, ratios[pivot] < WEAK_RATIO
     if not (discrete or weak):
         return
     usable = (distinct >= DISCRETE_BELOW) & (discrete | (ratios > ratios[pivot]))
@@ -72,7 +72,7 @@ def review_pivot(names: list[str], pivot: int, distinct: np.ndarray, ratios: np.
     cause = (
         f"is discrete ({distinct[pivot]} values), and identification rests on a continuous one"
         if discrete
-        else f"is weak (|z| = {ratios[pivot]:.1f}), so ratios to it and their errors are unreliable"
+        else f"is weak (|z| = {ratios[pivot]:.1f}), so go by intervals, and not by standard errors"
     )
     warn(f"The normalising term {names[pivot]!r} {cause}. {remedy}", IdentificationWarning)
 

@@ -1,7 +1,7 @@
 """What a family of estimators hands to inference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,6 +9,8 @@ import numpy as np
 from jaxsemi._errors import DataError
 from jaxsemi._inference.algebra import Matrix
 from jaxsemi._inference.intervals import Shape, Uncertainty
+from jaxsemi._inference.profiles import Profiles
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.resampling import Plan, Resampler, in_batches, resample
 from jaxsemi._inference.sampling import Sampling
 
@@ -55,11 +57,17 @@ class Refits:
     def resampler(self) -> Resampler:
         raise NotImplementedError
 
-    def uncertainty(self, values: np.ndarray, sampling: Sampling, plan: Plan) -> Uncertainty:
+    def uncertainty(self, estimate: "Estimate", sampling: Sampling, plan: Plan) -> Uncertainty:
         """By the ordinary bootstrap, unless a family needs another kind."""
         found, failed = resample(self.resampler(), sampling, plan)
+        errors = found - estimate.values
+        errors = errors if self.shape == "percentile" else estimate.linearized(errors)
         label = "bootstrap" if sampling.clusters is None else "cluster bootstrap"
-        return Uncertainty.from_errors(found - values, failed, label, self.shape, sampling)
+        return Uncertainty.from_errors(errors, failed, label, self.shape, sampling)
+
+    def profiles(self, estimate: "Estimate") -> Profiles | None:
+        """Tests for coefficients that no resampling can give errors."""
+        return estimate.profiles
 
     def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
         raise DataError("This fit has no bandwidth. Use a smoothed estimator.")
@@ -73,10 +81,32 @@ class Estimate:
     refits: Refits | None = None
     pivot: int | None = None  # the coefficient that is fixed at +1 or -1
     boundary: int | None = None  # a parameter at the edge of its range, where no error applies
+    scale: Scale | None = None  # if the coefficients are ratios to the pivot's
+    profiles: Profiles | None = None  # for coefficients that the data only bound
 
     @property
     def coefficients(self) -> np.ndarray:
         return self.values[: len(self.names)]
+
+    def linearized(self, errors: np.ndarray) -> np.ndarray:
+        """Resampled errors, without the long tails that a weak pivot gives to ratios."""
+        if self.scale is None or self.pivot is None:
+            return errors
+        return self.scale.linearized(self.values, errors, self.pivot)
+
+    def linear_covariance(self, own: Uncertainty) -> np.ndarray:
+        """The covariance from which the variance of a smooth function follows."""
+        if self.scale is None or own.errors is None or own.shape != "percentile":
+            return own.covariance
+        return np.atleast_2d(np.cov(self.linearized(own.errors), rowvar=False))
+
+    def natural_covariance(self, own: Uncertainty) -> np.ndarray | None:
+        """That of the ratios at their natural size, if tests and intervals must go by it."""
+        if self.scale is None or self.pivot is None:
+            return None
+        moves = self.scale.moves(self.values, self.linear_covariance(own))
+        strong = moves[self.pivot, self.pivot] < self.scale.symmetric_from**-2
+        return None if strong else moves
 
     def transformed(
         self, names: list[str], function: Callable[[np.ndarray], np.ndarray]
@@ -85,9 +115,7 @@ class Estimate:
         influence = self.influence and self.influence.through(jacobian_of(function, self.values))
         refits = self.refits and TransformedRefits(self.refits, function)
         values = function(self.values)
-        return replace(
-            self, names=names, values=values, influence=influence, refits=refits, pivot=None
-        )
+        return Estimate(names, values, influence, refits, boundary=self.boundary)
 
 
 def jacobian_of(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, require_share
+from jaxsemi._errors import DataError, IdentificationWarning, quoted, require_share, warn
 from jaxsemi._inference.algebra import quadratic_forms, sum_by
+from jaxsemi._inference.coefficients import renormalized, value_table
 from jaxsemi._inference.delta import (
     HypothesisTest,
     on_vector,
@@ -51,9 +52,9 @@ class Inference:
         plan = (
             plan if self.owners is None else plan._replace(needed=sum_by(plan.needed, self.owners))
         )
-        return replace(
-            self, uncertainty=refits.uncertainty(self.estimate.values, self.sampling, plan)
-        )
+        uncertainty = refits.uncertainty(self.estimate, self.sampling, plan)
+        estimate = replace(self.estimate, profiles=refits.profiles(self.estimate))
+        return replace(self, estimate=estimate, uncertainty=uncertainty)
 
     @property
     def _covariance(self) -> np.ndarray:
@@ -61,7 +62,7 @@ class Inference:
             raise DataError(
                 "This fit has no standard errors. Refit without vcov='none', or call bootstrap()."
             )
-        return self.uncertainty.covariance
+        return self.estimate.linear_covariance(self.uncertainty)
 
     @property
     def coefficient_covariance(self) -> np.ndarray:
@@ -70,6 +71,33 @@ class Inference:
         if pivot is not None:
             covariance[pivot] = covariance[:, pivot] = 0
         return covariance
+
+    def value_table(self, alpha: float) -> pd.DataFrame:
+        return value_table(self.estimate, self.uncertainty, alpha)
+
+    def renormalized(self, lead: int, alpha: float) -> pd.DataFrame:
+        return renormalized(self.estimate, self.uncertainty, lead, alpha)
+
+    @property
+    def scale_free_statistics(self) -> np.ndarray:
+        """Each coefficient's z statistic, the pivot's too, whichever term is normalised."""
+        estimate = self.estimate
+        assert estimate.scale is not None
+        variances = np.diag(estimate.scale.moves(estimate.values, self._covariance))
+        return estimate.coefficients / np.sqrt(variances[: len(estimate.names)])
+
+    def _rest_on_bounds(self, jacobian: np.ndarray) -> np.ndarray:
+        """Which functions of the coefficients involve one that has no standard error."""
+        profiles = self.estimate.profiles
+        bounded = (jacobian != 0) & (False if profiles is None else profiles.used)
+        if bounded.any():
+            warn(
+                f"The data only bound {quoted(np.array(self.estimate.names)[bounded.any(axis=0)])}"
+                ", so nothing that involves it has an error, and it cannot count against a "
+                "hypothesis. Use conf_int().",
+                IdentificationWarning,
+            )
+        return bounded.any(axis=1)
 
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """Of functions of the parameters, with one row of `gradients` each."""
@@ -139,6 +167,8 @@ class Inference:
             raise DataError("The function is undefined at some resampled coefficients. Check it.")
         covariance = jacobian @ self.coefficient_covariance @ jacobian.T
         table = replace(own, covariance=covariance, errors=errors).table(value, alpha)
+        lost = self._rest_on_bounds(jacobian)
+        table.loc[lost, ["std_error", "lower", "upper"]] = np.inf, -np.inf, np.inf
         return table.set_axis(output_labels(function, names, at) or table.index)
 
     def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
@@ -150,8 +180,17 @@ class Inference:
         else:
             text, jacobian, target = linear_restrictions(hypothesis, names)
             value = jacobian @ at - target
+        lost, moves = self._rest_on_bounds(jacobian), self.estimate.natural_covariance(own)
+        if lost.all():
+            return HypothesisTest(text, 0.0, None, 1.0)
+        value, jacobian = value[~lost], jacobian[~lost]
         covariance = jacobian @ self.coefficient_covariance @ jacobian.T
         test = wald(text, value, covariance, own.df)
+        if moves is not None:  # as for the intervals, test the restrictions times the pivot's size
+            pivot, times_size = self.estimate.pivot, jacobian.copy()
+            times_size[:, pivot] += (value - jacobian @ at) / at[pivot]
+            moves = moves[: len(at), : len(at)]
+            test = wald(text, value, times_size @ moves @ times_size.T, own.df)
         if own.errors is None or own.shape != "symmetric":
             return test
         # These estimators are not normal in samples of any usual size; compare with the draws.

@@ -6,42 +6,54 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._errors import DataError, IdentificationWarning, suggestion, warn
-from jaxsemi._inference.algebra import quadratic_forms
 from jaxsemi._report.result import Result
 from jaxsemi._report.tables import Table, TableText, number
 
 
-def _rescaled(label: str, fit: Result, term: str | None) -> tuple[pd.Series, pd.Series]:
-    """Coefficients over the size of `term`'s, with delta-method errors."""
-    params, errors = fit.params, fit.bse
+def _rescaled(label: str, fit: Result, term: str | None, alpha: float) -> pd.DataFrame:
+    """Coefficients over the size of `term`'s, with their errors and intervals."""
+    params, own = fit.params, fit.tidy(alpha)
     if term is None:
-        return params, errors
+        return own
     if term not in params:
         hint = suggestion(term, list(params.index))
         raise DataError(f"{label} has no coefficient {term!r} to normalise on. {hint}")
-    lead = params[term]
-    if abs(lead) < 2 * errors[term]:
+    if abs(own["statistic"][term]) < 2:
         warn(
-            f"In {label}, {term!r} is within two standard errors of zero, so ratios to it are "
-            "unreliable. Pass another normalize=.",
+            f"In {label}, {term!r} is within two standard errors of zero, so ratios to it may "
+            "be of any size. Pass another normalize=.",
             IdentificationWarning,
         )
-    jacobian = (np.eye(len(params)) - np.outer(params / lead, params.index == term)) / abs(lead)
-    errors = pd.Series(
-        np.sqrt(quadratic_forms(jacobian, fit.cov_params().to_numpy())), params.index
-    )
-    return params / abs(lead), errors.mask(params.index == term)
+    table = fit._inference.renormalized(list(params.index).index(term), alpha)
+    table = table.set_axis(params.index)
+    table.loc[term, ["std_error", "lower", "upper"]] = np.nan
+    return table
+
+
+def _cells(table: pd.DataFrame, name: str) -> tuple[str, str, str]:
+    """A coefficient, its error and its interval, as text."""
+    if name not in table.index:
+        return "", "", ""
+    estimate, error, lower, upper = table.loc[name, ["estimate", "std_error", "lower", "upper"]]
+    if np.isnan(error):
+        return number(estimate), "", ""
+    interval = f"[{number(lower)}, {number(upper)}]"
+    return number(estimate), "(bounded)" if error == np.inf else f"({number(error)})", interval
 
 
 def compare(
-    fits: Sequence[Result] | Mapping[str, Result], *, normalize: str | bool | None = None
+    fits: Sequence[Result] | Mapping[str, Result],
+    *,
+    normalize: str | bool | None = None,
+    alpha: float = 0.05,
 ) -> TableText:
-    """Fits side by side, with standard errors in parentheses.
+    """Fits side by side, with standard errors in parentheses and intervals in brackets.
 
     Args:
         fits: A list of results, or a dict from column headings to results.
         normalize: The term whose coefficient is set to +1 or -1 in every fit. By default,
             that of the first normalised fit, or else the first slope. False rescales nothing.
+        alpha: One minus the intervals' level.
 
     Returns:
         The table as text, with `.to_markdown()`, `.to_latex()` and `.to_html()`.
@@ -67,16 +79,14 @@ def compare(
             raise DataError("The fits share no regressor to normalise on. Pass normalize=False.")
         term = shared[0]
 
-    columns = [_rescaled(label, fit, term) for label, fit in zip(labels, results, strict=True)]
+    tables = [_rescaled(*named, term, alpha) for named in zip(labels, results, strict=True)]
     rows = []
     for name in terms:
-        rows.append([name, *(number(params.get(name, np.nan)) for params, _ in columns)])
-        errors = [number(bse.get(name, np.nan)) for _, bse in columns]
-        if any(errors):
-            rows.append(["", *(f"({error})" if error else "" for error in errors)])
+        values, *below = zip(*(_cells(table, name) for table in tables), strict=True)
+        rows += [[name, *values], *(["", *cells] for cells in below if any(cells))]
     rows.append(["Observations", *(f"{fit.nobs:,}" for fit in results)])
     notes = [
-        "Standard errors in parentheses."
+        f"Standard errors in parentheses. {100 * (1 - alpha):g}% intervals in brackets."
         + (f" Coefficients are relative to that of {term}." if term else "")
     ]
     notes += [

@@ -129,9 +129,13 @@ def bandwidth_path(path: pd.DataFrame, intervals: pd.DataFrame, bandwidth: float
         raise DataError("The model has no free coefficient to plot. Add a regressor.")
     axes, path = panels(len(free), ax), path.sort_index()
     for panel, (name, lower, upper) in zip(axes, free.itertuples(), strict=True):
-        panel.axhspan(lower, upper, alpha=0.15, linewidth=0, label="interval of the fit")
         panel.axvline(bandwidth, color=_GREY, linestyle=":", label="bandwidth of the fit")
         panel.plot(path.index, path.iloc[:, intervals.index.get_loc(name)], marker=".")
+        shown = panel.get_ylim()
+        low, high = np.where(np.isinf([lower, upper]), shown, [lower, upper])
+        panel.axhspan(low, high, alpha=0.15, linewidth=0, label="interval of the fit")
+        if np.isinf([lower, upper]).any():  # an endless interval runs off the panel
+            panel.set_ylim(min(low, shown[0]), max(high, shown[1]))
         panel.set_xscale("log", base=2)
         panel.xaxis.set_major_formatter("{x:g}")
         label(panel, "bandwidth", name, legend=panel is axes[0])

@@ -18,6 +18,7 @@ from jaxsemi._report.tables import Table, TableText, number
 from jaxsemi._runtime import in_float64
 from jaxsemi._types import PerRow
 
+_INVERTED = "every ratio that a test does not reject, so not always symmetric"
 _RARE = 30  # rows; a column that is nonzero in fewer can vanish from a resample
 
 
@@ -67,11 +68,12 @@ class Result(Storable):
     def nobs(self) -> int:
         return self._sample.sampling.nobs
 
-    def _series(self, values: np.ndarray) -> pd.Series:
-        """Values that describe the coefficients' errors, and so are NaN where there are none."""
+    def _table(self, alpha: float) -> pd.DataFrame:
+        """The coefficients' errors, tests and intervals, with NaN where there are none."""
         estimate = self._inference.estimate
-        lacking = [j in (estimate.pivot, estimate.boundary) for j in range(len(estimate.names))]
-        return pd.Series(np.where(lacking, np.nan, values[: len(lacking)]), index=estimate.names)
+        table = self._inference.value_table(alpha)[: len(estimate.names)].drop(columns="estimate")
+        table.loc[table.index.isin([estimate.pivot, estimate.boundary])] = np.nan
+        return table.set_axis(estimate.names)
 
     @property
     def params(self) -> pd.Series:
@@ -83,27 +85,30 @@ class Result(Storable):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors; NaN for the normalised coefficient."""
-        return self._series(self._inference.uncertainty.std_error)
+        """Standard errors; NaN for the normalised coefficient, and infinite if only bounded."""
+        return self._table(0.05)["std_error"].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(self._inference.uncertainty.p_values(self._inference.estimate.values))
+        """For the hypothesis of zero. One is below alpha just when its interval excludes zero."""
+        return self._table(0.05)["p_value"].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        table = self._inference.uncertainty.table(self._inference.estimate.values, alpha)
-        return pd.DataFrame({end: self._series(table[end]) for end in ("lower", "upper")})
+        """Intervals. Those of normalised coefficients are skewed, and an end may be infinite."""
+        return self._table(alpha)[["lower", "upper"]]
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of `params`; zero in the normalised coefficient's row and column."""
-        names = self._inference.estimate.names
-        return pd.DataFrame(self._inference.coefficient_covariance, index=names, columns=names)
+        estimate, covariance = self._inference.estimate, self._inference.coefficient_covariance
+        if estimate.profiles is not None:
+            covariance[estimate.profiles.used, estimate.profiles.used] = np.inf
+        return pd.DataFrame(covariance, index=estimate.names, columns=estimate.names)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per coefficient, indexed by its name."""
-        table = pd.DataFrame({"estimate": self.params, "std_error": self.bse})
-        table = table.assign(statistic=self.params / self.bse, p_value=self.pvalues)
-        return table.join(self.conf_int(alpha)).rename_axis("term")
+        table = self._table(alpha)
+        table.insert(0, "estimate", self.params)
+        return table.rename_axis("term")
 
     def _facts(self) -> dict[str, str]:
         return self._details
@@ -114,7 +119,8 @@ class Result(Storable):
     def summary(self, alpha: float = 0.05) -> TableText:
         """The fit as text; `.to_markdown()`, `.to_latex()` and `.to_html()` give other forms."""
         rows = [
-            [str(name), number(b), number(se), "" if np.isnan(z) else f"{z:.2f}",
+            [str(name), number(b), "(bounded)" if se == np.inf else number(se),
+             "" if np.isnan(z) else f"{z:.2f}",
              "" if np.isnan(p) else f"{p:.3f}", number(lower), number(upper)]
             for name, b, se, z, p, lower, upper in self._summary_rows(alpha).itertuples()
         ]  # fmt: skip
@@ -122,10 +128,13 @@ class Result(Storable):
         for row, why in ((estimate.pivot, "(fixed)"), (estimate.boundary, "(boundary)")):
             if row is not None and row < len(estimate.names):
                 rows[row][2:] = why, "", "", "", ""
+        inverted = estimate.profiles or estimate.natural_covariance(uncertainty) is not None
+        inverted = inverted and not np.isnan(uncertainty.covariance).all()
         facts = {
             **self._sample.describe(),
             **self._facts(),
             "Errors": uncertainty.label,
+            **({"Intervals": _INVERTED} if inverted and rows[1:] else {}),
             "Converged": "yes" if self.converged else "NO",
         }
         ratio = "z" if uncertainty.df == np.inf else "t"

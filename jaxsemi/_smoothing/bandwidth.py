@@ -9,11 +9,16 @@ from jaxsemi._smoothing.kernels import Kernel
 
 _RATES = {2: 1 / 5, 4: 1 / 7, 6: 1 / 9}
 # The local-constant fit has a further bias term, which a narrower kernel offsets.
-_FACTORS = {"linear": 1.0, "constant": 0.7}
+_LOCAL_CONSTANT = 0.7
+_STEADY_SLOPE = 60.0
 
 
 def reference_bandwidth(constant: float, rows: float, smoother: str, kernel: Kernel) -> float:
-    return constant * _FACTORS[smoother] * rows ** -_RATES[kernel.order]
+    return (
+        constant
+        * (_LOCAL_CONSTANT if smoother == "constant" else 1.0)
+        * rows ** -_RATES[kernel.order]
+    )
 
 
 def noise_factor(unexplained: float) -> float:
@@ -23,3 +28,13 @@ def noise_factor(unexplained: float) -> float:
     would inflate the bread of the sandwich and shorten the intervals.
     """
     return float(np.clip((unexplained / max(1 - unexplained, 1e-3)) ** 0.25, 0.8, 1.5))
+
+
+def widened_for_signal(bandwidth: float, strength: float) -> float:
+    """At least wide enough for the link's slope to stand out from its noise.
+
+    With `strength` the index's chi-squared, that noise has a relative variance in proportion to
+    1 / (strength * bandwidth^3). The limit falls as n^(-1/3), so it binds only in small samples.
+    """
+    least = (_STEADY_SLOPE / max(strength, 10.0)) ** (1 / 3)
+    return float((bandwidth**6 + least**6) ** (1 / 6))

@@ -36,10 +36,14 @@ class Engine:
 
     layout: Literal["exact", "dense", "packed", "adaptive"]
     nodes: int = 0
+    blocked: bool = False  # for "dense" and "packed": whether rows go a block at a time
 
     @property
     def name(self) -> str:
         return "exact" if self.layout == "exact" else "grid"
+
+    def cells(self, u: Array, kernel: Kernel) -> Array:
+        return (dense_cells if self.layout == "dense" else packed_cells)(u, kernel)
 
 
 def _power_of_two(at_least: float) -> int:
@@ -119,8 +123,7 @@ def kernel_sums(
     if engine.layout == "exact":
         return exact_sums(u, columns, terms, kernel)
     if engine.layout != "adaptive":
-        cells = (dense_cells if engine.layout == "dense" else packed_cells)(u, kernel)
-        return grid_sums(u, columns, terms, kernel, cells, engine.nodes)
+        return grid_sums(u, columns, terms, kernel, engine.cells(u, kernel), engine.nodes)
 
     kernel = _refined(kernel, len(u))
 

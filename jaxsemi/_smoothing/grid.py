@@ -5,7 +5,7 @@ the data; only the number of nodes does. Cubic B-splines carry values to and fro
 grid, which makes the sums twice differentiable in the index.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,6 @@ from jax import Array
 from jaxsemi._smoothing.exact import Terms
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.splines import pieces, shares
-
-Filter = Callable[[Array], Array]
 
 _MANY_ROWS = 4096
 _IN_BOUNDS = "promise_in_bounds"
@@ -66,21 +64,27 @@ def _own_term(kernel: Kernel, power: int, nodes: int) -> list[float]:
     return np.linalg.solve(np.vander(within * (1 - within), increasing=True), heights).tolist()
 
 
-def grid_sums(
-    u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, cells: Array, nodes: int
-) -> list[Array]:
-    """The sums of `exact_sums`, for `cells` that fit in `nodes`."""
+def locate(u: Array, cells: Array, kernel: Kernel, nodes: int) -> tuple[Array, Array]:
+    """Each row's cell, and its place within it."""
     within = u * kernel.nodes_per_bandwidth - _floor_cells(u, kernel)
-    cell = jnp.clip(cells, 0, nodes - 4).astype(jnp.int32)
+    return jnp.clip(cells, 0, nodes - 4).astype(jnp.int32), within
 
-    def convolve(grids: Array) -> Array:
-        spectrum = jnp.fft.rfft(grids)
-        transfer = np.stack([_transfer(kernel, power, nodes) for power, _ in terms])
-        filtered = jnp.stack([spectrum[c] for _, c in terms]) * transfer.astype(spectrum.dtype)
-        return jnp.fft.irfft(filtered, nodes)
 
-    through = _through_cells if len(u) > max(_MANY_ROWS, nodes) else _through_nodes
-    sums = through(cell, within, columns, nodes, convolve)
+def _convolve(grids: Array, terms: Terms, kernel: Kernel) -> Array:
+    spectrum, nodes = jnp.fft.rfft(grids), grids.shape[-1]
+    transfer = np.stack([_transfer(kernel, power, nodes) for power, _ in terms])
+    filtered = jnp.stack([spectrum[c] for _, c in terms]) * transfer.astype(spectrum.dtype)
+    return jnp.fft.irfft(filtered, nodes)
+
+
+def without_own(
+    sums: list[Array],
+    within: Array,
+    columns: Sequence[Array],
+    terms: Terms,
+    kernel: Kernel,
+    nodes: int,
+) -> list[Array]:
     bend = within * (1 - within)
     own = {power: _own_term(kernel, power, nodes) for power, _ in terms if power % 2 == 0}
     for term, (power, column) in enumerate(terms):
@@ -90,30 +94,44 @@ def grid_sums(
     return sums
 
 
-def _through_nodes(
-    cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
+def grid_sums(
+    u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, cells: Array, nodes: int
 ) -> list[Array]:
-    """One scatter and one gather: the quickest to compile."""
-    parts = shares(within, 3)
-    near = cell + jnp.arange(4, dtype=jnp.int32)[:, None]
-    grids = jnp.zeros((len(columns), nodes), within.dtype)
-    grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * parts, mode=_IN_BOUNDS)
-    return list((convolve(grids).at[:, near].get(mode=_IN_BOUNDS) * parts).sum(axis=1))
+    """The sums of `exact_sums`, for `cells` that fit in `nodes`."""
+    cell, within = locate(u, cells, kernel, nodes)
+    if len(u) > max(_MANY_ROWS, nodes):  # three times faster on many rows
+        cubics = cell_cubics(cell_moments(cell, within, columns, nodes), terms, kernel)
+        sums = read_cubics(cubics, cell, within)
+    else:  # one scatter and one gather: the quickest to compile
+        parts, near = shares(within, 3), cell + jnp.arange(4, dtype=jnp.int32)[:, None]
+        grids = jnp.zeros((len(columns), nodes), within.dtype)
+        grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * parts, mode=_IN_BOUNDS)
+        smooth = _convolve(grids, terms, kernel).at[:, near].get(mode=_IN_BOUNDS)
+        sums = list((smooth * parts).sum(axis=1))
+    return without_own(sums, within, columns, terms, kernel, nodes)
 
 
-def _through_cells(
-    cell: Array, within: Array, columns: Sequence[Array], nodes: int, convolve: Filter
-) -> list[Array]:
-    """The same sums from each cell's moments and cubic: three times faster on many rows."""
-    spline, empty = pieces(3).astype(within.dtype), jnp.zeros(nodes, within.dtype)
-    moments = jnp.array(
+def cell_moments(cell: Array, within: Array, columns: Sequence[Array], nodes: int) -> Array:
+    """(columns, powers of `within`, cells)."""
+    empty = jnp.zeros(nodes, within.dtype)
+    return jnp.array(
         [[empty.at[cell].add(v * within**p, mode=_IN_BOUNDS) for p in range(4)] for v in columns]
     )
+
+
+def cell_cubics(moments: Array, terms: Terms, kernel: Kernel) -> Array:
+    """Each sum as a cubic within each cell: (terms, powers, cells)."""
+    spline = pieces(3).astype(moments.dtype)
     spread = jnp.einsum("ap,cpm->acm", spline, moments, precision="highest")
-    smooth = convolve(jnp.stack([jnp.roll(spread[a], a, axis=-1) for a in range(4)]).sum(axis=0))
+    grids = jnp.stack([jnp.roll(spread[a], a, axis=-1) for a in range(4)]).sum(axis=0)
+    smooth = _convolve(grids, terms, kernel)
     shifted = jnp.stack([jnp.roll(smooth, -a, axis=-1) for a in range(4)])
+    return jnp.einsum("ap,atm->tpm", spline, shifted, precision="highest")
+
+
+def read_cubics(cubics: Array, cell: Array, within: Array) -> list[Array]:
     sums = []
-    for cubic in jnp.einsum("ap,atm->tpm", spline, shifted, precision="highest"):
+    for cubic in cubics:
         c0, c1, c2, c3 = (cubic[p].at[cell].get(mode=_IN_BOUNDS) for p in range(4))
         sums.append(c0 + within * (c1 + within * (c2 + within * c3)))
     return sums

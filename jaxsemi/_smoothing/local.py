@@ -1,30 +1,50 @@
-"""Local-constant and local-linear regression on a one-dimensional index."""
+"""Kernel regression on an index: local constant, local linear, or guided by a parametric fit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._errors import DataError, require_choice
+from jaxsemi._smoothing.blocked import Recipe, blocked_fit
 from jaxsemi._smoothing.engine import Engine, kernel_sums
 from jaxsemi._smoothing.exact import Terms
+from jaxsemi._smoothing.guides import log_odds, straight_line
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.repeats import Repeats
 
 DEFAULT_RIDGE = 0.1
-_TERMS = {"constant": ((0, 0), (0, 1)), "linear": ((0, 0), (0, 1), (1, 0), (1, 1), (2, 0))}
+SMOOTHERS = ("guided", "linear", "constant")
+GUIDED_BY_LOGIT = "guided_logit"  # what "guided" means for a binary outcome
+_CONSTANT_TERMS = ((0, 0), (0, 1))
+_LINEAR_TERMS = (*_CONSTANT_TERMS, (1, 0), (1, 1), (2, 0))
+
+# What the logit counts for, per unit of `ridge`: as information on the log-odds, or as rows if
+# that is less. Neither grows with n, so its pull fades wherever rows accumulate.
+LOGIT_INFORMATION, _LOGIT_ROWS = 20.0, 1000.0
+_SLOPE_STIFFNESS = 3.0  # how much more it counts for the slope
+_LEAST_VARIANCE = 0.002  # lets the rows overrule a logit that is all but certain
+_FAR_LOG_ODDS = 30.0
+_LINE_STIFFNESS = 20.0  # what a guiding line counts for in the slope, in rows per unit of `ridge`
 
 
-def check_smoother(smoother: str, kernel: Kernel, ridge: float) -> None:
-    require_choice("smoother", smoother, _TERMS)
-    if smoother == "linear" and kernel.order > 2:
+def smoother_kind(smoother: str | None, kernel: Kernel, ridge: float, binary: bool) -> str:
+    """The `kind` of a `Smoother`, from a user's options."""
+    if smoother is None:
+        smoother = "constant" if kernel.order > 2 else "guided" if ridge else "linear"
+    require_choice("smoother", smoother, SMOOTHERS)
+    if smoother != "constant" and kernel.order > 2:
         raise DataError(
             "A higher-order kernel has no second moment, which the local-linear smoother "
             "divides by. Use smoother='constant' with it."
         )
+    if smoother == "guided" and ridge == 0:
+        raise DataError("ridge=0 gives the guide no weight. Use smoother='linear' with it.")
     if not 0 <= ridge < float("inf"):
         raise DataError(f"ridge={ridge!r} must be zero or a positive number.")
+    return GUIDED_BY_LOGIT if smoother == "guided" and binary else smoother
 
 
 def shrunk_ratio(numerator: Array, denominator: Array, ridge: float) -> Array:
@@ -44,11 +64,20 @@ class Smoother:
     engine: Engine
     ridge: float
 
+    @property
+    def guided(self) -> bool:
+        return self.kind in ("guided", GUIDED_BY_LOGIT)
+
     def _sums(
         self, u: Array, columns: Sequence[Array], terms: Terms, repeats: Repeats | None
     ) -> list[Array]:
         sums = kernel_sums(u, columns, terms, self.kernel, self.engine)
         return sums if repeats is None else repeats.corrected(sums, u, columns, terms, self.kernel)
+
+    def guide(self, u: Array, y: Array, weights: Array, repeats: Repeats | None) -> Array:
+        """The parametric fit at each row; for a logit, as log-odds."""
+        fit = log_odds if self.kind == GUIDED_BY_LOGIT else straight_line
+        return fit(u, y, _mean_one(weights, repeats))
 
     def leave_one_out(
         self,
@@ -57,28 +86,85 @@ class Smoother:
         weights: Array,
         repeats: Repeats | None = None,
         fallback: Array | None = None,
+        guide: Array | None = None,
     ) -> Array:
         """Each row's fit from the other rows, for an index `u` in bandwidths.
 
-        A row with far fewer neighbours than `ridge` gets `fallback`, by default the mean.
+        A row with far fewer neighbours than `ridge` gets `fallback`, by default the mean or the
+        guide's value. The guide is fitted to all the rows, unless it is given.
         """
+        if self.guided and guide is None:
+            guide = self.guide(u, y, weights, repeats)
         weights = _mean_one(weights, repeats)
-        center = weights @ y / weights.sum()
-        columns = (weights, weights * (y - center))
-        mass, total, *rest = self._sums(u, columns, _TERMS[self.kind], repeats)
-        if self.kind == "linear":
-            first, cross, second = rest
-            lever = (
-                first / (second + self.ridge) if self.ridge else shrunk_ratio(first, second, 0.0)
+        if self.kind == GUIDED_BY_LOGIT:
+            recipe = Recipe(
+                (y, weights, guide), _LINEAR_TERMS, _logit_columns, self._corrected_logit
             )
+            return self._fit(recipe, u, repeats)
+        left = y if guide is None else y - guide
+        center = weights @ left / weights.sum()
+        rows = (left - center, weights, *([] if fallback is None else [fallback - center]))
+        terms = _CONSTANT_TERMS if self.kind == "constant" else _LINEAR_TERMS
+        fits = center + self._fit(Recipe(rows, terms, _plain_columns, self._local), u, repeats)
+        return fits if guide is None else guide + fits
+
+    def _fit(self, recipe: Recipe, u: Array, repeats: Repeats | None) -> Array:
+        engine = self.engine
+        if engine.blocked and repeats is None:
+            return blocked_fit(recipe, u, engine.cells(u, self.kernel), self.kernel, engine.nodes)
+        sums = self._sums(u, recipe.columns(*recipe.rows), recipe.terms, repeats)
+        return recipe.finish(sums, *recipe.rows)
+
+    def _local(self, sums: list[Array], _y: Array, _weights: Array, fallback: Any = 0.0) -> Array:
+        mass, total, *rest = sums
+        if rest:
+            first, cross, second = rest
+            stiffness = self.ridge * (_LINE_STIFFNESS if self.guided else 1)
+            lever = first / (second + stiffness) if stiffness else shrunk_ratio(first, second, 0.0)
             mass, total = mass - lever * first, total - lever * cross
-        if fallback is None:
-            return center + shrunk_ratio(total, mass, self.ridge)
-        return fallback + shrunk_ratio(total - mass * (fallback - center), mass, self.ridge)
+        return fallback + shrunk_ratio(total - mass * fallback, mass, self.ridge)
+
+    def _corrected_logit(
+        self, sums: list[Array], _y: Array, _weights: Array, guide: Array
+    ) -> Array:
+        """The logit's chance, moved by one local-linear scoring step with a ridge.
+
+        The step is added to the chance. Added to the log-odds it would be right only when
+        small, and so would miss a link that is far from a logit however many rows there were.
+        """
+        (mass, total, first, cross, second), (yes, no, variance) = sums, _chances(guide)
+        prior = self.ridge / (1 / LOGIT_INFORMATION + 1 / (_LOGIT_ROWS * variance))
+        lever = first / (jnp.abs(second) + _SLOPE_STIFFNESS * prior)
+        precision = jnp.abs(mass - lever * first) + prior
+        step = variance * (total - lever * cross) / precision
+
+        def positive(chance: Array, moved: Array) -> Array:
+            """Twice `moved`, bent away from zero by an amount that fades with the guide's pull."""
+            bend = chance * (chance + _LEAST_VARIANCE) * prior / precision
+            return moved + jnp.sqrt(moved**2 + bend)
+
+        yes, no = positive(yes, yes + step), positive(no, no - step)
+        return yes / (yes + no)
 
     def neighbours(self, u: Array, weights: Array, repeats: Repeats | None = None) -> Array:
         """The kernel-weighted count of other rows near each row."""
         return self._sums(u, (_mean_one(weights, repeats),), ((0, 0),), repeats)[0]
+
+
+def _plain_columns(y: Array, weights: Array, *_fallback: Array) -> tuple[Array, Array]:
+    return weights, weights * y
+
+
+def _chances(guide: Array) -> tuple[Array, Array, Array]:
+    """A logit's chance of each outcome, and the variance that the correction works with."""
+    against = jnp.exp(-jnp.clip(guide, -_FAR_LOG_ODDS, _FAR_LOG_ODDS))
+    yes = 1 / (1 + against)
+    return yes, against * yes, against * yes**2 + _LEAST_VARIANCE
+
+
+def _logit_columns(y: Array, weights: Array, guide: Array) -> tuple[Array, Array]:
+    yes, _, variance = _chances(guide)
+    return weights * variance, weights * (y - yes)
 
 
 def _mean_one(weights: Array, repeats: Repeats | None) -> Array:

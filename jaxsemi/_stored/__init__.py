@@ -5,7 +5,8 @@ from typing import Any
 from jaxsemi._errors import DataError
 from jaxsemi._stored.plain_state import from_plain, to_plain
 
-FORMAT = 2
+# Format 3 only adds classes, and fields whose defaults give what format 2 did.
+FORMAT = 3
 
 
 def reduced(value: Any) -> tuple[Any, ...]:

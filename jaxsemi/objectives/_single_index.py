@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsemi._smoothing.engine import adaptive_engine
 from jaxsemi._smoothing.kernels import Kernel, get_kernel
-from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother, check_smoother
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, Smoother, smoother_kind
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._types import Scalar
 from jaxsemi.objectives._arguments import as_bandwidth, as_floats, in_callers_precision, like_index
@@ -54,9 +54,9 @@ def leave_one_out_loss(
 def _prepare(
     index: Any, y: Any, bandwidth: Any, weights: Any, trim: Any, *options: Any
 ) -> tuple[Smoother, Array, Array, Array, Array]:
-    kernel_name, kind, engine, ridge = options
+    kernel_name, name, binary, engine, ridge = options
     kernel = get_kernel(kernel_name)
-    check_smoother(kind, kernel, ridge)
+    kind = smoother_kind(name, kernel, ridge, binary)
     index = as_floats(index)
     rows = [like_index(index, *named) for named in (("y", y), ("weights", weights), ("trim", trim))]
     smoother = Smoother(kind, kernel, adaptive_engine(engine, len(index), kernel, ridge), ridge)
@@ -75,6 +75,7 @@ def sls(
     smoother: str = "constant",
     engine: str = "auto",
     ridge: float = DEFAULT_RIDGE,
+    binary: bool = False,
 ) -> Array:
     """Semiparametric least squares: sum of trim * w * (y - fit)^2, over the sum of w.
 
@@ -86,14 +87,18 @@ def sls(
         y: Outcomes, shape (n,).
         bandwidth: A positive scalar in the units of the index.
         weights: Weights w, shape (n,). A row of weight zero is as good as absent.
-        trim: Multiplies each row's loss, shape (n,). Trimmed rows still count as neighbours.
+        trim: Multiplies each row's loss, shape (n,). Trimmed rows still count as neighbours;
+            to trim inside the kernel sum as well, give them weight zero.
         kernel: "gaussian", "triweight", "gaussian4", "gaussian6" or "triweight4".
-        smoother: "constant" or "linear".
+        smoother: "constant", "linear", or "guided", which smooths what a parametric fit on
+            the index leaves, and falls back on that fit where rows are sparse.
         engine: "auto", "exact" or "grid".
-        ridge: A row with fewer neighbours than about this is fitted by the mean of y.
-            Zero gives the textbook formula, on the exact engine.
+        ridge: A row with fewer neighbours than about this is fitted by the mean of y, or by
+            the guide. Zero gives the textbook formula, on the exact engine.
+        binary: Whether y holds zeros and ones. The guide is then a logit, and otherwise a line.
     """
-    prepared = _prepare(index, y, bandwidth, weights, trim, kernel, smoother, engine, ridge)
+    options = kernel, smoother, binary, engine, ridge
+    prepared = _prepare(index, y, bandwidth, weights, trim, *options)
     return leave_one_out_loss(squared_error, *prepared, 0.0)
 
 
@@ -114,17 +119,17 @@ def klein_spady(
     """Minus the mean of y log(fit) + (1 - y) log(1 - fit), for y of zeros and ones.
 
     The arguments are those of `sls`. Within `floor` of 0 or 1 the logarithm is continued
-    as a parabola. The default is 0 if `ridge` is 0, else 1e-4 where the fit is a
-    probability by construction (local constant, second-order kernel) and 0.01 otherwise.
+    as a parabola. The default is 0 for the guided smoother, whose fit is strictly between them,
+    or if `ridge` is 0; else 1e-4 for the local-constant fit with a second-order kernel; else 0.01.
     Reference: Klein and Spady (1993).
     """
-    prepared = _prepare(index, y, bandwidth, weights, trim, kernel, smoother, engine, ridge)
+    prepared = _prepare(index, y, bandwidth, weights, trim, kernel, smoother, True, engine, ridge)
     if floor is None:
-        floor = textbook_floor(smoother, get_kernel(kernel), ridge)
+        floor = textbook_floor(prepared[0].kind, get_kernel(kernel), ridge)
     return leave_one_out_loss(bernoulli_loss, *prepared, floor)
 
 
 def textbook_floor(smoother: str, kernel: Kernel, ridge: float) -> float:
     if smoother == "linear" or kernel.order > 2:
         return 0.01
-    return 1e-4 if ridge else 0.0
+    return 1e-4 if ridge and smoother != GUIDED_BY_LOGIT else 0.0

@@ -11,6 +11,10 @@ from jaxsemi._smoothing.isotonic import pool_adjacent, sort_and_pool
 from jaxsemi._types import Numbers, Scalar
 
 CELLS = 192
+_LEAST_DENSITY = 0.01
+_CELL_WIDTH = (
+    2.4  # in deviations of the index, times n^(-1/4), at which the bias is of order 1 / sqrt(n)
+)
 _STRETCH = 2.5  # the grid is even within about this many deviations, and widens beyond
 
 
@@ -78,11 +82,7 @@ def imputed_errors(
         errors = -(y[order] - cdf) * _imputation_factor(inside[order], cdf, kappa)
         return jnp.zeros_like(index).at[order].set(errors, unique_indices=True)
     standardized, spread = standardize(index, weights * near)
-    place = locate(standardized)
-    cdf = _grid_cdf(place, y, weights)
-    ends = [extreme(jnp.where(weights > 0, standardized, 0)) for extreme in (jnp.min, jnp.max)]
-    factor = _imputation_factor(jnp.clip(NODES, *ends), cdf, kappa)
-    return -(y - place.read(cdf)) * place.read(factor) * spread
+    return -imputed_scores(standardized, y, weights, kappa, 1.0).score * spread
 
 
 class Working(NamedTuple):
@@ -91,6 +91,33 @@ class Working(NamedTuple):
     score: Array
     information: Array
     cdf: Array  # at NODES, to price a move of the index
+
+
+def coarseness(rows: Scalar) -> Scalar:
+    """How many times wider than the grid's the cells should be for so many rows.
+
+    On narrow cells the isotonic fit reproduces rows that lie apart, which then say nothing.
+    """
+    return jnp.maximum(_CELL_WIDTH * rows**-0.25 / np.diff(NODES).min(), 1)
+
+
+def imputed_scores(
+    standardized: Array, y: Array, weights: Array, kappa: Scalar, wider: Scalar
+) -> Working:
+    """Minus the imputed errors, with F on the grid made `wider`.
+
+    The information is rough, with a logit's density. It sets the length of a step, and hardly
+    where the steps end.
+    """
+    place = locate(standardized / wider)
+    cdf = _grid_cdf(place, y, weights)
+    ends = [extreme(jnp.where(weights > 0, standardized, 0)) for extreme in (jnp.min, jnp.max)]
+    factor = place.read(_imputation_factor(jnp.clip(wider * NODES, *ends), cdf, kappa))
+    chance, central = place.read(cdf), jnp.clip(standardized, -4, 4)
+    density = chance * (1 - chance) + _LEAST_DENSITY
+    rise = weights @ (central * (chance - weights @ chance / weights.sum()))
+    density *= jnp.maximum(rise, _LEAST_DENSITY * weights.sum()) / (weights @ density)
+    return Working(factor * (y - chance), (factor + _LEAST_DENSITY) * density, cdf)
 
 
 def smoothed_scores(

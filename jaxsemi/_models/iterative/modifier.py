@@ -6,6 +6,7 @@ from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.iterative.problem import IterativeProblem
+from jaxsemi._models.iterative.programs import PUBLISHED
 
 _NODES, _PAPER_NODES = 64, 512
 _FEWEST_VALUES = 5
@@ -50,7 +51,7 @@ def cross_validated(
     else:
         chosen = _CANDIDATES[losses.argmin()]
     # Smoothing only the increments, as the paper does, needs a narrower kernel.
-    return float(rule * chosen / (2 if problem.variant.method == "paper" else 1))
+    return float(rule * chosen / (2 if problem.variant.method in PUBLISHED else 1))
 
 
 def gaps(z: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -92,7 +93,7 @@ def review(
         f"{quoted(involved)} is locally collinear or zero where {name!r} is between "
         f"{layout.nodes[thin][0]:.4g} and {layout.nodes[thin][-1]:.4g}"
     )
-    if problem.variant.method == "paper":
+    if problem.variant.method in PUBLISHED:
         raise DataError(f"{cause}. Use a larger bandwidth, or leave it out of varying=.")
     warn(
         f"{cause}, so its curve there falls back on its overall level. Leave it out of varying=.",

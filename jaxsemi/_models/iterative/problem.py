@@ -21,6 +21,7 @@ from jaxsemi._solve.driver import Solution, Status
 
 # A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
 _NEGLIGIBLE_CYCLE = 0.3
+_STEPS_OF_A_DRAW = 30  # most settle in under ten, and a batch waits for its slowest
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,23 @@ class CurveLayout:
     constant_basis: np.ndarray
     nodes: np.ndarray
     mass: np.ndarray  # the sample's share at each node
+    lead_varies: bool = False  # as the last curve, and then it has no constant coefficient
+
+    def lead(self, state: programs.State) -> np.ndarray:
+        """The normalising term's coefficient at each node."""
+        curves, constants = state.coefficients
+        if self.lead_varies:
+            return curves @ self.varying_basis[-1]
+        return (constants @ self.constant_basis[0])[..., None] * np.ones(len(self.nodes))
 
     def params(self, state: programs.State) -> np.ndarray:
         """Each column's coefficient, averaged over z; then the curves; then the nodes."""
-        constants = state.coefficients.constants @ self.constant_basis.T
-        scale = np.abs(constants[..., :1])
-        curves = state.coefficients.curves @ self.varying_basis.T / scale[..., None]
+        constants, lead = state.coefficients.constants @ self.constant_basis.T, self.lead(state)
+        scale = np.abs(lead @ self.mass)[..., None] if self.lead_varies else abs(constants[..., :1])
+        curves = state.coefficients.curves @ self.varying_basis.T / np.abs(lead)[..., None]
+        if self.lead_varies:
+            curves = curves[..., :-1]
+            constants = np.concatenate([(lead @ self.mass)[..., None], constants], axis=-1)
         means = np.einsum("m,...mp->...p", self.mass, curves)
         # The level of a varying intercept is not identified.
         curves[..., : self.intercept] -= means[..., None, : self.intercept]
@@ -54,11 +66,11 @@ class CurveLayout:
 
     def state(self, coefficients: np.ndarray) -> programs.State:
         """The state in which no coefficient varies."""
-        level = np.linalg.solve(
-            self.varying_basis, np.append(np.zeros(int(self.intercept)), coefficients[self.varying])
-        )
-        constants = np.linalg.solve(self.constant_basis, coefficients[self.constant])
-        scale = abs(constants[0])
+        moved = int(self.lead_varies)
+        curves = coefficients[self.varying + self.constant[:moved]]
+        level = np.linalg.solve(self.varying_basis, np.pad(curves, (int(self.intercept), 0)))
+        constants = np.linalg.solve(self.constant_basis, coefficients[self.constant[moved:]])
+        scale = np.linalg.norm(level) if self.lead_varies else abs(constants[0])
         return programs.State(
             Curves(np.tile(level / scale, (len(self.nodes), 1)), constants / scale),
             np.zeros(()),
@@ -108,9 +120,12 @@ class IterativeProblem:
     def resampler(self, solved: Solved) -> Resampler:
         rows, settings = self._placed(), self.settings
         # The paper's curves depend on how long the iteration ran, so each draw runs it afresh.
-        afresh = self.variant.method == "paper" and bool(self.rows.varying.shape[1])
+        afresh = self.variant.method in programs.PUBLISHED and bool(self.rows.varying.shape[1])
         start = None if afresh else solved.solution.params
-        if not (afresh or self.variant.exact):
+        if self.variant.method == "imputed":
+            steps = min(int(settings.max_steps), _STEPS_OF_A_DRAW)
+            settings = settings._replace(tolerance=100 * settings.tolerance, max_steps=steps)
+        elif not (afresh or self.variant.exact):
             settings = settings._replace(tolerance=5 * settings.tolerance)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,12 +149,13 @@ class IterativeProblem:
             raise DataError(
                 "The iteration diverged. Use a larger bandwidth, or fewer varying terms."
             )
+        moved, unit = ("curves", "") if self.settings.bases else ("index", " deviations")
         how = {
             Status.CONVERGED: f"at a fixed point, after {steps} steps",
             Status.CYCLE: f"in a {'negligible' if settled else 'wide'} cycle after {steps} "
             "steps; its mean is reported",
             Status.MAX_STEPS: f"at the limit of {steps} steps, the last of which moved the "
-            f"index by {found.gradient_norm:.1e} deviations",
+            f"{moved} by {found.gradient_norm:.1e}{unit}",
         }[status]
         if not settled:
             remedy = "Raise max_steps" if status is Status.MAX_STEPS else "Use a simpler model"
@@ -148,17 +164,30 @@ class IterativeProblem:
 
     def with_scoring(self) -> "IterativeProblem":
         """The same model under a method that has a likelihood, for choices and tests."""
-        if self.variant.method != "paper":
+        if self.variant.method not in programs.PUBLISHED:
             return self
-        variant = self.variant._replace(method="scoring", exact=False)
+        method = "probit" if self.layout.lead_varies else "scoring"
+        variant = self.variant._replace(method=method, exact=False)
         return replace(
             self, variant=variant, settings=default_settings(variant, self.size, None, None)
         )
 
 
+def published_settings(
+    layout: CurveLayout, rows: float, kappa: float | None, max_steps: int | None
+) -> programs.Settings:
+    """Tanaka and Hoshino stop once the curves move by under 1 / 2n on average, or at 100 steps."""
+    bases = Curves(layout.varying_basis, layout.constant_basis)
+    return programs.Settings(1e-3 if kappa is None else kappa, 0.5 / rows, max_steps or 100, bases)
+
+
 def default_settings(
     variant: programs.Variant, rows: float, kappa: float | None, max_steps: int | None
 ) -> programs.Settings:
+    if variant.method == "imputed":
+        return programs.Settings(
+            1e-3 if kappa is None else kappa, 1e-3 / np.sqrt(rows), max_steps or 2000
+        )
     if variant.method != "paper":
         return programs.Settings(
             0.02 if kappa is None else kappa, 0.005 / np.sqrt(rows), max_steps or 200
@@ -175,6 +204,7 @@ def arrange(
     varying: list[int],
     intercept: bool,
     nodes: np.ndarray | None = None,
+    lead_varies: bool = False,
 ) -> tuple[CurveLayout, LocalRows]:
     """With `nodes`, the last column of the sample is z, and no regressor."""
     x, sampling, weights = sample.x, sample.sampling, sample.weights
@@ -186,9 +216,11 @@ def arrange(
     )
     constant_basis = np.diag(np.append(lead.transform, np.zeros(len(others))))
     constant_basis[1:, 1:] = rest.transform
-    columns = np.column_stack([np.ones((len(x), int(intercept))), x[:, varying]])
+    moved = int(lead_varies)
+    curved = varying + [pivot] * moved
+    columns = np.column_stack([np.ones((len(x), int(intercept))), x[:, curved]])
     curves = whiten_with_intercept(
-        columns, sampling, [INTERCEPT] * intercept + [names[j] for j in varying]
+        columns, sampling, [INTERCEPT] * intercept + [names[j] for j in curved]
     )
     left = np.clip(np.searchsorted(nodes, z, "right") - 1, 0, len(nodes) - 2)
     place = Between(left.astype(np.int32), (z - nodes[left]) / (nodes[left + 1] - nodes[left]))
@@ -196,10 +228,11 @@ def arrange(
     mass += np.bincount(left + 1, weights * place.share, len(nodes))
     layout = CurveLayout(
         columns=len(names), varying=varying, constant=[pivot, *others], intercept=intercept,
-        varying_basis=curves.basis, constant_basis=constant_basis, nodes=nodes,
-        mass=mass / mass.sum(),
+        varying_basis=curves.basis, constant_basis=constant_basis[moved:, moved:], nodes=nodes,
+        mass=mass / mass.sum(), lead_varies=lead_varies,
     )  # fmt: skip
     return layout, LocalRows(
-        varying=curves.z, constant=np.column_stack([lead.z, rest.z]), y=sample.y, weights=weights,
-        per_copy=sampling.per_copy(np.ones(len(x))), near=near, place=place, nodes=nodes,
+        varying=curves.z, constant=np.column_stack([lead.z, rest.z])[:, moved:], y=sample.y,
+        weights=weights, per_copy=sampling.per_copy(np.ones(len(x))), near=near, place=place,
+        nodes=nodes,
     )  # fmt: skip

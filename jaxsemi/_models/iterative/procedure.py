@@ -12,13 +12,20 @@ from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import DataError, require_choice, require_count, require_positive
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
-from jaxsemi._models.iterative.programs import State
-from jaxsemi._models.iterative.result import ErrorDistribution, IterativeResult, MonotoneLink
+from jaxsemi._models.iterative.programs import NORMAL, State
+from jaxsemi._models.iterative.result import (
+    ErrorDistribution,
+    IterativeResult,
+    MonotoneLink,
+)
 from jaxsemi._models.options import Options, start_vector, warn_if_unclustered
 from jaxsemi._report.result import Result, resampling_plan
+from jaxsemi._smoothing.bandwidth import widened_for_signal
 from jaxsemi._smoothing.engine import ENGINES
+from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._types import Start
 
 
@@ -46,12 +53,26 @@ class IterativeRefits(Refits):
 def _normal_error(
     sample: Sample, index: np.ndarray, problem: IterativeProblem, state: State
 ) -> ErrorDistribution:
-    scale = abs(state.coefficients.constants @ problem.layout.constant_basis[0])
+    scale = abs(problem.layout.lead(state) @ problem.layout.mass)
     mean = sample.counts.mean(
         index - (state.coefficients.index_of(problem.rows) + state.offset) / scale
     )
     standard = np.linspace(-8, 8, 3201)
     return ErrorDistribution(mean + standard / scale, ndtr(standard))
+
+
+def _scale(
+    sample: Sample, problem: IterativeProblem, params: np.ndarray, chances: np.ndarray
+) -> Scale:
+    """From the coefficients' averages. The curves are ratios too, and their nodes are not."""
+    layout, mass = problem.layout, sample.weights * problem.rows.near
+    variances = chances * (1 - chances) + 1e-6
+    explained = mass @ (chances - mass @ chances / mass.sum()) ** 2 / (mass @ variances)
+    strength = sample.sampling.effective_size(mass) * explained
+    x, named = sample.x[:, : layout.columns], params[: layout.columns]
+    scale = Scale.about_mean(x, named, mass * variances, strength)
+    curves = len(layout.nodes) * (layout.intercept + len(layout.varying))
+    return scale._replace(weights=np.pad(scale.weights, (0, curves)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,21 +140,23 @@ class IterativeOptions(Options):
         (converged, how), state = problem.report(solved.solution), solved.solution.params
         params = layout.params(state)
         index = np.asarray(form(params, sample.x))
-        if problem.variant.method == "probit":
+        if problem.variant.method in NORMAL:
             error = _normal_error(sample, index, problem, state)
         else:
             error = ErrorDistribution.fit(index, sample.y, sample.weights)
-        width = 1.5 * sample.counts.spread(index) * sample.sampling.size**-0.2
-        found = Estimate(
-            names, params, refits=IterativeRefits(problem, solved), pivot=layout.constant[0]
-        )
+        chances, refits = error.cdf(index), IterativeRefits(problem, solved)
+        scale = _scale(sample, problem, params, chances)
+        found = Estimate(names, params, refits=refits, pivot=layout.constant[0], scale=scale)
+        relative = widened_for_signal(1.5 * sample.sampling.size**-0.2, 1 / scale.variance)
+        width = relative * sample.counts.spread(index)
+        link = MonotoneLink(sample, form, params, width, True, GUIDED_BY_LOGIT, error=error)
         return IterativeResult(
             model="Wang-Zhou iterative least squares",
             converged=converged,
             stopped=how,
-            objective=sample.log_loss(np.clip(error.cdf(index), 1e-6, 1 - 1e-6)),
+            objective=sample.log_loss(np.clip(chances, 1e-6, 1 - 1e-6)),
             _sample=sample,
             _inference=self._with_errors(sample, found),
-            _response=MonotoneLink(sample, form, params, width, binary=True, error=error),
+            _response=link,
             _details={"Stopped": how},
         )

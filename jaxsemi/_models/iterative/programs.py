@@ -22,10 +22,15 @@ _SMOOTHING = 0.85  # of the error's distribution, times n^(-1/5)
 _DAMPING = 0.8
 
 
+# Equations 2.9 and 2.12 of Tanaka and Hoshino, which smooth only each step's increment.
+PUBLISHED = ("paper", "paper_probit")
+NORMAL = ("probit", "paper_probit")
+
+
 class Variant(NamedTuple):
     """What is static under jit."""
 
-    method: str  # "scoring", "probit" or "paper"
+    method: str  # one of those, "scoring", or "imputed" for scoring with the errors of 2.9
     exact: bool  # whether the paper's isotonic regression sorts, or uses a grid
     # Whether the curves include an intercept; otherwise the fits add a constant of their own.
     has_intercept: bool
@@ -35,6 +40,8 @@ class Settings(NamedTuple):
     kappa: Scalar
     tolerance: Scalar
     max_steps: Scalar
+    # For the published stopping rule: what turns a state into the coefficients as reported.
+    bases: Curves | None = None
 
 
 class State(NamedTuple):
@@ -60,7 +67,7 @@ def _fit(
 
 def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
     """The paper fixes the first coefficient; scoring fixes the index's variance and mean."""
-    if variant.method == "probit":
+    if variant.method in NORMAL:
         return state
     index, mass = state.coefficients.index_of(rows), rows.weights * rows.near
     scale = (
@@ -74,7 +81,7 @@ def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
 
 def _start(variant: Variant, rows: LocalRows, bandwidth: Scalar) -> State:
     """The local linear probability model."""
-    mass, ridges = rows.weights * rows.near, None if variant.method == "paper" else RIDGES
+    mass, ridges = rows.weights * rows.near, None if variant.method in PUBLISHED else RIDGES
     return _rescaled(
         variant, rows, _fit(variant, rows, mass, mass * 3 * (rows.y - 0.5), bandwidth, ridges)[0]
     )
@@ -83,6 +90,9 @@ def _start(variant: Variant, rows: LocalRows, bandwidth: Scalar) -> State:
 def _working(variant: Variant, rows: LocalRows, index: Array, kappa: Scalar) -> error_law.Working:
     if variant.method == "probit":
         return error_law.Working(*error_law.probit_scores(index, rows.y), ndtr(error_law.NODES))
+    if variant.method == "imputed":
+        wider = error_law.coarseness(rows.weights.sum())
+        return error_law.imputed_scores(index, rows.y, rows.weights, kappa, wider)
     smoothing = _SMOOTHING * rows.weights.sum() ** -0.2
     return error_law.smoothed_scores(index, rows.y, rows.weights, smoothing, kappa)
 
@@ -106,6 +116,11 @@ def _step(
         )[0]
         change = change._replace(constants=jnp.append(0, change.constants))
         return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
+    if variant.method == "paper_probit":
+        pulls = rows.weights * error_law.probit_scores(index, rows.y)[0]
+        return jax.tree.map(
+            jnp.add, state, _fit(variant, rows, rows.weights, pulls, bandwidth, None)[0]
+        )
     score, information, _ = _working(variant, rows, index, settings.kappa)
     mass = rows.weights * rows.near
     response, ridges = mass * (information * index + score), _ridges(index, mass)
@@ -113,6 +128,18 @@ def _step(
     return _rescaled(
         variant, rows, jax.tree.map(lambda old, new: old + _DAMPING * (new - old), state, found)
     )
+
+
+def _mean_change(variant: Variant, rows: LocalRows, bases: Curves, old: State, new: State) -> Array:
+    """The published distance: the largest of the coefficients' mean absolute changes."""
+
+    def reported(state: State) -> Array:
+        curves = rows.place.read(state.coefficients.curves @ bases.curves.T)
+        constants = state.coefficients.constants @ bases.constants.T
+        both = jnp.column_stack([curves, jnp.tile(constants, (len(curves), 1))])
+        return both / jnp.abs(curves[:, -1:] if variant.method in NORMAL else constants[0])
+
+    return (rows.weights @ jnp.abs(reported(new) - reported(old))).max() / rows.weights.sum()
 
 
 def _solve(
@@ -123,6 +150,8 @@ def _solve(
     def step(flat: Array) -> tuple[Array, Array]:
         old = unflatten(flat)
         new = _step(variant, rows, settings, bandwidth, old)
+        if settings.bases is not None:
+            return ravel_pytree(new)[0], _mean_change(variant, rows, settings.bases, old, new)
         change = jax.tree.map(jnp.subtract, new.coefficients, old.coefficients).index_of(rows)
         mass = rows.weights * rows.near
         return ravel_pytree(new)[0], error_law.standardize(change, mass)[1] / error_law.standardize(
@@ -134,7 +163,7 @@ def _solve(
         flat,
         tolerance=settings.tolerance,
         max_steps=settings.max_steps,
-        damped=variant.method != "paper",
+        damped=variant.method not in PUBLISHED,
     )
     return found._replace(params=unflatten(found.params))
 
@@ -156,11 +185,11 @@ def _cross_validation(
 def solve(
     variant: Variant, rows: LocalRows, settings: Settings, start: State | None, bandwidths: Array
 ) -> tuple[Solution, Array]:
-    """A solution for each bandwidth and, unless the method is the paper's, its CV loss."""
+    """A solution for each bandwidth and, if the method has a likelihood, its CV loss."""
 
     def solve_at(bandwidth: Array) -> tuple[Solution, Array]:
         found = _solve(variant, rows, settings, bandwidth, start)
-        if variant.method == "paper":
+        if variant.method in (*PUBLISHED, "imputed"):
             return found, jnp.nan * bandwidth
         return found, _cross_validation(variant, rows, settings.kappa, bandwidth, found.params)
 

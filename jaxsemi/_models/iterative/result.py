@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jaxsemi._inference.algebra import distinct
-from jaxsemi._models.single_index.link import KernelLink
+from jaxsemi._models.single_index.link import KernelLink, warn_outside
 from jaxsemi._models.single_index.result import LinkModel
 from jaxsemi._report.result import Storable
 
@@ -18,6 +18,7 @@ class ErrorDistribution(Storable):
 
     _points: np.ndarray
     _shares: np.ndarray
+    _limits: tuple[float, float] = (0.0, 1.0)
 
     @classmethod
     def fit(cls, index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> "ErrorDistribution":
@@ -32,10 +33,12 @@ class ErrorDistribution(Storable):
             points[0] = np.median(values[: found.blocks[1]][-10:])
         if shares[-1] == 1:
             points[-1] = np.median(values[starts[-1] :][:10])
-        return cls(points, shares)
+        # It does not prove that the outcome is certain, so it is given half a row that disagrees.
+        low, high = np.where(shares[[0, -1]] == (0, 1), 0.5 / (found.weights[[0, -1]] + 1), 0)
+        return cls(points, shares, (min(low, shares.mean()), max(1 - high, shares.mean())))
 
     def cdf(self, x: Any) -> Any:
-        return np.interp(x, self._points, self._shares)
+        return np.clip(np.interp(x, self._points, self._shares), *self._limits)
 
     def ppf(self, q: Any) -> Any:
         """Quantiles; those beyond the fitted range are infinite."""
@@ -49,7 +52,8 @@ class MonotoneLink(KernelLink):
     error: ErrorDistribution
 
     def at(self, targets: np.ndarray) -> np.ndarray:
-        self._warn_outside(targets)
+        index = self.fitted_index
+        warn_outside(targets, index.min(), index.max(), "an index", "the link is held flat there")
         return self.error.cdf(targets)
 
 

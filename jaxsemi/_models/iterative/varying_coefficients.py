@@ -10,9 +10,14 @@ from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, as_numbers, get_column
 from jaxsemi._errors import DataError, require_choice, suggestion
 from jaxsemi._models.iterative import modifier
-from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
+from jaxsemi._models.iterative.problem import (
+    IterativeProblem,
+    arrange,
+    default_settings,
+    published_settings,
+)
 from jaxsemi._models.iterative.procedure import IterativeOptions
-from jaxsemi._models.iterative.programs import Variant
+from jaxsemi._models.iterative.programs import NORMAL, PUBLISHED, Variant
 from jaxsemi._models.iterative.varying_result import VaryingIndex, VaryingResult
 from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._types import Data, Device, PerRow, Start
@@ -22,6 +27,7 @@ _METHODS = {
     "scoring": "local scoring with a smoothed isotonic distribution",
     "paper": "equation 2.9 of Tanaka and Hoshino",
     "probit": "local probit",
+    "paper_probit": "equation 2.12 of Tanaka and Hoshino",
 }
 
 
@@ -75,17 +81,21 @@ class VaryingOptions(IterativeOptions):
         method = self.method.replace("auto", "scoring")
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         names, z, paper, by = sample.names[:-1], sample.x[:, -1], method == "paper", self.by
-        idle = {"engine": not paper and self.engine == "exact", "kappa": method == "probit"}
+        idle = {"engine": not paper and self.engine == "exact", "kappa": method in NORMAL}
         self.unused(f"with method={method!r}", *(name for name in idle if idle[name]))
-        nodes = modifier.grid(by, z, sample.counts, paper)
+        nodes = modifier.grid(by, z, sample.counts, method in PUBLISHED)
         pivot, white = self.checked(sample, len(names))
         columns, intercept = _varying_columns(self.varying, names, pivot, by)
-        layout, rows = arrange(sample, white.closeness, pivot, columns, intercept, nodes)
+        lead_varies = method == "paper_probit"
+        layout, rows = arrange(
+            sample, white.closeness, pivot, columns, intercept, nodes, lead_varies
+        )
         variant = Variant(method, paper and self.engine != "grid", intercept)
         size = sample.sampling.size
-        settings = default_settings(
-            variant, size, self.kappa, self.max_steps or (100 if paper else None)
-        )
+        if method in PUBLISHED:
+            settings = published_settings(layout, size, self.kappa, self.max_steps)
+        else:
+            settings = default_settings(variant, size, self.kappa, self.max_steps)
         problem = IterativeProblem(variant, layout, rows, settings, size)
 
         rule, width = modifier.rule_of_thumb(z, sample.sampling), bandwidth
@@ -93,7 +103,7 @@ class VaryingOptions(IterativeOptions):
             width = modifier.cross_validated(problem, rule, width == "auto", self.progress)
         curves = [INTERCEPT] * intercept + [names[j] for j in columns]
         gaps = modifier.gaps(z, width)
-        modifier.review(by, curves, problem, width, gaps)
+        modifier.review(by, curves + [names[pivot]] * lead_varies, problem, width, gaps)
         fit = self.solve(
             sample, problem, width, VaryingIndex(len(names), tuple(columns), intercept, len(nodes))
         )
@@ -139,7 +149,8 @@ def varying_coefficients(
 
     Args:
         by: The column z.
-        method: "scoring" (the default), "paper" or "probit".
+        method: "scoring" (the default), or "probit" for a normal error. "paper" and
+            "paper_probit" are equations 2.9 and 2.12 as published, with their stopping rule.
         varying: The names of the coefficients that vary, with "Intercept" if one should.
             By default, every regressor but the normalising term and z itself.
         bandwidth: In the units of z. "cv" minimises the cross-validation loss, and "auto"

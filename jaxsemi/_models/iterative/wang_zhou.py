@@ -18,7 +18,8 @@ from jaxsemi._types import Data, Device, PerRow, Start
 class WangZhouOptions(IterativeOptions):
     def fit(self, sample: Sample) -> IterativeResult:
         pivot, white = self.checked(sample, len(sample.names))
-        variant, size = Variant("paper", self.engine == "exact", False), sample.sampling.size
+        exact, size = self.engine == "exact", sample.sampling.size
+        variant = Variant("paper" if exact else "imputed", exact, False)
         layout, rows = arrange(sample, white.closeness, pivot, varying=[], intercept=False)
         settings = default_settings(variant, size, self.kappa, self.max_steps)
         return self.solve(
@@ -54,8 +55,8 @@ def wang_zhou(
     removes their regression on x. Arguments not listed are those of `sls`.
 
     Args:
-        engine: "grid" (the default) bins the index, which makes the step continuous and
-            linear in n. "exact" sorts it, as published, and may cycle.
+        engine: "grid" (the default) bins the index and weights the regression, which takes a few
+            steps, each linear in n. "exact" sorts it, as published, and may cycle.
         kappa: Added to F(1 - F) in the imputation; 0.001 by default.
         start: Coefficients to start from, instead of the linear probability model's.
         vcov: "bootstrap" (the default) or "none".

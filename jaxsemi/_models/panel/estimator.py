@@ -99,7 +99,7 @@ def panel_sieve(
     Args:
         data: One row per answer, in any order.
         group: The column or array that identifies people.
-        sizes: The number of splines for U and for the error, from 3 to 16: a pair, one
+        sizes: The number of splines for U and for the error, from 3 to 64: a pair, one
             number for both, or "auto" to choose by AIC.
         degree: Of the splines: 3, 2, or 0 for the paper's piecewise-constant sieve.
         weights: One value per person, repeated on each of their rows.

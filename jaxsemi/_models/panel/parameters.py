@@ -13,7 +13,7 @@ from jaxsemi._models.panel import programs
 from jaxsemi._models.panel.people import Blocks, People
 from jaxsemi._models.panel.programs import LEAST_SPREAD, Limits, Resolution, SieveShape
 from jaxsemi._models.panel.search import ROUGH, Fitter, SieveFit, penalty
-from jaxsemi._models.panel.sieve import Coordinates, PanelParams
+from jaxsemi._models.panel.sieve import FEWEST_SLOTS, Coordinates, PanelParams
 from jaxsemi._runtime import fetch, total
 from jaxsemi._solve.driver import Status
 from jaxsemi._vectors import pack
@@ -29,10 +29,11 @@ class Units:
     center: np.ndarray
     transform: np.ndarray
     pivot: int | None
+    slots: int = FEWEST_SLOTS
 
     def __call__(self, coords: np.ndarray) -> np.ndarray:
         """Written with analytic operations only, so that a complex step differentiates it."""
-        named = Coordinates.of(coords)
+        named = Coordinates.of(coords, self.slots)
         slopes = named.slopes @ self.transform.T
         mean, spread = named.mean + slopes @ self.center, np.sqrt(named.spread**2 + LEAST_SPREAD**2)
         if self.pivot is None:
@@ -43,12 +44,13 @@ class Units:
 
 
 def on_boundary(fit: SieveFit) -> bool:
-    return bool(abs(Coordinates.of(fit.coords).spread) < _BOUNDARY)
+    return bool(abs(fit.named.spread) < _BOUNDARY)
 
 
 def coordinate_estimate(fitter: Fitter, fit: SieveFit, vcov: str, rounded: bool) -> Estimate:
     """The penalty counts as a prior, which errs on the wide side."""
-    people, prior, shape = fitter.blocks.people, penalty(len(fit.coords)), fitter.shape(fit.sizes)
+    people, prior = fitter.blocks.people, penalty(fit.coords, fit.sizes)
+    resolution, shape = fitter.resolution_at(fit.sizes), fitter.shape(fit.sizes)
     scores, bread = (
         fitter.measure(fit.sizes, fit.coords) if rounded else (fit.scores, fit.information)
     )
@@ -56,13 +58,13 @@ def coordinate_estimate(fitter: Fitter, fit: SieveFit, vcov: str, rounded: bool)
         gradient = total(people.sampling.weights @ scores) - prior @ fit.coords
         warn_of_rounding(float(np.sqrt(gradient @ np.linalg.solve(bread, gradient))))
     if vcov == "hessian":
-        bread = fetch(programs.hessian(fitter.resolution, fitter.blocks.panel, shape, fit.coords))
+        bread = fetch(programs.hessian(resolution, fitter.blocks.panel, shape, fit.coords))
     if (inverse := invert(bread)) is None:
         raise DataError(
             "The Hessian is not positive definite at the solution. Use the default vcov."
         )
     influence = Influence(scores * people.sampling.weights[:, None], inverse, prior)
-    refits = PanelRefits(people, fitter.resolution, shape, fit.coords, fit.information)
+    refits = PanelRefits(people, resolution, shape, fit.coords, fit.information)
     return Estimate([], fit.coords, influence, refits)
 
 

@@ -10,6 +10,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import ConvergenceWarning, IdentificationWarning, warn
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import report_convergence
 from jaxsemi._models.panel import programs, search
@@ -17,7 +18,13 @@ from jaxsemi._models.panel.parameters import Units, coordinate_estimate, on_boun
 from jaxsemi._models.panel.people import Blocks, People
 from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior
 from jaxsemi._models.panel.search import Fitter, SieveFit
-from jaxsemi._models.panel.sieve import MAX_SIZE, Coordinates, PanelModel, PanelParams
+from jaxsemi._models.panel.sieve import (
+    FEWEST_SLOTS,
+    Coordinates,
+    PanelModel,
+    PanelParams,
+    slots_for,
+)
 from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import full_precision, single_precision, total, unsharded
 from jaxsemi._solve.driver import Status
@@ -43,7 +50,7 @@ def _fit_probit(fitter: Fitter) -> SieveFit:
     """The random-effects probit, on grids fine enough for the heterogeneity that it finds."""
     people = fitter.blocks.people
     yes = people.frequencies * people.y / total(people.frequencies.sum())
-    mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(MAX_SIZE)
+    mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(FEWEST_SLOTS)
     start = pack(Coordinates(4 * total(yes @ people.z), mean, 1.0, flat, flat))
     probit = fitter.fit(search.NORMAL, start[None], search.TIGHT / 10)
     return _refined(fitter, probit, _QUADRATURE_LIMIT)[0]
@@ -64,15 +71,16 @@ def fit_sieves(
     """Fit at the given sizes, or at those that the data choose."""
     fitter.refine(1)
     with progress_bar(None, "sieves", progress) as bar:
-        probit, tried = _fit_probit(fitter), []
+        probit, tried = _fit_probit(fitter), {}
         if sizes is None:
             for fit in fitter.climb(probit):
-                tried.append(fit)
+                tried[fit.sizes] = fit
                 bar.update()
         else:
-            tried.append(fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH))
-        best = fitter.polish(search.chosen(tried), n_starts, seed)
-        return Fits(probit, tried, *_refined(fitter, best, _QUADRATURE_LIMIT))
+            fitter.make_room(sizes)
+            tried[sizes] = fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH)
+        best = fitter.polish(search.chosen(list(tried.values())), n_starts, seed)
+        return Fits(probit, list(tried.values()), *_refined(fitter, best, _QUADRATURE_LIMIT))
 
 
 def _inference(
@@ -82,7 +90,10 @@ def _inference(
     found = coordinate_estimate(fitter, fit, vcov, rounded).transformed(names, units)
     positions, boundary = np.arange(len(found.values)), None
     if on_boundary(fit):
-        boundary = int(positions[-1] if units.pivot is None else PanelParams.of(positions).spread)
+        spread = (
+            positions[-1] if units.pivot is None else PanelParams.of(positions, units.slots).spread
+        )
+        boundary = int(spread)
     label = VCOV_LABELS[vcov] + ", by person" * (sampling.clusters is None)
     inference = Inference.of(sampling, replace(found, pivot=units.pivot, boundary=boundary), label)
     return replace(inference, owners=fitter.blocks.people.person)
@@ -95,11 +106,19 @@ def _describe(people: People, fit: SieveFit) -> dict[str, str]:
     }
 
 
-def _review(
-    sample: Sample, response: ParametricResponse, spread_ratio: float, error: float
-) -> None:
+def _scale(sample: Sample, white: Whitening, named: PanelParams, baseline: PeopleResult) -> Scale:
+    """The index's own spread, which unlike the error's does not hang on unseen tails."""
+    slopes, covariance = baseline.params.to_numpy()[1:-1], baseline.cov_params().to_numpy()
+    strength = slopes @ np.linalg.solve(covariance[1:-1, 1:-1], slopes)
+    mass = sample.weights * white.closeness
+    scale = Scale.about_mean(sample.x, named.coefficients, mass, strength)
+    moments = (named.mean, named.spread, named.noise)  # which are ratios too
+    return scale._replace(weights=np.pad(scale.weights, (0, len(moments))))
+
+
+def _review(sample: Sample, response: ParametricResponse, named: PanelParams, error: float) -> None:
     x = sample.counts.some(sample.x)
-    index = x @ PanelParams.of(response.params).coefficients
+    index = x @ named.coefficients
     ends = np.argsort(index)[[len(x) // 200, -1 - len(x) // 200]]
     with unsharded():
         below, within = response.mean(x[ends])
@@ -110,7 +129,7 @@ def _review(
             "identified, and neither are the moments that depend on them.",
             IdentificationWarning,
         )
-    if spread_ratio < 0.1:
+    if named.spread < 0.1 * named.noise:
         warn(
             "People hardly differ, so the shape of U means little. Consider klein_spady.",
             IdentificationWarning,
@@ -128,9 +147,9 @@ def _posterior(fitter: Fitter, fit: SieveFit, mean: float, noise: float) -> Post
     """Given U's mean and the error's sd in the units of the index."""
     blocks, people = fitter.blocks, fitter.blocks.people
     nodes, masses, _ = programs.posterior(
-        fitter.resolution, blocks.panel, fitter.shape(fit.sizes), fit.coords
+        fitter.resolution_at(fit.sizes), blocks.panel, fitter.shape(fit.sizes), fit.coords
     )
-    in_index_units = mean + noise * (np.asarray(nodes) - Coordinates.of(fit.coords).mean)
+    in_index_units = mean + noise * (np.asarray(nodes) - fit.named.mean)
     return Posterior(people.ids, people.person, in_index_units, blocks.collected(masses))
 
 
@@ -152,16 +171,17 @@ def panel_result(
             _inference=_inference(fitter, probit, names, units, vcov, False),
             _details=_describe(people, probit),
         )
-        inference = _inference(
-            fitter, best, sample.names, replace(units, pivot=pivot), vcov, rounded
-        )
-        _, mean, spread, noise, *_ = PanelParams.of(inference.estimate.values)
-        posterior = _posterior(fitter, best, mean, noise)
+        units = replace(units, pivot=pivot, slots=slots_for(best.sizes))
+        inference = _inference(fitter, best, sample.names, units, vcov, rounded)
+        named = PanelParams.of(inference.estimate.values, units.slots)
+        scale = _scale(sample, white, named, baseline)
+        inference = replace(inference, estimate=replace(inference.estimate, scale=scale))
+        posterior = _posterior(fitter, best, named.mean, named.noise)
     model = PanelModel(degree, best.sizes, fitter.symmetric)
     response = ParametricResponse(model, inference.estimate.values)
     if on_boundary(probit) or on_boundary(best):
         warn(_AT_BOUNDARY, IdentificationWarning)
-    _review(sample, response, spread / noise, error)
+    _review(sample, response, named, error)
     kind = "symmetric error" if fitter.symmetric else "error"
     sieve = f"degree {degree}, {best.sizes[0]} splines for U, {best.sizes[1]} for the {kind}"
     compared = [probit, *(best if fit.sizes == best.sizes else fit for fit in tried)]

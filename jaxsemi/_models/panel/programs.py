@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxsemi._compile import program
-from jaxsemi._models.panel.sieve import FLOOR, Coordinates, Sieve
+from jaxsemi._models.panel.sieve import FEWEST_SLOTS, FLOOR, Coordinates, Sieve
 from jaxsemi._smoothing.splines import SplineDensity, shares
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
 from jaxsemi._types import Scalar
@@ -34,6 +34,7 @@ class Resolution(NamedTuple):
 
     degree: int
     fineness: int
+    slots: int = FEWEST_SLOTS
 
     @property
     def cells(self) -> int:
@@ -79,7 +80,7 @@ def _rounded_cdf(density: SplineDensity, x: Array, radius: Array) -> Array:
 def _tabulate(resolution: Resolution, shape: SieveShape, coords: Array) -> tuple[Array, ...]:
     """U's nodes and log-masses, and the table of log-probabilities with its grid."""
     degree, normal, sizes = resolution.degree, shape.sizes[0] == 0, jnp.maximum(shape.sizes, 3)
-    named = Coordinates.of(coords)
+    named = Coordinates.of(coords, resolution.slots)
     mean, spread = named.mean, jnp.hypot(named.spread, LEAST_SPREAD)
     heterogeneity = Sieve.build(named.heterogeneity, sizes[0], False, mean, spread, degree)
     error = Sieve.build(named.error, sizes[1], shape.symmetric, 0.0, 1.0, degree)
@@ -116,7 +117,9 @@ def _log_joint(
     cells, people = resolution.cells, panel.weights.shape[1]
 
     def block(z: Array, y: Array, person: Array, frequencies: Array) -> Array:
-        position = jnp.clip((z @ Coordinates.of(coords).slopes - origin) / step, 0, cells - 4)
+        position = jnp.clip(
+            (z @ Coordinates.of(coords, resolution.slots).slopes - origin) / step, 0, cells - 4
+        )
         cell = jnp.floor(jax.lax.stop_gradient(position))
         first = (2 * person + y) * cells + cell.astype(person.dtype)
         spread = jnp.zeros(people * 2 * cells, z.dtype).at[
@@ -138,7 +141,7 @@ def _log_likelihoods(
 
 def _loss(resolution: Resolution, panel: Panel, shape: SieveShape, coords: Array) -> Array:
     """The total over people, so that with a good metric a unit step is one standard error."""
-    named = Coordinates.of(coords)
+    named = Coordinates.of(coords, resolution.slots)
     penalty = SHAPE_PRECISION * jnp.sum(named.heterogeneity**2 + named.error**2) / 2
     return penalty - jnp.sum(panel.weights * _log_likelihoods(resolution, panel, shape, coords))
 

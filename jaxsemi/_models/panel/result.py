@@ -13,7 +13,7 @@ from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.people import sampling_of_people
-from jaxsemi._models.panel.sieve import PanelModel, PanelParams
+from jaxsemi._models.panel.sieve import PanelModel, PanelParams, slots_for
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result, with_features
@@ -74,8 +74,8 @@ class PanelResult(MeanModel, PeopleResult):
 
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         estimate = self._inference.estimate
-        table = self._inference.uncertainty.table(estimate.values, alpha)
-        at = PanelParams.of(np.arange(len(estimate.values)))
+        table = self._inference.value_table(alpha).drop(columns=["statistic", "p_value"])
+        at = PanelParams.of(np.arange(len(estimate.values)), slots_for(self.sizes))
         table.loc[table.index == estimate.boundary, ["std_error", "lower", "upper"]] = np.nan
         shown = table.iloc[np.array([at.mean, at.spread, at.noise])]
         return with_features(self.tidy(alpha), [shown], ["mean(U)", "sd(U)", "sd(error)"])

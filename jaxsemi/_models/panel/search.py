@@ -13,7 +13,7 @@ from jaxsemi._limits import check_memory
 from jaxsemi._models.panel import programs
 from jaxsemi._models.panel.people import Blocks
 from jaxsemi._models.panel.programs import Limits
-from jaxsemi._models.panel.sieve import Coordinates, bell_logits
+from jaxsemi._models.panel.sieve import FEWEST_SLOTS, Coordinates, bell_logits, slots_for
 from jaxsemi._runtime import cast, fetch, single_precision, total
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._vectors import pack
@@ -21,7 +21,8 @@ from jaxsemi._vectors import pack
 Sizes = tuple[int, int]
 NORMAL: Sizes = (0, 0)
 FINEST = 8
-_LADDERS = {True: (3, 6, 10, 16), False: (5, 8, 12, 16)}  # by whether the splines are smooth
+# By whether the splines are smooth.
+_LADDERS = {True: (3, 6, 10, 16, 24, 32, 48, 64), False: (5, 8, 12, 16, 24, 32, 48, 64)}
 # In standard errors: for comparing sizes, and for the fit that is reported.
 ROUGH, TIGHT = 0.05, 5e-4
 _STEPS_PER_METRIC = 40
@@ -39,33 +40,34 @@ class SieveFit(NamedTuple):
         return self.solution.params
 
     @property
+    def named(self) -> Coordinates:
+        return Coordinates.of(self.coords, slots_for(self.sizes))
+
+    @property
     def log_likelihood(self) -> float:
-        return float(
-            self.coords @ penalty(len(self.coords)) @ self.coords / 2 - self.solution.value
-        )
+        pull = self.coords @ penalty(self.coords, self.sizes) @ self.coords / 2
+        return float(pull - self.solution.value)
 
     @property
     def parameters(self) -> float:
         """The effective number, which the pull toward normality makes fractional."""
-        return float(
-            len(self.coords)
-            - np.trace(np.linalg.solve(self.information, _regularizer(len(self.coords))))
-        )
+        held = np.linalg.solve(self.information, _regularizer(self.coords, self.sizes))
+        return float(len(self.coords) - np.trace(held))
 
     @property
     def aic(self) -> float:
         return 2 * (self.parameters - self.log_likelihood)
 
 
-def penalty(length: int) -> np.ndarray:
-    named = Coordinates.of(np.zeros(length))
+def penalty(coords: np.ndarray, sizes: Sizes) -> np.ndarray:
+    named = Coordinates.of(np.zeros(len(coords)), slots_for(sizes))
     shapes = named._replace(heterogeneity=named.heterogeneity + 1, error=named.error + 1)
     return np.diag(programs.SHAPE_PRECISION * pack(shapes))
 
 
-def _regularizer(length: int) -> np.ndarray:
+def _regularizer(coords: np.ndarray, sizes: Sizes) -> np.ndarray:
     # With no heterogeneity, U's sd has no information either.
-    return penalty(length) + 1e-3 * np.eye(length)
+    return penalty(coords, sizes) + 1e-3 * np.eye(len(coords))
 
 
 @dataclass
@@ -79,6 +81,16 @@ class Fitter:
     def shape(self, sizes: Sizes) -> programs.SieveShape:
         return programs.SieveShape(cast(sizes), np.bool_(self.symmetric))
 
+    def resolution_at(self, sizes: Sizes) -> programs.Resolution:
+        return self.resolution._replace(slots=slots_for(sizes))
+
+    def make_room(self, sizes: Sizes) -> bool:
+        """Keep two nodes of the quadrature to a slot. Whether that took finer grids."""
+        needed = slots_for(sizes) // FEWEST_SLOTS
+        if finer := needed > self.resolution.fineness:
+            self.refine(needed)
+        return finer
+
     def refine(self, fineness: int) -> None:
         self.resolution = self.resolution._replace(fineness=fineness)
         people = len(self.blocks.people.ids)
@@ -86,16 +98,17 @@ class Fitter:
 
     def measure(self, sizes: Sizes, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Scores, and the information that their outer products give."""
-        at = Coordinates.of(np.arange(len(coords)))
+        at = Coordinates.of(np.arange(len(coords)), slots_for(sizes))
         free = pack(
             at._replace(heterogeneity=at.heterogeneity[: sizes[0]], error=at.error[: sizes[1]])
         )
         where = self.blocks.panel, self.shape(sizes), cast(coords)
-        found = programs.scores(self.resolution, *where, np.resize(free, len(coords)), len(free))
+        listed = np.resize(free, len(coords)), len(free)
+        found = programs.scores(self.resolution_at(sizes), *where, *listed)
         scores = self.blocks.collected(found)
         return scores, total(
             (scores.T * self.blocks.people.sampling.weights) @ scores
-        ) + _regularizer(len(coords))
+        ) + _regularizer(coords, sizes)
 
     def _solve(
         self,
@@ -106,7 +119,9 @@ class Fitter:
         starts: np.ndarray,
     ) -> Solution:
         rows = self.blocks.panel, self.shape(sizes), cast(inverse_root(information))
-        return fetch(programs.solve(self.resolution, optimizer, *rows, limits, cast(starts)))
+        return fetch(
+            programs.solve(self.resolution_at(sizes), optimizer, *rows, limits, cast(starts))
+        )
 
     def fit(
         self,
@@ -141,7 +156,10 @@ class Fitter:
 
     def resized(self, fit: SieveFit, sizes: Sizes) -> np.ndarray:
         """A start at other sizes, with the shapes of `fit` as nearly as they can be kept."""
-        named = Coordinates.of(fit.coords.copy())
+        named, more = fit.named, (0, slots_for(sizes) - slots_for(fit.sizes))
+        named = named._replace(
+            heterogeneity=np.pad(named.heterogeneity, more), error=np.pad(named.error, more)
+        )
         for logits, old, new in zip(
             (named.heterogeneity, named.error), fit.sizes, sizes, strict=True
         ):
@@ -155,8 +173,12 @@ class Fitter:
         return pack(named._replace(spread=max(abs(named.spread), 0.1)))
 
     def climb(self, probit: SieveFit) -> Iterator[SieveFit]:
-        """Enlarge one sieve at a time, for as long as that clearly lowers the AIC."""
-        ladder = _LADDERS[self.resolution.degree > 1]
+        """Enlarge one sieve at a time, for as long as that clearly lowers the AIC.
+
+        The largest size grows as the cube root of the number of people.
+        """
+        largest = max(FEWEST_SLOTS, 2.5 * self.blocks.people.sampling.size ** (1 / 3))
+        ladder = [size for size in _LADDERS[self.resolution.degree > 1] if size <= largest]
         best = self.fit(
             (ladder[0], ladder[0]), self.resized(probit, (ladder[0], ladder[0]))[None], ROUGH
         )
@@ -166,6 +188,9 @@ class Fitter:
             which = growing.pop(0)
             larger = ladder[ladder.index(best.sizes[which]) + 1]
             sizes = (larger, best.sizes[1]) if which == 0 else (best.sizes[0], larger)
+            if self.make_room(sizes):  # both must be judged on the same grids
+                best = self.fit(best.sizes, best.coords[None], ROUGH, best.information)
+                yield best
             trial = self.fit(sizes, self.resized(best, sizes)[None], ROUGH)
             yield trial
             if chosen([best, trial]) is trial:
@@ -176,7 +201,7 @@ class Fitter:
         """Try other shapes as starts, one with two modes and the rest random; then converge."""
         starts = np.tile(fit.coords, (n_starts, 1))
         rng = np.random.default_rng(seed)
-        for number, start in enumerate(map(Coordinates.of, starts[1:])):
+        for number, start in enumerate(Coordinates.of(s, slots_for(fit.sizes)) for s in starts[1:]):
             for logits, size in zip((start.heterogeneity, start.error), fit.sizes, strict=True):
                 logits[:size] = 0.5 * logits[:size] + 0.7 * rng.normal(size=size)
             if not number:
@@ -195,11 +220,11 @@ class Fitter:
 
     def quadrature_error(self, fit: SieveFit) -> float:
         """The mean change in a person's log-likelihood when both grids are twice as fine."""
-        finer = self.resolution._replace(fineness=2 * self.resolution.fineness)
+        own = self.resolution_at(fit.sizes)
+        finer = own._replace(fineness=2 * own.fineness)
         arguments = (self.blocks.panel, self.shape(fit.sizes), cast(fit.coords))
         coarse, fine = (
-            self.blocks.collected(programs.posterior(r, *arguments)[2])
-            for r in (self.resolution, finer)
+            self.blocks.collected(programs.posterior(r, *arguments)[2]) for r in (own, finer)
         )
         return float(total(np.abs(fine - coarse).sum()) / self.blocks.people.sampling.nobs)
 

@@ -1,7 +1,7 @@
 """The panel model's two distributions, as functions of free parameters.
 
-A sieve holds up to MAX_SIZE splines and takes its size as a value, so that every size
-shares one compiled program. Shapes are standardised: moments are parameters, and the
+A sieve has slots for 16, 32 or 64 splines and takes its size as a value, so that many sizes
+share one compiled program. Shapes are standardised: moments are parameters, and the
 supports follow from them.
 """
 
@@ -15,10 +15,13 @@ from jax import Array
 from jaxsemi._smoothing.splines import SplineDensity
 from jaxsemi._vectors import REST, SCALAR, unpack
 
-MAX_SIZE = 16
+FEWEST_SLOTS, MAX_SIZE = 16, 64
 FLOOR = 1e-5  # an answer outside the supports costs this much, instead of everything
-_PREDICTION_NODES = 96
-_SHAPES = {"heterogeneity": MAX_SIZE, "error": MAX_SIZE}
+_NODES_PER_SLOT = 6  # for predictions
+
+
+def slots_for(sizes: tuple[int, int]) -> int:
+    return max(FEWEST_SLOTS, 1 << (max(sizes) - 1).bit_length())
 
 
 def bell_logits(size: Any, degree: int, slots: Any) -> Any:
@@ -37,7 +40,7 @@ class Sieve(NamedTuple):
     def build(
         cls, logits: Array, size: Any, symmetric: Any, mean: Any, std: Any, degree: int
     ) -> "Sieve":
-        slots = jnp.arange(MAX_SIZE, dtype=logits.dtype)
+        slots = jnp.arange(len(logits), dtype=logits.dtype)
         mirrored = logits[jnp.clip(size - 1 - slots, 0).astype(jnp.int32)]
         logits = jnp.where(symmetric, (logits + mirrored) / 2, logits) + bell_logits(
             size, degree, slots
@@ -71,8 +74,9 @@ class Coordinates(NamedTuple):
     error: Any
 
     @classmethod
-    def of(cls, vector: Any) -> "Coordinates":
-        return unpack(cls, vector, slopes=REST, mean=SCALAR, spread=SCALAR, **_SHAPES)
+    def of(cls, vector: Any, slots: int) -> "Coordinates":
+        shapes = {"heterogeneity": slots, "error": slots}
+        return unpack(cls, vector, slopes=REST, mean=SCALAR, spread=SCALAR, **shapes)
 
 
 class PanelParams(NamedTuple):
@@ -86,9 +90,10 @@ class PanelParams(NamedTuple):
     error: Any
 
     @classmethod
-    def of(cls, vector: Any) -> "PanelParams":
+    def of(cls, vector: Any, slots: int) -> "PanelParams":
+        shapes = {"heterogeneity": slots, "error": slots}
         return unpack(
-            cls, vector, coefficients=REST, mean=SCALAR, spread=SCALAR, noise=SCALAR, **_SHAPES
+            cls, vector, coefficients=REST, mean=SCALAR, spread=SCALAR, noise=SCALAR, **shapes
         )
 
 
@@ -98,8 +103,11 @@ class PanelModel:
     sizes: tuple[int, int]
     symmetric: bool
 
+    def named(self, params: Any) -> PanelParams:
+        return PanelParams.of(params, slots_for(self.sizes))
+
     def sieves(self, params: Array) -> tuple[Sieve, Sieve]:
-        p = PanelParams.of(params)
+        p = self.named(params)
         return (
             Sieve.build(p.heterogeneity, self.sizes[0], False, p.mean, p.spread, self.degree),
             Sieve.build(p.error, self.sizes[1], self.symmetric, 0.0, p.noise, self.degree),
@@ -108,6 +116,8 @@ class PanelModel:
     def __call__(self, params: Array, x: Array) -> Array:
         """P(y = 1 | x) for a person drawn at random."""
         heterogeneity, error = self.sieves(params)
-        points, mass = heterogeneity.quadrature(_PREDICTION_NODES, self.degree)
-        index = x @ PanelParams.of(params).coefficients
+        points, mass = heterogeneity.quadrature(
+            _NODES_PER_SLOT * slots_for(self.sizes), self.degree
+        )
+        index = x @ self.named(params).coefficients
         return error.density.cdf(index[:, None] - points, self.degree) @ mass

@@ -7,10 +7,12 @@ import numpy as np
 from scipy.linalg import eigh
 
 from jaxsemi._errors import DataError, IdentificationWarning, require_choice, warn
-from jaxsemi._inference.estimate import Refits
+from jaxsemi._inference.estimate import Estimate, Refits
 from jaxsemi._inference.intervals import Uncertainty
+from jaxsemi._inference.profiles import Profiles
 from jaxsemi._inference.resampling import Draws, Plan, Resampler, resample
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._models.score.bounds import find_bounds
 from jaxsemi._models.score.problem import ScoreProblem
 from jaxsemi._models.score.search import Box, nearest_rows, random_key, step_shape, walk_each
 from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
@@ -67,7 +69,12 @@ class CubeRoot(Refits):
             -np.linalg.lstsq(z @ tangents.T * root[:, None], changes.T, rcond=None)[0].T @ tangents
         )
 
-    def uncertainty(self, values: np.ndarray, sampling: Sampling, plan: Plan) -> Uncertainty:
+    def profiles(self, estimate: Estimate) -> Profiles | None:
+        if estimate.scale is None:  # stored by a release that had neither
+            return None
+        return estimate.profiles or find_bounds(self.smooth, estimate, self.seed)
+
+    def uncertainty(self, estimate: Estimate, sampling: Sampling, plan: Plan) -> Uncertainty:
         """Resampled errors, stretched wherever they fall short of the smoothed fit's.
 
         The smoothed estimator converges faster, so in large samples nothing is stretched. When
@@ -79,19 +86,20 @@ class CubeRoot(Refits):
         least = sampling.covariance(self.smooth.linearize()[0], tangents)
         along = errors @ tangents.T
         least *= 1 if sampling.units is not None else sampling.nobs / (sampling.nobs - 1)
-        least += 1e-12 * np.trace(least) * np.eye(len(least))
+        least += (1e-12 * np.trace(least) + 1e-100) * np.eye(len(least))
         ratios, directions = eigh(along.T @ along / len(along), least)
         stretched = along @ directions / np.sqrt(np.clip(ratios, 1e-6, 1))
         errors = stretched @ np.linalg.inv(directions) @ tangents
         self.problem.review(self.coords, errors.T @ errors / len(errors))
         errors = errors @ self.problem.jacobian(self.coords).T
-        if self.box and (outside := self.box.excludes(values + errors).any(axis=1)).any():
+        if self.box and (outside := self.box.excludes(estimate.values + errors).any(axis=1)).any():
             warn(
                 f"Resamples are not held within bounds=, and {outside.mean():.0%} of them lie "
                 "outside, so the intervals may too. Cut them at the bounds if those are certain.",
                 IdentificationWarning,
             )
-        return Uncertainty.from_errors(errors, failed, METHODS[method], "symmetric", sampling)
+        label = METHODS[method] + " stretched to the smoothed score's errors" * bool(ratios[0] < 1)
+        return Uncertainty.from_errors(errors, failed, label, "symmetric", sampling)
 
     def _resampled(self, method: str, sampling: Sampling, plan: Plan) -> Draws:
         problem, rng = self.problem, np.random.default_rng([plan.seed, 1])

@@ -1,11 +1,14 @@
 """A score model in whitened coordinates, where only a direction is estimated."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import expit
 
 from jaxsemi._data.checks import (
     DISCRETE_BELOW,
+    WEAK_RATIO,
     find_pivot,
     require_continuous,
     review_pivot,
@@ -15,11 +18,25 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Design, whiten_with_intercept
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score.first_stage import FirstStage
-from jaxsemi._runtime import total
+from jaxsemi._runtime import total, unsharded
 
+PILOT_ROWS = 8192
+LOGIT_SPREAD = 1.6  # the log-odds that make one deviation of the error
 _FEW_ON_ONE_SIDE = 20
+_HOPELESS = 1.4  # log-odds; a chance that stays under a fifth, or over four fifths
+
+
+def rough_logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A lightly penalised logit, for starting values and the scale of the noise."""
+    coords, penalty = np.zeros(z.shape[1]), 0.02 * weights.max() * np.eye(z.shape[1])
+    for _ in range(10):
+        p = expit(z @ coords)
+        gradient = (weights * (y - p)) @ z - penalty @ coords
+        coords += np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient)
+    return coords
 
 
 @dataclass(frozen=True)
@@ -45,6 +62,32 @@ class ScoreProblem:
     def typical_weight(self) -> float:
         return float(self.weights.sum() / self.sampling.nobs)
 
+    def some_rows(self, at_most: int = PILOT_ROWS) -> list[np.ndarray]:
+        """The regressors, outcomes and weights of some written-out rows, from all processes."""
+        counts = self.sampling.counts
+        return [
+            counts.some(a, at_most) for a in (self.design.z, self.y, self.weights / counts.each)
+        ]
+
+    @cached_property
+    def logit(self) -> np.ndarray:
+        z, y, weights = self.some_rows()
+        near = self.sampling.counts.some(self.design.white.closeness, PILOT_ROWS)
+        return rough_logit(z, y, weights * near)
+
+    def _scale(self, params: np.ndarray) -> Scale:
+        """As a logit measures the size of an index.
+
+        These errors run long, so symmetric intervals cover unless the normalising term is weak.
+        """
+        (z, _, weights), to_coords = self.some_rows(), np.linalg.inv(self.design.basis)
+        log_odds = z @ self.logit
+        information = weights * (expit(log_odds) * expit(-log_odds) + 1e-6)
+        strength = information @ log_odds**2 * self.sampling.nobs / len(z)
+        with unsharded():
+            scale = Scale.of_index(z, to_coords @ params, information, strength)
+        return scale._replace(weights=scale.weights @ to_coords, symmetric_from=WEAK_RATIO)
+
     def unit(self, coords: np.ndarray) -> np.ndarray:
         """Coordinates rescaled so that the index's continuous part has unit variance."""
         return coords / np.linalg.norm(coords * self.continuous, axis=-1, keepdims=True)
@@ -64,7 +107,7 @@ class ScoreProblem:
     ) -> Estimate:
         params = self.params(coords)
         params[self.pivot] = np.sign(params[self.pivot])
-        return Estimate(names, params, influence, refits, self.pivot)
+        return Estimate(names, params, influence, refits, self.pivot, scale=self._scale(params))
 
     def jacobian(self, coords: np.ndarray) -> np.ndarray:
         lead = coords @ self.lead
@@ -92,7 +135,8 @@ class ScoreProblem:
             f"Score estimators locate where the chance of {outcome!r} crosses one half, and the "
             f"best index puts only {fewer} rows on one side of that"
         )
-        if fewer <= 1:
+        log_odds = self.some_rows()[0] @ self.logit
+        if fewer <= 1 and max(log_odds.min(), -log_odds.max()) > _HOPELESS:
             raise NoEstimateError(f"{cause}. Use klein_spady, which needs no such crossing.")
         if fewer < _FEW_ON_ONE_SIDE:
             warn(f"{cause}. klein_spady is more reliable here.", IdentificationWarning)

@@ -160,10 +160,7 @@ def nearest_rows(problem: ScoreProblem, coords: np.ndarray) -> np.ndarray | slic
 def step_shape(smooth: SmoothFit) -> np.ndarray:
     """Rows along which the score falls equally fast, about as long as the estimate's error."""
     size = 3 * smooth.problem.sampling.size ** (-1 / 3)
-    try:
-        values, vectors = np.linalg.eigh(smooth.linearize()[1])
-    except DataError:
-        return size * np.eye(len(smooth.coords))
+    values, vectors = np.linalg.eigh(smooth.linearize()[1])
     lengths = np.clip(np.sqrt(np.abs(values) / np.median(values[1:])), 0.3, 4)
     return size * (vectors * lengths) @ vectors.T
 

@@ -1,19 +1,19 @@
 """Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.special import expit
 
-from jaxsemi._errors import DataError, NoEstimateError, require_choice
+from jaxsemi._errors import DataError, require_choice
 from jaxsemi._inference.algebra import invert
-from jaxsemi._inference.estimate import BandwidthPath, Refits, along_path
+from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits, along_path
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import Plan, Resampler, resample
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score import programs
-from jaxsemi._models.score.problem import ScoreProblem
+from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS, ScoreProblem, rough_logit
 from jaxsemi._runtime import (
     cast,
     fetch,
@@ -30,7 +30,6 @@ from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 
 DEFAULT_KERNEL = "gaussian4"
-_PILOT_ROWS = 8192
 _FOLDS = 8
 # Order: (constant, rate). The rates are faster than the optimal 1 / (2 order + 1), so that
 # the bias vanishes beside the standard error; the constants were set by simulation.
@@ -38,39 +37,25 @@ _RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
 _FLATTEST = 0.1  # of the pooled curvature
 
 
-def _logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A lightly penalised logit, for starting values and the scale of the noise."""
-    coords, penalty = np.zeros(z.shape[1]), 0.02 * weights.max() * np.eye(z.shape[1])
-    for _ in range(10):
-        p = expit(z @ coords)
-        gradient = (weights * (y - p)) @ z - penalty @ coords
-        coords += np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient)
-    return coords
-
-
 def _local_slope(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
     """The slope of the log-odds where the index is zero."""
     slope = 0.0
     for _ in range(4):  # narrow the window to the rise, as the curve may turn back beyond it
         local = weights * np.exp(-np.minimum((index / _noise_scale(slope)) ** 2, 50) / 2)
-        slope = max(float(_logit(index[:, None], y, local)[0]), 0)
+        slope = max(float(rough_logit(index[:, None], y, local)[0]), 0)
     return slope
 
 
 def _noise_scale(slope: float) -> float:
     """The width over which the chance of y rises, tempered by the index's own."""
-    return float(1 / np.hypot(slope / 1.6, 1.0))
+    return float(1 / np.hypot(slope / LOGIT_SPREAD, 1.0))
 
 
 def _rule(kernel: Kernel, slope: float, rows: float) -> float:
     constant, rate = _RULES[kernel.order]
-    return constant * _noise_scale(slope) * rows**-rate
-
-
-def _pilot_rows(problem: ScoreProblem, values: np.ndarray) -> list[np.ndarray]:
-    """Some rows' `values`, outcomes and weights."""
-    counts = problem.sampling.counts
-    return [counts.some(a, _PILOT_ROWS) for a in (values, problem.y, problem.weights / counts.each)]
+    # Where the chance rises slowly, noise far outweighs bias, and the index's spread tempers less.
+    steepness = slope / LOGIT_SPREAD
+    return float(constant / np.hypot(steepness, np.clip(steepness, 0.6, 1)) * rows**-rate)
 
 
 def _rows(
@@ -102,6 +87,15 @@ class SmoothFit(Refits):
     def coords(self) -> np.ndarray:
         return self.solution.params
 
+    @cached_property
+    def _slope(self) -> float:
+        z, y, weights = self.problem.some_rows()
+        return _local_slope(z @ self.coords, y, weights)
+
+    @property
+    def noise_scale(self) -> float:
+        return _noise_scale(self._slope)
+
     def _placed(self) -> programs.ScoreRows:
         return _rows(self.problem, self.problem.design.z, self.problem.y, self.problem.weights)
 
@@ -114,9 +108,8 @@ class SmoothFit(Refits):
         """The curvature if the chance of y rose equally fast all along the threshold."""
         problem = self.problem
         z, index = problem.design.z, problem.design.z @ self.coords
-        slope = _local_slope(*_pilot_rows(problem, index))
         near = problem.weights * np.exp(-np.minimum((index / self.bandwidth) ** 2, 200) / 2)
-        near *= max(slope, 1e-3) / (
+        near *= max(self._slope, 1e-3) / (
             2 * self.bandwidth * np.sqrt(2 * np.pi) * total(problem.weights.sum())
         )
         return total((z.T * near) @ z)
@@ -137,20 +130,14 @@ class SmoothFit(Refits):
         own, pooled = (
             tangents @ np.asarray(h) @ tangents.T for h in (hessian, self._pooled_hessian())
         )
-        if invert(pooled) is not None:
-            ratios, directions = eigh(own, pooled)
-            directions = tangents.T @ directions
-            bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
-            surely = ratios - 2 * np.sqrt(self.problem.sampling.squares(bends))
-            inverse = (
-                directions / np.maximum(np.clip(ratios, _FLATTEST, 1), surely)
-            ) @ directions.T
-            return scores @ inverse, inverse
-        raise NoEstimateError(
-            "The score is flat in some direction, so there are no standard errors: within some "
-            "category or range of a regressor, the chance of the outcome never nears one half. "
-            "Merge or drop such regressors, or use klein_spady."
-        )
+        if invert(pooled) is None:  # no row is near the threshold in some direction
+            pooled = pooled + 1e-9 * (1 + np.trace(pooled)) * np.eye(len(pooled))
+        ratios, directions = eigh(own, pooled)
+        directions = tangents.T @ directions
+        bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
+        surely = ratios - 2 * np.sqrt(self.problem.sampling.squares(bends))
+        inverse = (directions / np.maximum(np.clip(ratios, _FLATTEST, 1), surely)) @ directions.T
+        return scores @ inverse, inverse
 
     def _studentized(self, sampling: Sampling, error: np.ndarray) -> Resampler:
         """Resampled t statistics, times the standard error `error`."""
@@ -181,7 +168,7 @@ class SmoothFit(Refits):
 
         return Resampler(refit, count)
 
-    def uncertainty(self, values: np.ndarray, sampling: Sampling, plan: Plan) -> Uncertainty:
+    def uncertainty(self, estimate: Estimate, sampling: Sampling, plan: Plan) -> Uncertainty:
         require_choice("method", plan.method or "bootstrap_t", ("bootstrap_t",))
         covariance = sampling.covariance(self.linearize()[0], self.problem.jacobian(self.coords))
         resampler = self._studentized(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)))
@@ -230,9 +217,9 @@ def fit_smooth(
 ) -> SmoothFit:
     """Multi-start on a subsample, set the bandwidth from the best, then solve on all rows."""
     design, sampling = problem.design, problem.sampling
-    z, y, weights = _pilot_rows(problem, design.z)
-    near = sampling.counts.some(design.white.closeness, _PILOT_ROWS)
-    logit = problem.unit(_logit(z, y, weights * near))
+    z, y, weights = problem.some_rows()
+    near = sampling.counts.some(design.white.closeness, PILOT_ROWS)
+    logit = problem.unit(problem.logit)
     # Combinations of rows scatter the starts alike under any units or order of columns.
     scatter = np.random.default_rng(seed).normal(size=(n_starts, len(z))) * near @ z
     scatter[:2] = 0
@@ -249,7 +236,7 @@ def fit_smooth(
     if bandwidth == "cv":
         rule = _cross_validated(kernel, rows, sampling, rule, starts[0], seed)
     target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
-    starts = starts if count <= _PILOT_ROWS else starts[:2]
+    starts = starts if count <= PILOT_ROWS else starts[:2]
     found, widths = fetch(programs.solve(kernel, optimizer, rows, target, starts))
     rivals = problem.unit(found.params.astype(np.float64))
     best = Solution(rivals[0], *(leaf[0] for leaf in found[1:]))

@@ -19,6 +19,7 @@ from jaxsemi._models.options import (
     report_convergence,
     warn_of_rounding,
 )
+from jaxsemi._models.score.bounds import find_bounds
 from jaxsemi._models.score.problem import ScoreProblem, score_problem
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, fit_smooth
@@ -63,6 +64,7 @@ class SmoothedOptions(Options):
             warn_of_rounding(float(np.sqrt(step @ np.linalg.pinv(in_coords, 1e-10) @ step)))
         problem.review(smooth.coords, in_coords)
         found = problem.estimate(sample.names, smooth.coords, smooth, influence)
+        found = replace(found, profiles=find_bounds(smooth, found, self.seed))
         inference = Inference.of(sample.sampling, found, "Hessian sandwich")
         if vcov == "hessian":
             self.unused("without vcov='bootstrap_t'", "draws")

@@ -24,6 +24,7 @@ def sls(
     kernel: str = "gaussian",
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
+    monotone: bool = False,
     cluster: PerRow = None,
     strata: PerRow = None,
     frequencies: PerRow = None,
@@ -55,8 +56,11 @@ def sls(
         normalize: The column whose coefficient is fixed, instead of the first.
         bandwidth: "auto", "cv", or a number in the units of the index.
         kernel: "gaussian", "triweight", "gaussian4", "gaussian6" or "triweight4".
-        smoother: "linear" or "constant". The default is linear for second-order kernels.
-        ridge: A row with fewer neighbours than about this is fitted by the mean of y.
+        smoother: "guided" corrects a logit, or for a numeric outcome a straight line, where rows
+            are dense. "linear" and "constant" are the textbook local fits. The default is guided,
+            but linear if `ridge` is 0 and constant for a higher-order kernel.
+        ridge: How strongly a row with few neighbours is drawn to the guide, or to the mean of y.
+        monotone: Whether the link, and so predictions and effects, must run one way.
         cluster: A column or array of groups whose rows may depend on each other.
         strata: Groups within each of which rows or clusters were sampled separately.
         frequencies: How many identical rows each row stands for.
@@ -89,6 +93,7 @@ def klein_spady(
     kernel: str = "gaussian",
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
+    monotone: bool = False,
     cluster: PerRow = None,
     strata: PerRow = None,
     frequencies: PerRow = None,

@@ -8,8 +8,10 @@ from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.algebra import invert
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.problem import PlacedProblem, Point
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
 from jaxsemi._runtime import fetch_rows, total
+from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
+from jaxsemi._smoothing.projection import spline_fit
 
 
 class Linearization(NamedTuple):
@@ -36,15 +38,37 @@ def linearize(placed: PlacedProblem, coords: np.ndarray, bandwidth: float) -> Li
     return Linearization(index, fit, float(scale), tangents, slopes, curvature, bread)
 
 
-def row_influence(placed: PlacedProblem, point: Point, at: Linearization, vcov: str) -> np.ndarray:
+def _beyond_any_link(problem: IndexProblem, at: Linearization, rule: float) -> np.ndarray:
+    """The slopes, less what a change of the link could imitate.
+
+    The guide holds the link in place where rows are sparse. That steadies the estimate, but it
+    is no knowledge, and the errors must not count it.
+    """
+    shape = at.fit * (1 - at.fit) if problem.kind == GUIDED_BY_LOGIT else np.ones(len(at.fit))
+    knots = at.standardized / rule
+    return at.slopes - spline_fit(knots, at.slopes, at.curvature, shape, problem.sampling.size)
+
+
+def row_influence(
+    placed: PlacedProblem, point: Point, at: Linearization, vcov: str, rule: float
+) -> np.ndarray:
     """Each row's effect on the coordinates along the tangents."""
-    problem, inverse = placed.problem, invert(at.bread)
+    problem, slopes, curvature = placed.problem, at.slopes, at.curvature
+    inverse = invert(at.bread)
+    if inverse is not None and problem.guided and vcov != "hessian":
+        slopes = _beyond_any_link(problem, at, rule)
+        inverse = invert(total((slopes.T * curvature) @ slopes))
     if inverse is None:
         raise NoEstimateError(
             "The coefficients are not identified: the fitted link is flat in some direction of "
             "the regressors. Remove regressors that trimming has left constant, or trim less."
         )
-    slopes = problem.sampling.deletion_influence(at.slopes, at.curvature, inverse)
+    slopes = problem.sampling.deletion_influence(slopes, curvature, inverse)
+    if problem.trims_outer_sum:
+        # Trimmed rows that stay in the kernel sums move the estimate through the link.
+        curvature = problem.weights * problem.curvature(at.fit, placed.floor)
+        slopes, flat = slopes * problem.trim[:, None], np.ones(len(slopes))
+        slopes -= spline_fit(at.standardized / rule, slopes, curvature, flat, problem.sampling.size)
     if vcov == "hessian":
         criterion = placed.criterion(point.bandwidth)._replace(optimizer=None)
         hessian = programs.hessian(
@@ -56,7 +80,7 @@ def row_influence(placed: PlacedProblem, point: Point, at: Linearization, vcov: 
                 "The Hessian is not positive definite at the solution, so vcov='hessian' has no "
                 "answer. Use the default vcov."
             )
-    return slopes @ inverse * (at.curvature * (problem.y - at.fit))[:, None]
+    return slopes @ inverse * (curvature * (problem.y - at.fit))[:, None]
 
 
 def check_single_precision(placed: PlacedProblem, at: Linearization) -> None:

@@ -3,28 +3,30 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from scipy.special import expit, logit
 
-from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import closeness
 from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized, RowModel, value_or_slope
+from jaxsemi._inference.response import Linearized
+from jaxsemi._models.single_index import link_programs as programs
+from jaxsemi._models.single_index.link_programs import LinkRows
+from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.kernels import KERNELS, Kernel
-from jaxsemi._smoothing.local import DEFAULT_RIDGE, Smoother
-from jaxsemi._smoothing.repeats import Repeats
-from jaxsemi._types import Numbers, Scalar
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION, Smoother
 
+LEAST_CHANCE = 1e-12  # so that rounding never makes an outcome certain
 _KNOTS = 33
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
 _AVERAGING = 0.6
@@ -32,79 +34,8 @@ _AVERAGING = 0.6
 _DEBIASING = ((1.0, 2.0), (2**0.5, -1.0))
 
 
-class _LinkRows(NamedTuple):
-    fitted: Array  # the index
-    y: Array
-    weights: Array
-    bandwidth: Scalar
-    low: Scalar
-    high: Scalar
-    copies: Array | None  # None for one each
-    fallback: Numbers  # of each target
-
-
 def _debiased(fits: Sequence[np.ndarray]) -> np.ndarray:
     return np.asarray(sum(share * fit for (_, share), fit in zip(_DEBIASING, fits, strict=True)))
-
-
-def _smooth(smoother: Smoother, data: _LinkRows, targets: Array) -> Array:
-    """Targets join the fitted rows with weight zero, so leaving them out changes nothing."""
-    inside = jnp.where(
-        targets < data.low, data.low, jnp.where(targets > data.high, data.high, targets)
-    )
-    u = jnp.concatenate([data.fitted, inside]) / data.bandwidth
-    y, weights = (jnp.concatenate([a, jnp.zeros_like(targets)]) for a in (data.y, data.weights))
-    repeats = None if data.copies is None else Repeats(jnp.pad(data.copies, (0, len(targets))))
-    fits = smoother.leave_one_out(u, y, weights, repeats, jnp.concatenate([data.y, data.fallback]))
-    return fits[len(data.fitted) :]
-
-
-_values = program(static=1)(_smooth)
-
-
-@program(static=1)
-def _influence_at(smoother: Smoother, data: _LinkRows, target: Array) -> Array:
-    def fit(weights: Array) -> Array:
-        return _smooth(smoother, data._replace(weights=weights), target)[0]
-
-    return jax.grad(fit)(data.weights) * data.weights
-
-
-def _fit_at(
-    smoother: Smoother, form: RowModel, data: _LinkRows, train: Array, params: Array, x: Array
-) -> Array:
-    fitted = form(params, train)
-    # Rounding must not push a fitted row past the ends, where the link is flat.
-    low, high = fitted.min() - 1e-6 * data.bandwidth, fitted.max() + 1e-6 * data.bandwidth
-    return _smooth(smoother, data._replace(fitted=fitted, low=low, high=high), form(params, x))
-
-
-@program(static=2)
-def _jacobian(
-    smoother: Smoother, form: RowModel, data: _LinkRows, train: Array, params: Array, x: Array
-) -> Array:
-    fit = partial(_fit_at, smoother, form, data, train, x=x)
-    return jax.lax.map(jax.linearize(fit, params)[1], jnp.eye(len(params))).T
-
-
-@program(static=2)
-def _linearize(
-    smoother: Smoother,
-    form: RowModel,
-    data: _LinkRows,
-    train: Array,
-    params: Array,
-    change: tuple[Array, Array | None, Array],
-) -> tuple[Array, Array, Array]:
-    x, direction, mass = change
-
-    def rows(params: Array, weights: Array) -> Array:
-        fit = partial(_fit_at, smoother, form, data._replace(weights=weights), train, params)
-        return value_or_slope(fit, x, direction)
-
-    values, pull_back = jax.vjp(rows, params, data.weights)
-    by_params, by_weights = pull_back(mass)
-    return values, by_params, by_weights * data.weights
 
 
 @dataclass(frozen=True)
@@ -128,7 +59,10 @@ def warn_outside(
 
 @dataclass(frozen=True)
 class KernelLink:
-    """The kernel regression of y on the fitted index. It is flat beyond the fitted range."""
+    """The kernel regression of y on the fitted index.
+
+    Beyond the fitted range it is flat or, if guided, follows its guide.
+    """
 
     sample: Sample
     index_function: Callable[[Any, Any], Any]
@@ -138,6 +72,11 @@ class KernelLink:
     kind: str = "linear"
     kernel: Kernel = KERNELS["gaussian"]
     ridge: float = DEFAULT_RIDGE
+    monotone: bool = False
+
+    @property
+    def _guided(self) -> bool:
+        return self.kind in ("guided", GUIDED_BY_LOGIT)
 
     def index(self, x: np.ndarray) -> np.ndarray:
         linear = isinstance(self.index_function, LinearIndex)
@@ -149,12 +88,21 @@ class KernelLink:
         return self.index(self.sample.x)
 
     @cached_property
-    def _tied_means(self) -> tuple[np.ndarray, np.ndarray]:
-        values, tied = distinct(self.fitted_index)
-        weights = self.sample.weights
-        return values, np.bincount(tied, weights * self.sample.y) / np.bincount(tied, weights)
+    def _near(self) -> np.ndarray:
+        return closeness(self.sample.x, self.sample.counts)
 
-    def _prepare(self, targets: np.ndarray, widen: float = 1.0) -> tuple[Smoother, _LinkRows]:
+    @cached_property
+    def _tied_means(self) -> tuple[np.ndarray, np.ndarray]:
+        """At each value of the index, the mean of y or of what a guiding line leaves of it."""
+        index, y, weights = self.fitted_index, self.sample.y, self.sample.weights
+        if self.kind == "guided":
+            y = y - np.polynomial.Polynomial.fit(index, y, 1, w=np.sqrt(weights * self._near))(
+                index
+            )
+        values, tied = distinct(index)
+        return values, np.bincount(tied, weights * y) / np.bincount(tied, weights)
+
+    def _prepare(self, targets: np.ndarray, widen: float = 1.0) -> tuple[Smoother, LinkRows]:
         index, sample, copies = self.fitted_index, self.sample, self.sample.sampling.copies
         both = np.concatenate([index, np.clip(targets, index.min(), index.max())])
         radii = np.abs(both - np.median(index)) / (min(widen, 1) * self.bandwidth)
@@ -164,26 +112,40 @@ class KernelLink:
         # In a gap that no kernel reaches, join the rows on either side.
         fallback = put_rows(np.interp(targets, *self._tied_means))
         counted = None if copies is None else put_rows(copies)
-        data = _LinkRows(*rows, widen * self.bandwidth, index.min(), index.max(), counted, fallback)
+        near, ends = put_rows(self._near) if self._guided else None, (index.min(), index.max())
+        data = LinkRows(*rows, widen * self.bandwidth, *ends, counted, fallback, near)
         return Smoother(self.kind, self.kernel, engine, max(ridge, 1e-3)), data
 
     def _bounded(self, values: np.ndarray) -> np.ndarray:
-        return np.clip(values, 0, 1) if self.binary else values
+        return np.clip(values, LEAST_CHANCE, 1 - LEAST_CHANCE) if self.binary else values
 
     def _raw(self, targets: np.ndarray, widen: float = 1.0) -> np.ndarray:
         smoother, data = self._prepare(targets, widen)
-        return fetch(_values(smoother, data, put_rows(targets, "edge")))[: len(targets)]
+        return fetch(programs.values(smoother, data, put_rows(targets, "edge")))[: len(targets)]
+
+    def _debiased_at(self, targets: np.ndarray, narrow: float) -> np.ndarray:
+        return _debiased([self._raw(targets, narrow * widen) for widen, _ in _DEBIASING])
+
+    @cached_property
+    def _monotone_link(self) -> MonotoneCurve:
+        return MonotoneCurve.nearest(self._raw, self.fitted_index, self.sample)
 
     def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0) -> None:
         low, high = self.fitted_index.min(), self.fitted_index.max()
-        warn_outside(targets, low, high, "an index", "the link is held flat there", allowed)
+        shape = "follows its parametric guide" if self._guided else "is held flat"
+        warn_outside(targets, low, high, "an index", f"the link {shape} there", allowed)
 
     def at(self, targets: np.ndarray) -> np.ndarray:
         self._warn_outside(targets)
-        return self._bounded(self._raw(targets))
+        return self._bounded((self._monotone_link if self.monotone else self._raw)(targets))
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.at(self.index(x))
+
+    def _unit(self, fits: np.ndarray) -> np.ndarray:
+        """The link's change per unit of the scale on which its intervals are symmetric."""
+        chances = self._bounded(fits)
+        return chances * (1 - chances) if self.kind == GUIDED_BY_LOGIT else np.ones(len(fits))
 
     def _variances(self, targets: np.ndarray, inference: Inference) -> np.ndarray:
         """Of the debiased link, from each row's influence; interpolated for many targets."""
@@ -198,18 +160,20 @@ class KernelLink:
                 data._replace(bandwidth=w * self.bandwidth, fallback=fallback)
                 for w, _ in _DEBIASING
             )
-            parts = [np.asarray(_influence_at(smoother, rows, knot)) for rows in own]
+            parts = [np.asarray(programs.influence_at(smoother, rows, knot)) for rows in own]
             return inference.variance(_debiased(parts)[: len(self.sample.y)])
 
         variances = map(variance, knots[:, None], np.asarray(data.fallback)[:, None])
-        return np.interp(targets, knots, list(variances))
+        return np.interp(targets, knots, list(variances) / self._unit(self._raw(knots)) ** 2)
 
-    def _few_neighbours_variance(self, targets: np.ndarray) -> np.ndarray:
-        """What a handful of agreeing neighbours would hide: one residual of typical size."""
+    def _neighbours(self, targets: np.ndarray) -> np.ndarray:
         order, copies = np.argsort(self.fitted_index), self.sample.sampling.copies
         below = np.cumsum(np.append(0, np.ones(len(order)) if copies is None else copies[order]))
         reach = np.outer([-1.25, 1.25], self.bandwidth) + targets
-        count = np.diff(below[np.searchsorted(self.fitted_index[order], reach)], axis=0)[0]
+        return np.diff(below[np.searchsorted(self.fitted_index[order], reach)], axis=0)[0]
+
+    def _few_neighbours_variance(self, count: np.ndarray) -> np.ndarray:
+        """What a handful of agreeing neighbours would hide: one residual of typical size."""
         if self.binary:
             return 1 / (count + 2.0) ** 2
         residuals = self.sample.y - self._raw(self.fitted_index)
@@ -224,18 +188,33 @@ class KernelLink:
     ) -> pd.DataFrame:
         """The link, in an interval about the debiased link that is widened to hold it."""
         value, fits = self.at(targets), [self._raw(targets, widen) for widen, _ in _DEBIASING]
-        variance = self._variances(targets, inference) + self._few_neighbours_variance(targets)
-        table = inference.table(self._bounded(_debiased(fits)), variance + more_variance, alpha)
-        lower = self._bounded(np.min([table["lower"], fits[0], value], axis=0))
-        upper = self._bounded(np.max([table["upper"], fits[0], value], axis=0))
-        return table.assign(estimate=value, lower=lower, upper=upper)
+        variance, count = self._variances(targets, inference), self._neighbours(targets)
+        unit = self._unit(fits[0])
+        if self.kind == GUIDED_BY_LOGIT:
+            # Where few rows speak, the log-odds are as unsure as the guide's weight says.
+            least = 1 / (count * unit + LOGIT_INFORMATION * min(self.ridge, DEFAULT_RIDGE))
+            variance = np.maximum(variance, least) + more_variance / unit**2
+            center = _debiased([logit(self._bounded(fit)) for fit in fits])
+            table = inference.table(center, variance, alpha)
+            lower, upper = expit(table["lower"]), expit(table["upper"])
+        else:
+            variance = variance + self._few_neighbours_variance(count) + more_variance
+            table = inference.table(self._bounded(_debiased(fits)), variance, alpha)
+            lower, upper = table["lower"], table["upper"]
+        return table.assign(
+            estimate=value,
+            std_error=table["std_error"] * unit,
+            lower=self._bounded(np.min([lower, fits[0], value], axis=0)),
+            upper=self._bounded(np.max([upper, fits[0], value], axis=0)),
+        )
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         # To first order the link's noise is uncorrelated with the coefficients'.
         targets = self.index(x)
         smoother, data = self._prepare(targets)
         train, rows = put_rows(self.sample.x, "edge"), put_rows(x, "edge")
-        jacobian = fetch(_jacobian(smoother, self.index_function, data, train, self.params, rows))
+        form = self.index_function
+        jacobian = fetch(programs.jacobian(smoother, form, data, train, self.params, rows))
         return self.band(targets, inference, alpha, inference.variances(jacobian[: len(x)]))
 
     def linearize(
@@ -243,7 +222,8 @@ class KernelLink:
     ) -> Linearized:
         targets = self.index(x)
         self._warn_outside(targets, allowed=0.05)
-        smoother, data = self._prepare(targets, _AVERAGING if len(x) > 1 else 1.0)
+        narrow = _AVERAGING if len(x) > 1 else 1.0
+        smoother, data = self._prepare(targets, narrow)
         change = (
             put_rows(x, "edge"),
             None if direction is None else put_rows(direction),
@@ -251,6 +231,13 @@ class KernelLink:
         )
         fixed = put_rows(self.sample.x, "edge"), self.params, change
         wider = (data._replace(bandwidth=widen * data.bandwidth) for widen, _ in _DEBIASING)
-        found = [fetch(_linearize(smoother, self.index_function, rows, *fixed)) for rows in wider]
+        form = self.index_function
+        found = [fetch(programs.linearize(smoother, form, rows, *fixed)) for rows in wider]
         values, gradient, direct = map(_debiased, zip(*found, strict=True))
+        if self.monotone:  # its errors are those of the free link, which are no smaller
+            link = partial(self._debiased_at, narrow=narrow)
+            curve = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
+            values = curve(targets) if direction is None else curve.slope(targets)
+            if direction is not None:
+                values *= jax.jvp(partial(form, self.params), (x,), (direction,))[1]
         return Linearized(values[: len(x)], gradient, direct[: len(self.sample.y)])

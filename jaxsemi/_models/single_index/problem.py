@@ -21,10 +21,11 @@ from jaxsemi._runtime import (
     single_precision,
     total,
 )
-from jaxsemi._smoothing.bandwidth import reference_bandwidth
+from jaxsemi._smoothing.bandwidth import noise_factor, reference_bandwidth, widened_for_signal
+from jaxsemi._smoothing.blocked import suits_blocks
 from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._smoothing.local import Smoother
+from jaxsemi._smoothing.local import GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Solution
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
@@ -56,6 +57,11 @@ class IndexProblem:
     ridge: float
     max_steps: int
     optimizer: Optimizer = None
+    trims_outer_sum: bool = False  # whether rows that the user trimmed remain neighbours
+
+    @property
+    def guided(self) -> bool:
+        return self.kind in ("guided", GUIDED_BY_LOGIT)
 
     def curvature(self, fit: np.ndarray, floor: float) -> np.ndarray:
         """The loss's expected second derivative; its first is curvature * (fit - y)."""
@@ -64,14 +70,32 @@ class IndexProblem:
         probability = np.clip(fit, max(floor, 1e-12), 1 - max(floor, 1e-12))
         return 1 / (probability * (1 - probability))
 
+    def loss(self, fit: np.ndarray) -> float:
+        """The total over rows, but for the likelihood's continuation near zero and one."""
+        if self.likelihood:
+            each = -np.log(np.maximum(np.where(self.y == 1, fit, 1 - fit), 1e-16))
+        else:
+            each = (self.y - fit) ** 2
+        return float(total((self.weights * self.trim) @ each))
+
     @cached_property
     def effective_rows(self) -> float:
         return self.sampling.effective_size(self.weights)
 
     @property
     def reference_bandwidth(self) -> float:
-        constant = 1.55 if self.likelihood else 1.28
+        constant = 1.5 if self.guided else 1.55 if self.likelihood else 1.28
         return reference_bandwidth(constant, self.effective_rows, self.kind, self.kernel)
+
+    def strength(self, unexplained: float) -> float:
+        """The chi-squared of an index that leaves this share of the outcome's variance."""
+        return self.effective_rows * max(1 - unexplained, 0) / max(unexplained, 1e-12)
+
+    def rule(self, unexplained: float) -> float:
+        """The automatic bandwidth, in standard deviations of the index."""
+        noise = 1.0 if self.kind == GUIDED_BY_LOGIT else noise_factor(unexplained)
+        plain = self.reference_bandwidth * noise
+        return widened_for_signal(plain, self.strength(unexplained)) if self.guided else plain
 
     def subsample(self, size: int) -> "IndexProblem":
         """Some rows of all processes, for a pilot. Few of them share a cluster."""
@@ -120,6 +144,9 @@ class PlacedProblem:
             )
         else:
             engine = adaptive_engine(problem.engine, rows, problem.kernel, problem.ridge)
+        planned = engine.layout in ("dense", "packed")
+        if problem.guided and planned and suits_blocks(self.rows.y, engine.nodes):
+            engine = replace(engine, blocked=True)
         # Taking a cluster out of the sums leaves rounding where there should be nothing.
         ridge = problem.ridge if problem.sampling.clusters is None else max(problem.ridge, 1e-6)
         return Smoother(problem.kind, problem.kernel, engine, ridge)

@@ -3,18 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
+from jaxsemi._data.checks import (
+    DISCRETE_BELOW,
+    find_pivot,
+    refuse_separation,
+    require_continuous,
+    review_pivot,
+)
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.trimming import chosen_trimming, is_automatic, trim_by_row
 from jaxsemi._data.whiten import Whitening, whiten
-from jaxsemi._errors import DataError, require_choice, require_count
+from jaxsemi._errors import DataError, require_choice, require_count, require_flag
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._models.options import (
     Options,
     check_bandwidth,
@@ -23,7 +31,7 @@ from jaxsemi._models.options import (
     report_convergence,
     start_vector,
 )
-from jaxsemi._models.single_index import review, search
+from jaxsemi._models.single_index import large, review, search
 from jaxsemi._models.single_index.index import (
     IndexFunction,
     IndexSetup,
@@ -42,15 +50,29 @@ from jaxsemi._models.single_index.refits import IndexRefits
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._models.single_index.weighting import inverse_variances
 from jaxsemi._progress import progress_bar
-from jaxsemi._runtime import full_precision, single_precision, total
+from jaxsemi._runtime import each_host, full_precision, single_precision, total
 from jaxsemi._smoothing.engine import ENGINES, check_exact_size
 from jaxsemi._smoothing.kernels import get_kernel
-from jaxsemi._smoothing.local import DEFAULT_RIDGE, check_smoother
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, smoother_kind
 from jaxsemi._types import Data, PerRow, Start
 from jaxsemi._user_functions import RowFunction
 
 _VCOV_LABELS = {"gauss_newton": "Gauss-Newton sandwich", "hessian": "Hessian sandwich"}
+_SMOOTHER_LABELS = {
+    "constant": "local constant",
+    "linear": "local linear",
+    "guided": "guided by a line",
+    GUIDED_BY_LOGIT: "guided by a logit",
+}
+_MONOTONE_TREND = 0.7
 _NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
+
+
+class _Found(NamedTuple):
+    placed: PlacedProblem  # as finally trimmed and weighted
+    rule: float  # the automatic bandwidth
+    point: Point
+    at: Linearization | None = None  # if the search has it already
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +83,7 @@ class SingleIndexOptions(Options):
     kernel: str = "gaussian"
     smoother: str | None = None
     ridge: float = DEFAULT_RIDGE
+    monotone: bool = False
     trim: PerRow = "auto"
     engine: str = "auto"
     start: Start = None
@@ -86,18 +109,20 @@ class SingleIndexOptions(Options):
         return linear_setup(sample, white, *searching)
 
     def _problem(
-        self, sample: Sample, white: Whitening, setup: IndexSetup
+        self, sample: Sample, white: Whitening, setup: IndexSetup, binary: bool
     ) -> tuple[IndexProblem, float]:
         """The problem with its outcome standardised, and the variance that was divided out."""
         kernel = get_kernel(self.kernel)
-        kind = self.smoother or ("linear" if kernel.order == 2 else "constant")
-        check_smoother(kind, kernel, self.ridge)
+        kind = smoother_kind(self.smoother, kernel, self.ridge, binary)
         x, y, weights, variance = setup.x, sample.y, sample.weights, 1.0
+        trim, guided = chosen_trimming(sample, sample.x, self.trim), kind.startswith("guided")
         if is_automatic(self.trim):
             weights = weights * white.closeness
-            if not weights.all():  # rows that count for nothing need no room on the grid
-                x = np.where(weights[:, None] > 0, x, x[weights.argmax()])
-        if not self.likelihood:
+        elif guided:  # Ichimura's Definition 4.1: a trimmed row is nobody's neighbour
+            weights = weights * trim
+        if not weights.all():  # rows that count for nothing need no room on the grid
+            x = np.where(weights[:, None] > 0, x, x[weights.argmax()])
+        if not self.likelihood and kind != GUIDED_BY_LOGIT:
             mass = sample.weights * white.closeness
             mass /= total(mass.sum())
             y = y - total(mass @ y)
@@ -109,32 +134,43 @@ class SingleIndexOptions(Options):
             y = y / np.sqrt(variance)
         problem = IndexProblem(
             likelihood=self.likelihood, index=setup.index, x=x, y=y, weights=weights,
-            trim=chosen_trimming(sample, sample.x, self.trim), sampling=sample.sampling, kind=kind,
+            trim=trim, sampling=sample.sampling, kind=kind,
+            trims_outer_sum=bool(total(weights @ (1 - trim))),
             kernel=kernel, engine=self.engine, ridge=float(self.ridge), optimizer=self.optimizer,
             max_steps=check_optimizer(self.optimizer, self.max_steps),
         )  # fmt: skip
         return problem, variance
 
+    def _takes_short_cut(self, problem: IndexProblem) -> bool:
+        plain = self.bandwidth == "auto" and self.optimizer is None and self.index is None
+        many = total(len(problem.y)) > large.FEWEST_ROWS
+        return plain and many and problem.guided and not single_precision()
+
     def _search(
         self, problem: IndexProblem, starts: np.ndarray, reweight: Callable[..., np.ndarray]
-    ) -> tuple[PlacedProblem, Point, float]:
-        """The problem as finally trimmed and weighted, its solution, and the rule's bandwidth."""
+    ) -> _Found:
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
-            pilot = search.run_pilot(placed, starts, is_automatic(self.trim), self.one_step)
+            trim_sparse = is_automatic(self.trim) and problem.kind != GUIDED_BY_LOGIT
+            pilot = search.run_pilot(placed, starts, trim_sparse, self.one_step)
             bar.update()
             if self.efficient:
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
                 placed = PlacedProblem(replace(placed.problem, weights=problem.weights * precision))
             if self.one_step:
-                return placed, search.scoring_step(placed, pilot), pilot.rule
-            return placed, search.solve(placed, pilot, bandwidth, self.seed), pilot.rule
+                return _Found(placed, pilot.rule, search.scoring_step(placed, pilot))
+            if self._takes_short_cut(problem):
+                return _Found(
+                    placed, pilot.rule, *large.solve_large(placed, pilot.starts[0], pilot.rule)
+                )
+            return _Found(placed, pilot.rule, search.solve(placed, pilot, bandwidth, self.seed))
 
     def fit(self, sample: Sample) -> SingleIndexResult:
         vcov = choose_vcov(self.vcov, list(_VCOV_LABELS), sample)
         require_choice("engine", self.engine, ENGINES)
         require_count("n_starts", self.n_starts, 1)
+        require_flag("monotone", self.monotone)
         if self.engine == "exact":
             check_exact_size(total(len(sample.y)))
         find_pivot(sample.names, None)
@@ -142,36 +178,51 @@ class SingleIndexOptions(Options):
         distinct = require_continuous(sample.x, sample.names, sample.counts)
         binary = sample.success is not None or not total(np.sum((sample.y != 0) & (sample.y != 1)))
         setup = self._setup(sample, white, binary)
-        problem, variance = self._problem(sample, white, setup)
+        problem, variance = self._problem(sample, white, setup, binary)
         reweight = partial(inverse_variances, x=sample.x, white=white, binary=binary)
-        placed, point, rule = self._search(problem, setup.starts, reweight)
+        placed, rule, point, _ = solved = self._search(problem, setup.starts, reweight)
 
         problem = placed.problem
         index = setup.index
-        at, rows = _linearize(placed, point, rule, vcov)
+        at, rows = _linearize(solved, vcov)
         trend = review.trend(problem, at)
         # +1 is the default, unless it would make the link clearly decreasing.
         falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
         sign = -1.0 if falling else 1.0
         params = index.params(point.coords, sign)
-        review.warn_if_noise(problem, at, len(params))
+        left = review.unexplained(problem, at.fit, problem.trim)
+        review.warn_if_noise(problem, left, len(params))
         review.warn_if_narrow(point.bandwidth, rule)
-        if self.review_pivot and self.index is None and len(params) > 1:
-            ratios = review.scale_free_ratios(problem, point, at, rows)
-            review_pivot(setup.names, setup.pivot or 0, distinct, ratios)
+        winding = abs(trend) < _MONOTONE_TREND
+        if self.monotone and winding:
+            review.warn_of_forced_link()
         influence = Influence(rows, index.jacobian(point.coords, sign) @ at.tangents.T)
         half = at.tangents.T @ inverse_root(at.bread / total(problem.weights.sum()))
         refits = IndexRefits(
             replace(problem, optimizer=None), point, sign, at.scale, variance, half @ at.tangents
         )
-        found = Estimate(setup.names, params, influence, refits, setup.pivot)
+        scale = None
+        if self.index is None:
+            information = problem.weights * problem.trim * _variances(problem, at, binary)
+            scale = Scale.about_mean(sample.x, params, information, problem.strength(left))
+        found = Estimate(setup.names, params, influence, refits, setup.pivot, scale=scale)
+        inference = Inference.of(sample.sampling, found, _VCOV_LABELS[vcov])
+        if self.review_pivot and scale is not None and len(params) > 1:
+            review_pivot(setup.names, setup.pivot or 0, distinct, inference.scale_free_statistics)
+            discrete = np.flatnonzero(distinct < DISCRETE_BELOW)
+            review.warn_if_flat(placed, point, at, rows, {setup.names[j]: j for j in discrete})
 
         automatic = isinstance(self.bandwidth, str)
         width = point.bandwidth * at.scale if automatic else float(self.bandwidth)
         engine = placed.smoother(point.bandwidth).engine.name
         if (self.engine, engine) == ("grid", "exact"):
             self.unused("with so small a ridge, which needs exact sums", "engine")
-        form = index.function or LinearIndex()
+        smoothing = problem.kind, problem.kernel, problem.ridge, self.monotone
+        link = KernelLink(
+            sample, index.function or LinearIndex(), params, width, binary, *smoothing
+        )
+        shape = "held monotone" if self.monotone else _NOT_MONOTONE if winding else ""
+        smoother = _SMOOTHER_LABELS[problem.kind]
         name = "Klein-Spady" if self.likelihood else "Semiparametric least squares"
         return SingleIndexResult(
             model=name + (", efficiently weighted" if self.efficient else ""),
@@ -180,31 +231,35 @@ class SingleIndexOptions(Options):
             bandwidth=width,
             engine=engine,
             _sample=sample,
-            _inference=Inference.of(sample.sampling, found, _VCOV_LABELS[vcov]),
-            _response=KernelLink(
-                sample, form, params, width, binary, problem.kind, problem.kernel, problem.ridge
-            ),
+            _inference=inference,
+            _response=link,
             _details={
-                "Smoother": f"local {problem.kind}, {self.kernel} kernel, {engine} engine",
+                "Smoother": f"{smoother}, {self.kernel} kernel, {engine} engine",
                 "Bandwidth": f"{width:.4g}" + (f" ({self.bandwidth})" if automatic else ""),
                 "Trimming": review.describe_trimming(problem, white, self.trim),
-                **({"Link": _NOT_MONOTONE} if abs(trend) < 0.7 else {}),
+                **({"Link": shape} if shape else {}),
             },
         )
 
 
-def _linearize(
-    placed: PlacedProblem, point: Point, rule: float, vcov: str
-) -> tuple[Linearization, np.ndarray]:
+def _variances(problem: IndexProblem, at: Linearization, binary: bool) -> np.ndarray | float:
+    """Rows whose outcome is all but certain say little about the index."""
+    if not binary:
+        return 1.0
+    low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
+    return np.maximum((at.fit - low) * (high - at.fit), 1e-6)
+
+
+def _linearize(solved: _Found, vcov: str) -> tuple[Linearization, np.ndarray]:
     """The fit to first order and each row's influence, in float64 whatever the solver used."""
-    rounded = single_precision()
+    (placed, rule, point, known), rounded = solved, single_precision()
     with full_precision():
         placed = PlacedProblem(placed.problem) if rounded else placed
         # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
         smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
-        at = linearize(placed, point.coords, smooth)
+        at = known or linearize(placed, point.coords, smooth)
         if rounded:
             same = smooth == point.bandwidth
             own = at if same else linearize(placed, point.coords, point.bandwidth)
             check_single_precision(placed, own)
-        return at, row_influence(placed, point, at, vcov)
+        return at, row_influence(placed, point, at, vcov, rule)

@@ -4,11 +4,15 @@ import numpy as np
 
 from jaxsemi._data.trimming import is_automatic
 from jaxsemi._data.whiten import Whitening
-from jaxsemi._errors import DataWarning, IdentificationWarning, warn
+from jaxsemi._errors import DataWarning, IdentificationWarning, quoted, warn
+from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import Linearization
-from jaxsemi._models.single_index.problem import IndexProblem, Point
-from jaxsemi._runtime import total
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
+from jaxsemi._runtime import cast, fetch_rows, total
 from jaxsemi._types import PerRow
+
+_PROBE = 5.0  # standard errors
+_MOST_PROBED_ROWS = 2**16
 
 
 def trend(problem: IndexProblem, at: Linearization) -> float:
@@ -21,12 +25,16 @@ def trend(problem: IndexProblem, at: Linearization) -> float:
     )
 
 
-def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:
-    mass = problem.weights * problem.trim
+def unexplained(problem: IndexProblem, fit: np.ndarray, trim: np.ndarray) -> float:
+    """The share of the outcome's variance that a fit leaves."""
+    mass = problem.weights * trim
     centered = problem.y - total(mass @ problem.y) / total(mass.sum())
-    explained = 1 - total(mass @ (problem.y - at.fit) ** 2) / total(mass @ centered**2)
+    return float(total(mass @ (problem.y - fit) ** 2) / total(mass @ centered**2))
+
+
+def warn_if_noise(problem: IndexProblem, left: float, columns: int) -> None:
     # Searching for the index explains about this much of pure noise.
-    if problem.effective_rows * explained < 2 * columns + 6:
+    if problem.effective_rows * (1 - left) < 2 * columns + 6:
         warn(
             "The regressors explain no more of the outcome than chance would, so the direction "
             "of the index and its standard errors mean little. Add regressors that matter, or "
@@ -58,13 +66,47 @@ def warn_if_narrow(bandwidth: float, rule: float) -> None:
         )
 
 
-def scale_free_ratios(
-    problem: IndexProblem, point: Point, at: Linearization, rows: np.ndarray
-) -> np.ndarray:
-    """Each coefficient's z statistic when the index has unit variance."""
-    moves = problem.index.basis @ at.tangents.T
-    return (
-        problem.index.basis
-        @ point.coords
-        / np.sqrt(np.diag(problem.sampling.covariance(rows, moves)))
+def warn_if_flat(
+    placed: PlacedProblem,
+    point: Point,
+    at: Linearization,
+    influence: np.ndarray,
+    columns: dict[str, int],
+) -> None:
+    """Warn of discrete `columns` whose coefficient can move far at no cost in the objective.
+
+    That happens when a category lies where the link is flat, or apart from all other rows.
+    """
+    problem, smoother = placed.problem, placed.smoother(point.bandwidth)
+    if not (columns and problem.guided) or problem.sampling.nobs > _MOST_PROBED_ROWS:
+        return
+
+    def loss(step: np.ndarray) -> float:
+        coords = cast(point.coords + step @ at.tangents)
+        fits = programs.profile(smoother, placed.rows, coords, cast(point.bandwidth))[0]
+        return problem.loss(fetch_rows(fits, len(problem.y)))
+
+    covariance, least = problem.sampling.covariance(influence), loss(np.zeros(len(at.tangents)))
+
+    def is_flat(column: int) -> bool:
+        gradient = at.tangents @ problem.index.basis[column]
+        step = covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
+        return min(loss(_PROBE * step), loss(-_PROBE * step)) - least < expected
+
+    # What the objective should gain by the end of a 95% interval.
+    expected = 1.96**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
+    if flat := [name for name, column in columns.items() if is_flat(column)]:
+        warn(
+            f"The objective hardly changes as {quoted(flat)} moves {_PROBE:g} standard errors one "
+            "way, so its interval is too short on that side: its rows lie where the link is flat, "
+            "or apart from the rest. Rely on its marginal effect, or merge the category.",
+            IdentificationWarning,
+        )
+
+
+def warn_of_forced_link() -> None:
+    warn(
+        "The link is far from monotone, so monotone=True distorts its predictions and effects. "
+        "Look at plot() without it.",
+        IdentificationWarning,
     )

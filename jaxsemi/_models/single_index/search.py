@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._errors import DataError, IdentificationWarning, warn
-from jaxsemi._models.single_index import programs
+from jaxsemi._models.single_index import programs, review
 from jaxsemi._models.single_index.influence import linearize
 from jaxsemi._models.single_index.problem import PlacedProblem, Point
 from jaxsemi._runtime import cast, fetch_rows, total, unsharded
-from jaxsemi._smoothing.bandwidth import noise_factor
 from jaxsemi._solve.driver import Solution, Status
 
 _PILOT_ROWS = 2048
@@ -36,10 +35,7 @@ def _profile(
     if trim_sparse:
         square = fetch_rows(neighbours, len(trim)) ** 2
         trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
-    mass = problem.weights * trim
-    centered = problem.y - total(mass @ problem.y) / total(mass.sum())
-    residual = problem.y - fetch_rows(fit, len(trim))
-    return total(mass @ residual**2) / total(mass @ centered**2), trim, float(scale)
+    return review.unexplained(problem, fetch_rows(fit, len(trim)), trim), trim, float(scale)
 
 
 def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> np.ndarray:
@@ -70,8 +66,7 @@ def run_pilot(
         size *= 8
     if trim_sparse:
         placed.retrim(trim)
-    rule = placed.problem.reference_bandwidth * noise_factor(unexplained)
-    return IndexPilot(found, rule, scale)
+    return IndexPilot(found, placed.problem.rule(unexplained), scale)
 
 
 def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:

@@ -131,6 +131,7 @@ class ValuationOptions(Options):
             found = by_least_squares(sample, shift, start, density(sample.x[:, 0]), center)
         if shift.count and self.coefficients != "least_squares":
             options = SingleIndexOptions(
+                smoother="linear",
                 likelihood=True, review_pivot=False, one_step=found is not None,
                 optimizer=self.optimizer, seed=self.seed, progress=self.progress,
             )  # fmt: skip

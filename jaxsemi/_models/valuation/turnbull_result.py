@@ -203,8 +203,9 @@ class TurnbullResult(ThresholdResult):
         )
         return with_features(shares, [*means, self._quantile(0.5, None, alpha)[0]], names)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return super().conf_int(alpha).clip(0, 1)
+    def _table(self, alpha: float) -> pd.DataFrame:
+        table = super()._table(alpha)
+        return table.assign(**table[["lower", "upper"]].clip(0, 1))
 
     def _plotted_bids(self) -> np.ndarray:
         return self._law.knots

@@ -1,0 +1,69 @@
+"""Whether the chance of the outcome crosses one half in every direction of the regressors.
+
+A score estimator learns only from rows near the threshold. A category in which the chance stays
+on one side gives an inequality and no more, and then no standard error applies.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS
+from jaxsemi._models.score.smooth_fit import SmoothFit
+from jaxsemi._runtime import total, unsharded
+
+# In standard errors: evidence that suffices alone, and the least that a logit must expect.
+_CLEAR, _EXPECTED = 2.5, 0.9
+_IDLE_ROWS = 2.0
+
+
+class Voters(NamedTuple):
+    z: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    squares: np.ndarray  # of the weights, over the independent rows that each stands for
+
+
+def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> float:
+    """How clearly `votes` agree with `index`, on its weaker side and in the weakest direction."""
+    z, near, found = rows.z, np.exp(-np.minimum(index**2, 100) / 2), []
+    mass = rows.weights * (near + 1e-6)
+    spanned = total((z.T * mass) @ z) + 1e-9 * np.eye(z.shape[1])
+    usual = total(rows.squares @ near) / total(rows.weights @ near)
+    usual *= (total(mass @ (abs(index) * near)) / total(mass.sum())) ** 2
+    for side in (index > 0, index < 0):
+        telling = index * near * side
+        signal = rows.weights * telling * votes
+        lengths = (z @ eigh(total((z.T * signal) @ z), spanned)[1]) ** 2
+        # Without a few rows' noise, a direction with no rows on this side would borrow another's.
+        idle = _IDLE_ROWS * usual * (total(mass @ lengths**2) / total(mass @ lengths)) ** 2
+        noise = total((rows.squares * telling**2) @ lengths**2) + idle
+        found.append(total(signal @ lengths) / np.sqrt(noise + 1e-300))
+    return float(np.min(found))
+
+
+def _crosses(smooth: SmoothFit, rows: Voters) -> bool:
+    """Where the signal is too faint to show it, a logit may vouch, unless dummies dominate."""
+    problem, logit = smooth.problem, smooth.problem.logit
+    seen = _evidence(rows, rows.z @ smooth.coords / smooth.noise_scale, 2 * rows.y - 1)
+    if seen >= _CLEAR:
+        return True
+    log_odds, discrete = (
+        rows.z @ logit,
+        (logit * (1 - problem.continuous))[problem.design.constant :],
+    )
+    expected = _evidence(rows, log_odds / LOGIT_SPREAD, np.tanh(log_odds / 2))
+    mostly_continuous = np.linalg.norm(discrete) < np.linalg.norm(logit * problem.continuous)
+    return bool(mostly_continuous and _EXPECTED <= expected <= seen + _CLEAR)
+
+
+def crosses_everywhere(smooth: SmoothFit) -> bool:
+    problem, sampling = smooth.problem, smooth.problem.sampling
+    if sampling.nobs > PILOT_ROWS:  # a subsample usually settles it
+        z, y, weights = problem.some_rows()
+        with unsharded():
+            if _crosses(smooth, Voters(z, y, weights, weights**2 * sampling.repetition)):
+                return True
+    squares = problem.weights * sampling.per_copy(problem.weights)
+    return _crosses(smooth, Voters(problem.design.z, problem.y, problem.weights, squares))
