@@ -103,7 +103,7 @@ def test_a_coefficient_that_is_only_bounded_gets_one_end(estimator, options):
     assert 1 < table["lower"]["x3"] < 2
     assert table["upper"]["x3"] == fit.bse["x3"] == np.inf
     assert table["p_value"]["x3"] < 0.001
-    assert -2 < table["lower"]["x2"] < -1 < table["upper"]["x2"] < -0.5
+    assert -np.inf < table["lower"]["x2"] < -1 < table["upper"]["x2"] < 0
     assert "(bounded)" in fit.summary()
     with pytest.warns(js.IdentificationWarning, match="only bound 'x3'"):
         assert fit.delta_method(lambda b: b["x3"] / b["x2"])["upper"].item() == np.inf

@@ -66,24 +66,22 @@ def test_one_wild_value_hardly_moves_the_default(data):
     assert ((js.klein_spady(FORMULA, data).params - clean.params).abs() / clean.bse).max() < 0.2
 
 
-@pytest.mark.parametrize("smoother", ["guided", "linear"])
-def test_objective_is_the_public_loss_with_weights_inside_and_outside(data, smoother):
-    weights, kept = np.random.default_rng(0).uniform(0.2, 3, len(data)), data["x2"].abs() < 1.5
-    fit = js.sls(LEVEL, data, weights=weights, trim=kept, smoother=smoother)
-    index = (data[BETA.index] @ fit.params).to_numpy()
-    inside = weights * kept.to_numpy() if smoother == "guided" else weights
-    options = {"weights": inside, "trim": kept.to_numpy(), "smoother": smoother}
-    assert float(
-        js.objectives.sls(index, data["level"].to_numpy(), fit.bandwidth, **options)
-    ) == pytest.approx(fit.objective, rel=1e-7)
+@pytest.mark.parametrize(("smoother", "outcome"), [("guided", "y"), ("linear", "level")])
+def test_objective_is_the_public_loss_with_weights_inside_and_outside(data, smoother, outcome):
+    weights = np.random.default_rng(0).uniform(0.2, 3, len(data))
+    kept = data["x2"].abs().to_numpy() < 1.5
+    fit = js.sls(f"{outcome} ~ x1 + x2 + x3", data, weights=weights, trim=kept, smoother=smoother)
+    index, guided = (data[BETA.index] @ fit.params).to_numpy(), smoother == "guided"
+    options = {"weights": weights * kept if guided else weights, "trim": kept, "binary": guided}
+    loss = js.objectives.sls(index, data[outcome], fit.bandwidth, smoother=smoother, **options)
+    assert float(loss) == pytest.approx(fit.objective, rel=1e-7)
     assert_near_truth(fit)
 
 
-@pytest.mark.parametrize("smoother", ["guided", "linear"])
-def test_errors_under_a_mask_match_the_spread_of_estimates(smoother):
-    tables = (single_index(seed=seed) for seed in range(60))
-    options = {"smoother": smoother, "n_starts": 4}
-    fits = [js.sls("bowl ~ x1 + x2 + x3", t, trim=t["x3"] > 0, **options) for t in tables]
+@pytest.mark.parametrize(("smoother", "outcome"), [("guided", "bowl"), ("linear", "level")])
+def test_errors_under_a_mask_match_the_spread_of_estimates(smoother, outcome):
+    formula, tables = f"{outcome} ~ x1 + x2 + x3", (single_index(seed=seed) for seed in range(60))
+    fits = [js.sls(formula, t, trim=t["x3"] > 0.5, smoother=smoother) for t in tables]
     assert_errors_match_spread(fits, 0.25)
 
 

@@ -31,7 +31,7 @@ class Recipe(NamedTuple):
 
 def suits_blocks(rows: Array, nodes: int) -> bool:
     """Whether the rows are many and on one processor, and the grid is no larger than a block."""
-    on_one_processor = [device.platform for device in rows.sharding.device_set] == ["cpu"]
+    on_one_processor = [getattr(device, "platform", "") for device in rows.devices()] == ["cpu"]
     many = len(rows) > 2 * _LARGEST_BLOCK and not len(rows) % _SMALLEST_BLOCK
     return on_one_processor and many and nodes <= _SMALLEST_BLOCK
 
@@ -42,8 +42,9 @@ def blocked_fit(recipe: Recipe, u: Array, cells: Array, kernel: Kernel, nodes: i
 
     @jax.checkpoint
     def moments(block: Any) -> Array:
-        place = grid.locate(*block[:2], kernel, nodes)
-        return grid.cell_moments(*place, recipe.columns(*block[2]), nodes)
+        u, cells, rows = block
+        place = grid.locate(u, cells, kernel, nodes)
+        return grid.cell_moments(*place, recipe.columns(*rows), nodes)
 
     empty = jnp.zeros((1 + max(column for _, column in recipe.terms), 4, nodes), u.dtype)
     summed = jax.lax.scan(lambda found, block: (found + moments(block), None), empty, blocks)[0]
@@ -51,7 +52,8 @@ def blocked_fit(recipe: Recipe, u: Array, cells: Array, kernel: Kernel, nodes: i
 
     @jax.checkpoint
     def fits(block: Any) -> Array:
-        (cell, within), rows = grid.locate(*block[:2], kernel, nodes), block[2]
+        u, cells, rows = block
+        cell, within = grid.locate(u, cells, kernel, nodes)
         sums = grid.read_cubics(cubics, cell, within)
         sums = grid.without_own(sums, within, recipe.columns(*rows), recipe.terms, kernel, nodes)
         return recipe.finish(sums, *rows)

@@ -27,6 +27,7 @@ LOGIT_INFORMATION, _LOGIT_ROWS = 20.0, 1000.0
 _SLOPE_STIFFNESS = 3.0  # how much more it counts for the slope
 _LEAST_VARIANCE = 0.002  # lets the rows overrule a logit that is all but certain
 _FAR_LOG_ODDS = 30.0
+_BEND = 0.25  # a chance that a step takes to zero keeps a quarter of itself, if rows are few
 _LINE_STIFFNESS = 20.0  # what a guiding line counts for in the slope, in rows per unit of `ridge`
 
 
@@ -140,7 +141,7 @@ class Smoother:
 
         def positive(chance: Array, moved: Array) -> Array:
             """Twice `moved`, bent away from zero by an amount that fades with the guide's pull."""
-            bend = chance * (chance + _LEAST_VARIANCE) * prior / precision
+            bend = _BEND * chance * (chance + _LEAST_VARIANCE) * prior / precision
             return moved + jnp.sqrt(moved**2 + bend)
 
         yes, no = positive(yes, yes + step), positive(no, no - step)

@@ -28,7 +28,7 @@ _SEARCH_ROWS = 2**14
 MOST_COEFFICIENTS = 40
 _STEPS = 3  # in a round of the search, for each coefficient
 # At 1,000 rows, a regular coefficient's first level is nearer than this many standard errors.
-_REGULAR_REACH = 4.5
+_REGULAR_REACH = 4.0
 
 
 @program(long=True)
@@ -107,7 +107,7 @@ def find_bounds(smooth: SmoothFit, estimate: Estimate, seed: int) -> Profiles | 
     # The score's own noise fades more slowly than the smoothed one's, and the search has few rows.
     slower = (rows / 1000) ** 0.1 * max(problem.sampling.nobs / _SEARCH_ROWS, 1) ** (1 / 3)
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))
-    used = reaches[..., 0].max(axis=1) >= _REGULAR_REACH * slower * errors
+    used = reaches[..., 0].mean(axis=1) >= _REGULAR_REACH * slower * errors
     used[problem.pivot] = False
     if not used.any():
         return None

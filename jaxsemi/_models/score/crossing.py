@@ -13,8 +13,8 @@ from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS
 from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._runtime import total, unsharded
 
-# In standard errors: evidence that suffices alone, and the least that a logit must expect.
-_CLEAR, _EXPECTED = 2.5, 0.9
+# In standard errors: evidence that suffices alone, and the least that counts at all.
+_CLEAR, _FAINT = 2.5, 0.9
 _IDLE_ROWS = 2.0
 
 
@@ -55,7 +55,7 @@ def _crosses(smooth: SmoothFit, rows: Voters) -> bool:
     )
     expected = _evidence(rows, log_odds / LOGIT_SPREAD, np.tanh(log_odds / 2))
     mostly_continuous = np.linalg.norm(discrete) < np.linalg.norm(logit * problem.continuous)
-    return bool(mostly_continuous and _EXPECTED <= expected <= seen + _CLEAR)
+    return bool(mostly_continuous and expected >= _FAINT and seen >= min(expected - _CLEAR, _FAINT))
 
 
 def crosses_everywhere(smooth: SmoothFit) -> bool:

@@ -1,4 +1,4 @@
-"""A short cut to the solution of a large sample: pool the rows by their index, then correct once."""
+"""A short cut for a large sample: pool the rows by their index, then correct once."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +14,7 @@ from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Solution, Status, minimize
+from jaxsemi._types import Scalar
 
 FEWEST_ROWS = 2**16
 _BINS = np.linspace(-10, 10, 4096)  # in standard deviations of the index
@@ -21,7 +22,7 @@ _BINS = np.linspace(-10, 10, 4096)  # in standard deviations of the index
 _SHORT_STEP = 0.3
 
 
-def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Array, coords: Array) -> Array:
+def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Scalar, coords: Array) -> Array:
     """The loss with each row shared between two bins, and left in its own fit."""
     position = (rows.standardized(coords)[0] - _BINS[0]) / (_BINS[1] - _BINS[0])
     position = jnp.clip(position, 0, len(_BINS) - 1.5)
@@ -36,7 +37,8 @@ def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Array, coords
     weights = rows.weights * rows.trim
     mass = jnp.maximum(pooled(weights), 1e-9)
     means = pooled(weights * rows.y) / mass
-    fit = criterion.smoother.leave_one_out(_BINS / bandwidth, means, mass, Repeats(mass, 1.0))
+    u = jnp.asarray(_BINS) / bandwidth
+    fit = criterion.smoother.leave_one_out(u, means, mass, Repeats(mass, 1.0))
     # Either loss is linear in y, but for a constant.
     yes, no = (criterion.row_loss(fit, jnp.full_like(fit, y), rows.floor) for y in (1, 0))
     return mass @ (means * yes + (1 - means) * no) / mass.sum()

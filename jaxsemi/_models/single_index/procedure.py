@@ -141,6 +141,12 @@ class SingleIndexOptions(Options):
         )  # fmt: skip
         return problem, variance
 
+    def _trims_isolated(self, problem: IndexProblem) -> bool:
+        """A logit predicts an isolated row well enough. A line may miss it by any amount."""
+        if problem.guided:
+            return problem.kind != GUIDED_BY_LOGIT and self.trim is not None
+        return is_automatic(self.trim)
+
     def _takes_short_cut(self, problem: IndexProblem) -> bool:
         plain = self.bandwidth == "auto" and self.optimizer is None and self.index is None
         many = total(len(problem.y)) > large.FEWEST_ROWS
@@ -152,8 +158,7 @@ class SingleIndexOptions(Options):
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
-            trim_sparse = is_automatic(self.trim) and problem.kind != GUIDED_BY_LOGIT
-            pilot = search.run_pilot(placed, starts, trim_sparse, self.one_step)
+            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self.one_step)
             bar.update()
             if self.efficient:
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
@@ -209,7 +214,7 @@ class SingleIndexOptions(Options):
         inference = Inference.of(sample.sampling, found, _VCOV_LABELS[vcov])
         if self.review_pivot and scale is not None and len(params) > 1:
             review_pivot(setup.names, setup.pivot or 0, distinct, inference.scale_free_statistics)
-            discrete = np.flatnonzero(distinct < DISCRETE_BELOW)
+            discrete = np.flatnonzero(distinct < DISCRETE_BELOW).tolist()
             review.warn_if_flat(placed, point, at, rows, {setup.names[j]: j for j in discrete})
 
         automatic = isinstance(self.bandwidth, str)

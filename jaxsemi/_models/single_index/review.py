@@ -77,24 +77,34 @@ def warn_if_flat(
 
     That happens when a category lies where the link is flat, or apart from all other rows.
     """
-    problem, smoother = placed.problem, placed.smoother(point.bandwidth)
+    problem = placed.problem
     if not (columns and problem.guided) or problem.sampling.nobs > _MOST_PROBED_ROWS:
         return
 
-    def loss(step: np.ndarray) -> float:
-        coords = cast(point.coords + step @ at.tangents)
-        fits = programs.profile(smoother, placed.rows, coords, cast(point.bandwidth))[0]
+    def loss(coords: np.ndarray, bandwidth: float) -> float:
+        smoother = placed.smoother(bandwidth)
+        fits = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))[0]
         return problem.loss(fetch_rows(fits, len(problem.y)))
 
-    covariance, least = problem.sampling.covariance(influence), loss(np.zeros(len(at.tangents)))
+    covariance, basis = problem.sampling.covariance(influence), problem.index.basis
+    # What the objective should gain over one standard error.
+    expected = np.trace(at.bread @ covariance) / len(covariance) / 2
+    enough = loss(point.coords, point.bandwidth) + expected
 
     def is_flat(column: int) -> bool:
-        gradient = at.tangents @ problem.index.basis[column]
-        step = covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
-        return min(loss(_PROBE * step), loss(-_PROBE * step)) - least < expected
+        def others_share(coords: np.ndarray) -> float:
+            others = np.linalg.solve(basis, basis @ coords * (np.arange(len(basis)) != column))
+            return float(np.linalg.norm(others) / np.linalg.norm(coords))
 
-    # What the objective should gain by the end of a 95% interval.
-    expected = 1.96**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
+        gradient = at.tangents @ basis[column]
+        step = covariance @ gradient / np.sqrt(gradient @ covariance @ gradient) @ at.tangents
+        for moved in (point.coords + _PROBE * step, point.coords - _PROBE * step):
+            # The kernel keeps its width in the other terms, or blurring them would pass for a cost.
+            narrower = np.clip(others_share(moved) / others_share(point.coords), 0.2, 1)
+            if loss(moved, narrower * point.bandwidth) < enough:
+                return True
+        return False
+
     if flat := [name for name, column in columns.items() if is_flat(column)]:
         warn(
             f"The objective hardly changes as {quoted(flat)} moves {_PROBE:g} standard errors one "
