@@ -51,11 +51,12 @@ def _noise_scale(slope: float) -> float:
     return float(1 / np.hypot(slope / LOGIT_SPREAD, 1.0))
 
 
-def _rule(kernel: Kernel, slope: float, rows: float) -> float:
+def _rule(kernel: Kernel, problem: ScoreProblem, slope: float, rows: float) -> float:
     constant, rate = _RULES[kernel.order]
-    # Where the chance rises slowly, noise far outweighs bias, and the index's spread tempers less.
-    steepness = slope / LOGIT_SPREAD
-    return float(constant / np.hypot(steepness, np.clip(steepness, 0.6, 1)) * rows**-rate)
+    # Where the chance rises slowly everywhere, noise far outweighs bias, so the kernel is wider.
+    overall = max(slope, float(np.linalg.norm(problem.logit * problem.continuous)))
+    tempering = np.clip(overall / LOGIT_SPREAD, 0.6, 1)
+    return float(constant / np.hypot(slope / LOGIT_SPREAD, tempering) * rows**-rate)
 
 
 def _rows(
@@ -226,12 +227,12 @@ def fit_smooth(
     starts = problem.unit(logit + 0.6 * scatter / np.sqrt(z.size))
     size = weights.sum() ** 2 / (weights @ weights) / sampling.repetition
     with unsharded():
-        rule = _rule(kernel, _local_slope(z @ logit, y, weights), size)
+        rule = _rule(kernel, problem, _local_slope(z @ logit, y, weights), size)
         target, rows = _target(len(y), rule, 0.0, max_steps, 100), _rows(problem, z, y, weights)
         starts = fetch(programs.solve(kernel, optimizer, rows, target, cast(starts)))[0].params
 
     slope, count = _local_slope(z @ starts[0], y, weights), sampling.nobs
-    rule = _rule(kernel, slope, sampling.effective_size(problem.weights))
+    rule = _rule(kernel, problem, slope, sampling.effective_size(problem.weights))
     rows = _rows(problem, design.z, problem.y, problem.weights)
     if bandwidth == "cv":
         rule = _cross_validated(kernel, rows, sampling, rule, starts[0], seed)

@@ -87,8 +87,8 @@ def warn_if_flat(
         return problem.loss(fetch_rows(fits, len(problem.y)))
 
     covariance, basis = problem.sampling.covariance(influence), problem.index.basis
-    # What the objective should gain over one standard error.
-    expected = np.trace(at.bread @ covariance) / len(covariance) / 2
+    # What the objective should gain by the end of a 90% interval.
+    expected = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
     enough = loss(point.coords, point.bandwidth) + expected
 
     def is_flat(column: int) -> bool:
