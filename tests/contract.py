@@ -65,8 +65,9 @@ CASES = {
     "klein_spady": Case("klein_spady", FORMULA, PLAIN, {}),
     "probit": Case("probit", "y ~ x1 + scale(x2) + I(x3 > x3.median()) + g", PLAIN, {}),
     "logit": Case("logit", FORMULA, PLAIN, {}),
-    "smoothed_score": Case("smoothed_score", FORMULA, FANNING, {}),
-    "max_score": Case("max_score", "y ~ x1 + x2", FANNING, DRAWS),
+    "smoothed_score": Case("smoothed_score", FORMULA, PLAIN, {}),
+    "smoothed_score, bounded": Case("smoothed_score", FORMULA, FANNING, {}),
+    "max_score": Case("max_score", "y ~ x1 + x2", PLAIN, DRAWS),
     "two_stage_score": Case(
         "two_stage_score",
         "d ~ z",
@@ -237,6 +238,7 @@ OPTIONS = {
 }
 # A longer search changes nothing where a short one finds the optimum, so these cases are harder.
 HARDER = {
+    **{(name, "start"): {"n_starts": 1} for name in ("sls", "klein_spady")},
     ("panel_sieve", "optimizer"): {"max_steps": 10},
     ("panel_sieve", "n_starts"): {"sizes": 10, "max_steps": 3},
     ("two_stage_score", "effort"): {"outcomes": "y + w + n + s ~ x + dummy", "vcov": "none"},

@@ -46,6 +46,11 @@ def closeness(x: np.ndarray, counts: Counts) -> np.ndarray:
     return result
 
 
+def lenient(closeness: np.ndarray) -> np.ndarray:
+    """The same weights from twice as far out. A binary outcome limits what a far row can do."""
+    return np.minimum(2**4 * closeness, 1)
+
+
 def whiten(
     x: np.ndarray, sampling: Sampling, names: list[str], *, center: bool = True
 ) -> Whitening:

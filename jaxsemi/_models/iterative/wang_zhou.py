@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import lenient
 from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
 from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import Variant
@@ -20,7 +21,8 @@ class WangZhouOptions(IterativeOptions):
         pivot, white = self.checked(sample, len(sample.names))
         exact, size = self.engine == "exact", sample.sampling.size
         variant = Variant("paper" if exact else "imputed", exact, False)
-        layout, rows = arrange(sample, white.closeness, pivot, varying=[], intercept=False)
+        near = white.closeness if exact else lenient(white.closeness)
+        layout, rows = arrange(sample, near, pivot, varying=[], intercept=False)
         settings = default_settings(variant, size, self.kappa, self.max_steps)
         return self.solve(
             sample, IterativeProblem(variant, layout, rows, settings, size), 1.0, LinearIndex()

@@ -45,7 +45,12 @@ def _design_effect(smooth: SmoothFit) -> float:
     pulls = (problem.votes - problem.weights * np.tanh(index)) * np.exp(-np.minimum(index**2, 100))
     scores = problem.design.z * pulls[:, None]
     apart = problem.sampling.squares(scores).sum() / problem.sampling.repetition
-    return max(float(np.trace(problem.sampling.covariance(scores)) / apart), 1.0)
+    return max(round(float(np.trace(problem.sampling.covariance(scores)) / apart), 1), 1.0)
+
+
+def _rounded(values: np.ndarray, bits: int) -> np.ndarray:
+    """A walk magnifies any difference, so it must not see those that row order or units make."""
+    return np.round(values * 2**bits) / 2**bits
 
 
 def _region(smooth: SmoothFit) -> tuple[Region, np.ndarray]:
@@ -56,23 +61,25 @@ def _region(smooth: SmoothFit) -> tuple[Region, np.ndarray]:
     near = np.exp(-np.minimum(index**2, 100) / 2) + 1e-3
     smoothly = np.pad(problem.distinct >= DISCRETE_BELOW, (int(problem.design.constant), 0))
     sizes = np.where(smoothly, x.std(axis=0), np.abs(x).max(axis=0))
-    sizes = np.maximum(sizes, 1e-3 / np.linalg.norm(basis, axis=1))
+    sizes = np.maximum(sizes, 0.1 / np.linalg.norm(basis, axis=1))
     axes = np.diag(1 / sizes)
     if problem.design.constant:  # so that a continuous term turns the index about the threshold
         axes[0] -= smoothly * (near @ x) / near.sum() / sizes
-    squares = weights**2 * _design_effect(smooth)
+    z, center, weights = _rounded(z, 24), _rounded(center, 10), weights / weights.mean()
+    squares = _rounded(weights**2 * _design_effect(smooth), 16)
+    moves = inverse_root((z.T * near) @ z / near.sum() + 1e-3 * np.eye(len(center))) / 2
     with unsharded():
         region = Region(
             z=put_rows(z),
-            fall=put_rows(weights * (1 - 2 * y)),
-            noise=put_rows(np.where(index > 0, -squares, squares)),
+            fall=put_rows(_rounded(weights, 16) * (1 - 2 * y)),
+            noise=put_rows(np.where(z @ center > 0, -squares, squares)),
             least_noise=2 * squares.mean(),
             center=center,
             basis=basis,
             lead=problem.lead,
             continuous=problem.continuous,
-            axes=np.linalg.solve(basis, axes),
-            moves=inverse_root((z.T * near) @ z / near.sum() + 1e-3 * np.eye(len(center))) / 2,
+            axes=_rounded(np.linalg.solve(basis, axes), 12),
+            moves=_rounded(moves, 6),
         )
     return region, np.abs(x[:, problem.pivot]).max() / sizes
 

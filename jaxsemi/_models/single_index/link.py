@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import closeness
+from jaxsemi._data.whiten import closeness, lenient
 from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._inference.counts import Counts
@@ -89,7 +89,8 @@ class KernelLink:
 
     @cached_property
     def _near(self) -> np.ndarray:
-        return closeness(self.sample.x, self.sample.counts)
+        near = closeness(self.sample.x, self.sample.counts)
+        return lenient(near) if self.binary else near
 
     @cached_property
     def _tied_means(self) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from jaxsemi._data.checks import (
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.trimming import chosen_trimming, is_automatic, trim_by_row
-from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._data.whiten import Whitening, lenient, whiten
 from jaxsemi._errors import DataError, require_choice, require_count, require_flag
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate, Influence
@@ -117,7 +117,7 @@ class SingleIndexOptions(Options):
         x, y, weights, variance = setup.x, sample.y, sample.weights, 1.0
         trim, guided = chosen_trimming(sample, sample.x, self.trim), kind.startswith("guided")
         if is_automatic(self.trim):
-            weights = weights * white.closeness
+            weights = weights * _closeness(white, kind)
         elif guided:  # Ichimura's Definition 4.1: a trimmed row is nobody's neighbour
             weights = weights * trim
         if not weights.all():  # rows that count for nothing need no room on the grid
@@ -241,10 +241,16 @@ class SingleIndexOptions(Options):
             _details={
                 "Smoother": f"{smoother}, {self.kernel} kernel, {engine} engine",
                 "Bandwidth": f"{width:.4g}" + (f" ({self.bandwidth})" if automatic else ""),
-                "Trimming": review.describe_trimming(problem, white, self.trim),
+                "Trimming": review.describe_trimming(
+                    problem, _closeness(white, problem.kind), self.trim
+                ),
                 **({"Link": shape} if shape else {}),
             },
         )
+
+
+def _closeness(white: Whitening, kind: str) -> np.ndarray:
+    return lenient(white.closeness) if kind == GUIDED_BY_LOGIT else white.closeness
 
 
 def _variances(problem: IndexProblem, at: Linearization, binary: bool) -> np.ndarray | float:

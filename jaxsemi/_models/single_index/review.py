@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxsemi._data.trimming import is_automatic
-from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import DataWarning, IdentificationWarning, quoted, warn
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import Linearization
@@ -43,12 +42,14 @@ def warn_if_noise(problem: IndexProblem, left: float, columns: int) -> None:
         )
 
 
-def describe_trimming(problem: IndexProblem, white: Whitening, trim: PerRow) -> str:
+def describe_trimming(problem: IndexProblem, closeness: np.ndarray, trim: PerRow) -> str:
     count = problem.sampling.counts.count
     if not is_automatic(trim):
-        return f"{count(problem.trim == 0):,} rows"
-    reduced = count(white.closeness * problem.trim < 0.5)
-    if count(white.closeness < 0.5) > 0.25 * problem.sampling.nobs:
+        isolated = count((problem.trim > 0) & (problem.trim < 0.5))
+        more = f", and {isolated:,} isolated rows under half weight" if isolated else ""
+        return f"{count(problem.trim == 0):,} rows{more}"
+    reduced = count(closeness * problem.trim < 0.5)
+    if count(closeness < 0.5) > 0.25 * problem.sampling.nobs:
         warn(
             "Over a quarter of the rows lie far from the rest in some regressor, and count for "
             "little. Take logs of skewed regressors, or pass trim=None.",
