@@ -1,4 +1,4 @@
-"""This checkout beside an earlier release: the same numbers, and no more time.
+"""This checkout beside an earlier release: no more time, and how far the numbers moved.
 
     git archive b6c9b3d | tar -x -C RELEASE
     python experiments/versus_release.py --release RELEASE

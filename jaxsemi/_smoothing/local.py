@@ -18,6 +18,7 @@ from jaxsemi._smoothing.repeats import Repeats
 DEFAULT_RIDGE = 0.1
 SMOOTHERS = ("guided", "linear", "constant")
 GUIDED_BY_LOGIT = "guided_logit"  # what "guided" means for a binary outcome
+GUIDED = ("guided", GUIDED_BY_LOGIT)
 _CONSTANT_TERMS = ((0, 0), (0, 1))
 _LINEAR_TERMS = (*_CONSTANT_TERMS, (1, 0), (1, 1), (2, 0))
 
@@ -67,7 +68,7 @@ class Smoother:
 
     @property
     def guided(self) -> bool:
-        return self.kind in ("guided", GUIDED_BY_LOGIT)
+        return self.kind in GUIDED
 
     def _sums(
         self, u: Array, columns: Sequence[Array], terms: Terms, repeats: Repeats | None

@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import Any
 
 from jaxsemi._models.parametric.result import KnownLink
-from jaxsemi._models.single_index.link import LinearIndex
+from jaxsemi._models.single_index.link_curve import LinearIndex
 from jaxsemi._stored.format1 import Old, OldDistribution, OldResult
 from jaxsemi._stored.plain_state import classes
 

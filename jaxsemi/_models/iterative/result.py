@@ -7,7 +7,8 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jaxsemi._inference.algebra import distinct
-from jaxsemi._models.single_index.link import KernelLink, warn_outside
+from jaxsemi._models.single_index.link import KernelLink
+from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._models.single_index.result import LinkModel
 from jaxsemi._report.result import Storable
 

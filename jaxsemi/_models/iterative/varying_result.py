@@ -16,7 +16,7 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._models.iterative.procedure import IterativeRefits
 from jaxsemi._models.iterative.result import IterativeResult
-from jaxsemi._models.single_index.link import warn_outside
+from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan

@@ -11,7 +11,7 @@ from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import Variant
 from jaxsemi._models.iterative.result import IterativeResult
 from jaxsemi._models.options import estimate
-from jaxsemi._models.single_index.link import LinearIndex
+from jaxsemi._models.single_index.link_curve import LinearIndex
 from jaxsemi._types import Data, Device, PerRow, Start
 
 

@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.ratios import Scale
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
-from jaxsemi._runtime import fetch_rows, total
+from jaxsemi._runtime import each_host, fetch_rows, full_precision, single_precision, total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._smoothing.projection import spline_fit
 
@@ -90,3 +92,36 @@ def check_single_precision(placed: PlacedProblem, at: Linearization) -> None:
     inverse = invert(placed.problem.sampling.covariance(scores))
     if inverse is not None:
         warn_of_rounding(float(np.sqrt(gradient @ inverse @ gradient)))
+
+
+class Searched(NamedTuple):
+    placed: PlacedProblem  # as finally trimmed and weighted
+    rule: float  # the automatic bandwidth
+    point: Point
+    at: Linearization | None = None  # if the search has it already
+
+
+def fit_and_influence(solved: Searched, vcov: str) -> tuple[Linearization, np.ndarray]:
+    """The fit to first order and each row's influence, in float64 whatever the solver used."""
+    (placed, rule, point, known), rounded = solved, single_precision()
+    with full_precision():
+        placed = PlacedProblem(placed.problem) if rounded else placed
+        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
+        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
+        at = known or linearize(placed, point.coords, smooth)
+        if rounded:
+            same = smooth == point.bandwidth
+            own = at if same else linearize(placed, point.coords, point.bandwidth)
+            check_single_precision(placed, own)
+        return at, row_influence(placed, point, at, vcov, rule)
+
+
+def index_scale(
+    problem: IndexProblem, at: Linearization, sample: Sample, params: np.ndarray, binary: bool
+) -> Scale:
+    information = problem.weights * problem.trim
+    if binary:  # rows whose outcome is all but certain say little about the index
+        low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
+        information = information * np.maximum((at.fit - low) * (high - at.fit), 1e-6)
+    strength = problem.strength(problem.unexplained(at.fit, problem.trim))
+    return Scale.about_mean(sample.x, params, information, strength)

@@ -25,7 +25,7 @@ from jaxsemi._smoothing.bandwidth import noise_factor, reference_bandwidth, wide
 from jaxsemi._smoothing.blocked import suits_blocks
 from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._smoothing.local import GUIDED_BY_LOGIT, Smoother
+from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Solution
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
@@ -61,7 +61,7 @@ class IndexProblem:
 
     @property
     def guided(self) -> bool:
-        return self.kind in ("guided", GUIDED_BY_LOGIT)
+        return self.kind in GUIDED
 
     def curvature(self, fit: np.ndarray, floor: float) -> np.ndarray:
         """The loss's expected second derivative; its first is curvature * (fit - y)."""
@@ -86,6 +86,12 @@ class IndexProblem:
     def reference_bandwidth(self) -> float:
         constant = 1.5 if self.guided else 1.55 if self.likelihood else 1.28
         return reference_bandwidth(constant, self.effective_rows, self.kind, self.kernel)
+
+    def unexplained(self, fit: np.ndarray, trim: np.ndarray) -> float:
+        """The share of the outcome's variance that a fit leaves."""
+        mass = self.weights * trim
+        centered = self.y - total(mass @ self.y) / total(mass.sum())
+        return float(total(mass @ (self.y - fit) ** 2) / total(mass @ centered**2))
 
     def strength(self, unexplained: float) -> float:
         """The chi-squared of an index that leaves this share of the outcome's variance."""

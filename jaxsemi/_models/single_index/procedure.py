@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +21,6 @@ from jaxsemi._errors import DataError, require_choice, require_count, require_fl
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.ratios import Scale
 from jaxsemi._models.options import (
     Options,
     check_bandwidth,
@@ -38,22 +36,18 @@ from jaxsemi._models.single_index.index import (
     linear_setup,
     nonlinear_setup,
 )
-from jaxsemi._models.single_index.influence import (
-    Linearization,
-    check_single_precision,
-    linearize,
-    row_influence,
-)
-from jaxsemi._models.single_index.link import KernelLink, LinearIndex
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
+from jaxsemi._models.single_index.influence import Searched, fit_and_influence, index_scale
+from jaxsemi._models.single_index.link import KernelLink
+from jaxsemi._models.single_index.link_curve import LinearIndex
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi._models.single_index.refits import IndexRefits
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._models.single_index.weighting import inverse_variances
 from jaxsemi._progress import progress_bar
-from jaxsemi._runtime import each_host, full_precision, single_precision, total
+from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.engine import ENGINES, check_exact_size
 from jaxsemi._smoothing.kernels import get_kernel
-from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, smoother_kind
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED, GUIDED_BY_LOGIT, smoother_kind
 from jaxsemi._types import Data, PerRow, Start
 from jaxsemi._user_functions import RowFunction
 
@@ -66,13 +60,6 @@ _SMOOTHER_LABELS = {
 }
 _MONOTONE_TREND = 0.7
 _NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
-
-
-class _Found(NamedTuple):
-    placed: PlacedProblem  # as finally trimmed and weighted
-    rule: float  # the automatic bandwidth
-    point: Point
-    at: Linearization | None = None  # if the search has it already
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +102,7 @@ class SingleIndexOptions(Options):
         kernel = get_kernel(self.kernel)
         kind = smoother_kind(self.smoother, kernel, self.ridge, binary)
         x, y, weights, variance = setup.x, sample.y, sample.weights, 1.0
-        trim, guided = chosen_trimming(sample, sample.x, self.trim), kind.startswith("guided")
+        trim, guided = chosen_trimming(sample, sample.x, self.trim), kind in GUIDED
         if is_automatic(self.trim):
             weights = weights * _closeness(white, kind)
         elif guided:  # Ichimura's Definition 4.1: a trimmed row is nobody's neighbour
@@ -154,7 +141,7 @@ class SingleIndexOptions(Options):
 
     def _search(
         self, problem: IndexProblem, starts: np.ndarray, reweight: Callable[..., np.ndarray]
-    ) -> _Found:
+    ) -> Searched:
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
@@ -164,12 +151,11 @@ class SingleIndexOptions(Options):
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
                 placed = PlacedProblem(replace(placed.problem, weights=problem.weights * precision))
             if self.one_step:
-                return _Found(placed, pilot.rule, search.scoring_step(placed, pilot))
+                return Searched(placed, pilot.rule, search.scoring_step(placed, pilot))
             if self._takes_short_cut(problem):
-                return _Found(
-                    placed, pilot.rule, *large.solve_large(placed, pilot.starts[0], pilot.rule)
-                )
-            return _Found(placed, pilot.rule, search.solve(placed, pilot, bandwidth, self.seed))
+                point, at = large.solve_large(placed, pilot.starts[0], pilot.rule)
+                return Searched(placed, pilot.rule, point, at)
+            return Searched(placed, pilot.rule, search.solve(placed, pilot, bandwidth, self.seed))
 
     def fit(self, sample: Sample) -> SingleIndexResult:
         vcov = choose_vcov(self.vcov, list(_VCOV_LABELS), sample)
@@ -187,16 +173,14 @@ class SingleIndexOptions(Options):
         reweight = partial(inverse_variances, x=sample.x, white=white, binary=binary)
         placed, rule, point, _ = solved = self._search(problem, setup.starts, reweight)
 
-        problem = placed.problem
-        index = setup.index
-        at, rows = _linearize(solved, vcov)
+        problem, index = placed.problem, setup.index
+        at, rows = fit_and_influence(solved, vcov)
         trend = review.trend(problem, at)
         # +1 is the default, unless it would make the link clearly decreasing.
         falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
         sign = -1.0 if falling else 1.0
         params = index.params(point.coords, sign)
-        left = review.unexplained(problem, at.fit, problem.trim)
-        review.warn_if_noise(problem, left, len(params))
+        review.warn_if_noise(problem, at, len(params))
         review.warn_if_narrow(point.bandwidth, rule)
         winding = abs(trend) < _MONOTONE_TREND
         if self.monotone and winding:
@@ -206,10 +190,7 @@ class SingleIndexOptions(Options):
         refits = IndexRefits(
             replace(problem, optimizer=None), point, sign, at.scale, variance, half @ at.tangents
         )
-        scale = None
-        if self.index is None:
-            information = problem.weights * problem.trim * _variances(problem, at, binary)
-            scale = Scale.about_mean(sample.x, params, information, problem.strength(left))
+        scale = None if index.function else index_scale(problem, at, sample, params, binary)
         found = Estimate(setup.names, params, influence, refits, setup.pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, _VCOV_LABELS[vcov])
         if self.review_pivot and scale is not None and len(params) > 1:
@@ -251,26 +232,3 @@ class SingleIndexOptions(Options):
 
 def _closeness(white: Whitening, kind: str) -> np.ndarray:
     return lenient(white.closeness) if kind == GUIDED_BY_LOGIT else white.closeness
-
-
-def _variances(problem: IndexProblem, at: Linearization, binary: bool) -> np.ndarray | float:
-    """Rows whose outcome is all but certain say little about the index."""
-    if not binary:
-        return 1.0
-    low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
-    return np.maximum((at.fit - low) * (high - at.fit), 1e-6)
-
-
-def _linearize(solved: _Found, vcov: str) -> tuple[Linearization, np.ndarray]:
-    """The fit to first order and each row's influence, in float64 whatever the solver used."""
-    (placed, rule, point, known), rounded = solved, single_precision()
-    with full_precision():
-        placed = PlacedProblem(placed.problem) if rounded else placed
-        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
-        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
-        at = known or linearize(placed, point.coords, smooth)
-        if rounded:
-            same = smooth == point.bandwidth
-            own = at if same else linearize(placed, point.coords, point.bandwidth)
-            check_single_precision(placed, own)
-        return at, row_influence(placed, point, at, vcov, rule)

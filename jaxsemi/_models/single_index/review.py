@@ -24,16 +24,10 @@ def trend(problem: IndexProblem, at: Linearization) -> float:
     )
 
 
-def unexplained(problem: IndexProblem, fit: np.ndarray, trim: np.ndarray) -> float:
-    """The share of the outcome's variance that a fit leaves."""
-    mass = problem.weights * trim
-    centered = problem.y - total(mass @ problem.y) / total(mass.sum())
-    return float(total(mass @ (problem.y - fit) ** 2) / total(mass @ centered**2))
-
-
-def warn_if_noise(problem: IndexProblem, left: float, columns: int) -> None:
+def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:
+    explained = 1 - problem.unexplained(at.fit, problem.trim)
     # Searching for the index explains about this much of pure noise.
-    if problem.effective_rows * (1 - left) < 2 * columns + 6:
+    if problem.effective_rows * explained < 2 * columns + 6:
         warn(
             "The regressors explain no more of the outcome than chance would, so the direction "
             "of the index and its standard errors mean little. Add regressors that matter, or "

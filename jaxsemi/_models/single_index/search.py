@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._errors import DataError, IdentificationWarning, warn
-from jaxsemi._models.single_index import programs, review
+from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import linearize
 from jaxsemi._models.single_index.problem import PlacedProblem, Point
 from jaxsemi._runtime import cast, fetch_rows, total, unsharded
@@ -35,7 +35,7 @@ def _profile(
     if trim_sparse:
         square = fetch_rows(neighbours, len(trim)) ** 2
         trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
-    return review.unexplained(problem, fetch_rows(fit, len(trim)), trim), trim, float(scale)
+    return problem.unexplained(fetch_rows(fit, len(trim)), trim), trim, float(scale)
 
 
 def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> np.ndarray:
