@@ -1,7 +1,10 @@
+import gc
 import os
 import tempfile
 import warnings
+from pathlib import Path
 
+import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -29,6 +32,16 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_programs():
+    """Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
