@@ -104,6 +104,7 @@ def test_probabilities_are_never_certain_and_predict_as_well_as_a_probits(quiet)
     table = fit.predict(far, interval=True)
     assert table.eval("0 < lower <= estimate <= upper < 1").all()
     assert table["estimate"].is_monotonic_increasing
+    assert table["lower"].iloc[1] < 1e-9  # no loan is near, so nothing rules out a thin tail
 
 
 def test_a_monotone_link(data, quiet):

@@ -19,6 +19,7 @@ from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION
 
 _KNOTS = 33
+_LOWEST_END = 1e-300  # of a probability's interval: above zero, and below any thin tail
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
 _AVERAGING = 0.6
 # Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
@@ -90,15 +91,19 @@ class KernelLink(LinkCurve):
             variance = np.maximum(variance, least) + more_variance / unit**2
             center = _debiased([logit(self._bounded(fit)) for fit in fits])
             table = inference.table(center, variance, alpha)
-            lower, upper = expit(table["lower"]), expit(table["upper"])
+            # A few outcomes nearby cannot rule out a chance of next to nothing, as log-odds would.
+            plain = inference.table(expit(center), variance * unit**2, alpha)
+            lower = np.minimum(expit(table["lower"]), plain["lower"])
+            upper = np.maximum(expit(table["upper"]), plain["upper"])
         else:
             variance = variance + self._few_neighbours_variance(count) + more_variance
             table = inference.table(self._bounded(_debiased(fits)), variance, alpha)
             lower, upper = table["lower"], table["upper"]
+        lower = np.min([lower, fits[0], value], axis=0)
         return table.assign(
             estimate=value,
             std_error=table["std_error"] * unit,
-            lower=self._bounded(np.min([lower, fits[0], value], axis=0)),
+            lower=np.maximum(lower, _LOWEST_END) if self.binary else lower,
             upper=self._bounded(np.max([upper, fits[0], value], axis=0)),
         )
 
