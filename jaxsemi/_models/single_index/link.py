@@ -22,6 +22,8 @@ _KNOTS = 33
 _LOWEST_END = 1e-300  # of a probability's interval: above zero, and below any thin tail
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
 _AVERAGING = 0.6
+# A guided fit's bandwidth is wide, as suits its coefficients; a bend in the link needs less.
+_POINTWISE = 0.8
 # Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
 _DEBIASING = ((1.0, 2.0), (2**0.5, -1.0))
 
@@ -37,6 +39,11 @@ class KernelLink(LinkCurve):
     def _debiased_at(self, targets: np.ndarray, narrow: float) -> np.ndarray:
         return _debiased([self._raw(targets, narrow * widen) for widen, _ in _DEBIASING])
 
+    @property
+    def _narrow(self) -> float:
+        """The bandwidth of pointwise intervals, over the fit's."""
+        return _POINTWISE if self._guided else 1.0
+
     def _unit(self, fits: np.ndarray) -> np.ndarray:
         """The link's change per unit of the scale on which its intervals are symmetric."""
         chances = self._bounded(fits)
@@ -48,11 +55,11 @@ class KernelLink(LinkCurve):
         if len(knots) > 2 * _KNOTS:
             spaced = np.quantile(targets, np.linspace(0, 1, _KNOTS))
             knots = np.union1d(spaced, counts.central_grid(targets, _KNOTS, 0.002))
-        smoother, data = self._prepare(knots)
+        smoother, data = self._prepare(knots, self._narrow)
 
         def variance(knot: np.ndarray, fallback: np.ndarray) -> float:
             own = (
-                data._replace(bandwidth=w * self.bandwidth, fallback=fallback)
+                data._replace(bandwidth=w * data.bandwidth, fallback=fallback)
                 for w, _ in _DEBIASING
             )
             parts = [np.asarray(programs.influence_at(smoother, rows, knot)) for rows in own]
@@ -82,29 +89,30 @@ class KernelLink(LinkCurve):
         more_variance: np.ndarray | float = 0.0,
     ) -> pd.DataFrame:
         """The link, in an interval about the debiased link that is widened to hold it."""
-        value, fits = self.at(targets), [self._raw(targets, widen) for widen, _ in _DEBIASING]
+        value, free = self.at(targets), self._raw(targets)
+        fits = [self._raw(targets, self._narrow * widen) for widen, _ in _DEBIASING]
         variance, count = self._variances(targets, inference), self._neighbours(targets)
-        unit = self._unit(fits[0])
+        unit, hidden = self._unit(free), self._few_neighbours_variance(count)
         if self.kind == GUIDED_BY_LOGIT:
             # Where few rows speak, the log-odds are as unsure as the guide's weight says.
             least = 1 / (count * unit + LOGIT_INFORMATION * min(self.ridge, DEFAULT_RIDGE))
             variance = np.maximum(variance, least) + more_variance / unit**2
             center = _debiased([logit(self._bounded(fit)) for fit in fits])
             table = inference.table(center, variance, alpha)
-            # A few outcomes nearby cannot rule out a chance of next to nothing, as log-odds would.
-            plain = inference.table(expit(center), variance * unit**2, alpha)
+            # In a tail the log-odds are the guide's, and a few outcomes cannot vouch for them.
+            plain = inference.table(expit(center), variance * unit**2 + hidden, alpha)
             lower = np.minimum(expit(table["lower"]), plain["lower"])
             upper = np.maximum(expit(table["upper"]), plain["upper"])
         else:
-            variance = variance + self._few_neighbours_variance(count) + more_variance
+            variance = variance + hidden + more_variance
             table = inference.table(self._bounded(_debiased(fits)), variance, alpha)
             lower, upper = table["lower"], table["upper"]
-        lower = np.min([lower, fits[0], value], axis=0)
+        lower = np.min([lower, free, value], axis=0)
         return table.assign(
             estimate=value,
             std_error=table["std_error"] * unit,
             lower=np.maximum(lower, _LOWEST_END) if self.binary else lower,
-            upper=self._bounded(np.max([upper, fits[0], value], axis=0)),
+            upper=self._bounded(np.max([upper, free, value], axis=0)),
         )
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
