@@ -137,3 +137,29 @@ def test_a_category_on_the_flat_of_the_link_is_named(data):
     data["level"] = np.tanh(index) + 0.3 * np.random.default_rng(1).normal(size=len(data))
     with pytest.warns(js.IdentificationWarning, match="hardly changes as 'x3'"):
         js.sls("level ~ x1 + x2 + x3", data.assign(x3=1.0 * (data["g"] == "a")))
+
+
+@pytest.mark.parametrize("size", [6, -6, 0.5])
+def test_a_rare_category_has_no_outer_end_just_if_it_lies_beyond_the_links_rise(data, size, quiet):
+    rng = np.random.default_rng(2)
+    data["x3"] = 1.0 * (rng.random(len(data)) < 0.03)
+    mean = np.tanh(data["x1"] - data["x2"] + size * data["x3"])
+    fit = js.sls("level ~ x1 + x2 + x3", data.assign(level=mean + 0.3 * rng.normal(size=len(data))))
+    ends, beyond = fit.conf_int().loc["x3"], abs(size) > 1
+    assert ends["lower"] < size < ends["upper"]
+    assert np.isinf(ends).sum() == beyond == any("has no end" in note for note in fit.notes)
+    assert ends["lower"] * ends["upper"] > 0
+    assert fit.pvalues["x3"] < 0.05
+    assert np.isfinite(fit.conf_int().loc["x2"]).all()
+    assert np.isinf(fit._inference.renormalized(1, 0.05).loc[2]).sum() == beyond
+
+
+def test_intervals_for_predictions_hold_tails_unlike_the_guides(data):
+    def gumbel(index):
+        return np.exp(-np.exp(-index))
+
+    data["y"] = np.random.default_rng(3).random(len(data)) < gumbel(data[BETA.index] @ BETA)
+    index = np.array([-3.5, -3, -2.5, 3, 3.5])
+    table = js.klein_spady(FORMULA, data).predict({"x1": index, "x2": 0, "x3": 0}, interval=True)
+    assert ((table["lower"] < gumbel(index)) & (gumbel(index) < table["upper"])).all()
+    assert (table["upper"] - table["lower"]).max() < 0.25

@@ -1,13 +1,23 @@
 """The table of an estimate's own values: errors, tests of zero, and intervals that agree."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
+from jaxsemi._inference.algebra import quadratic_forms
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.intervals import Uncertainty, critical_value
 from jaxsemi._inference.ratios import endless, fieller
 
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "lower", "upper"]
+
+
+def _lift_limits(
+    values: np.ndarray, unlimited: Iterable[int], lower: np.ndarray, upper: np.ndarray
+) -> None:
+    for j in unlimited:
+        (upper if values[j] > 0 else lower)[j] = np.copysign(np.inf, values[j])
 
 
 def value_table(estimate: Estimate, own: Uncertainty, alpha: float) -> pd.DataFrame:
@@ -25,6 +35,7 @@ def value_table(estimate: Estimate, own: Uncertainty, alpha: float) -> pd.DataFr
             if not by_draws:
                 critical = ((upper - lower) / (2 * error))[ratios]
                 lower[ratios], upper[ratios] = fieller(values[ratios], moves, pivot, critical)
+        _lift_limits(values, estimate.unlimited, lower, upper)
         p_values = own.p_values(values if by_draws else tested)
         columns = values, error, tested / error, p_values, *endless([lower, upper])
     table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
@@ -42,7 +53,10 @@ def renormalized(estimate: Estimate, own: Uncertainty, lead: int, alpha: float) 
         moves = estimate.scale.moves(estimate.values, estimate.linear_covariance(own))
     lower, upper = fieller(values, moves[:count, :count], lead, critical_value(alpha, own.df))
     jacobian = np.eye(count) - np.outer(values / values[lead], np.arange(count) == lead)
-    error = np.sqrt(np.maximum(np.diag(jacobian @ covariance @ jacobian.T), 0)) / abs(values[lead])
+    error = np.sqrt(quadratic_forms(jacobian, covariance)) / abs(values[lead])
+    _lift_limits(values, set(estimate.unlimited) - {lead}, lower, upper)
+    if lead in estimate.unlimited:  # over it, the others may be next to nothing
+        lower, upper = np.minimum(lower, 0), np.maximum(upper, 0)
     if estimate.profiles is not None:  # a ratio of coefficients that have no errors has none
         lost = estimate.profiles.used | estimate.profiles.used[lead]
         error[lost], lower[lost], upper[lost] = np.inf, -np.inf, np.inf

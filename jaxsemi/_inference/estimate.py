@@ -83,6 +83,7 @@ class Estimate:
     boundary: int | None = None  # a parameter at the edge of its range, where no error applies
     scale: Scale | None = None  # if the coefficients are ratios to the pivot's
     profiles: Profiles | None = None  # for coefficients that the data only bound
+    unlimited: tuple[int, ...] = ()  # coefficients whose size has no upper limit
 
     @property
     def coefficients(self) -> np.ndarray:

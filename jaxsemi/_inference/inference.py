@@ -185,7 +185,7 @@ class Inference:
             return HypothesisTest(text, 0.0, None, 1.0)
         value, jacobian = value[~lost], jacobian[~lost]
         covariance = jacobian @ self.coefficient_covariance @ jacobian.T
-        test = wald(text, value, covariance, own.df)
+        test = wald(text, value, covariance, own.df)  # refuses restrictions on the pivot alone
         if moves is not None:  # as for the intervals, test the restrictions times the pivot's size
             pivot, times_size = self.estimate.pivot, jacobian.copy()
             times_size[:, pivot] += (value - jacobian @ at) / at[pivot]

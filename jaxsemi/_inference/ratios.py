@@ -25,18 +25,18 @@ class Scale(NamedTuple):
 
     @classmethod
     def of_index(
-        cls, x: np.ndarray, params: np.ndarray, information: np.ndarray, strength: float
+        cls,
+        x: np.ndarray,
+        params: np.ndarray,
+        information: np.ndarray,
+        strength: float,
+        has_level: bool = False,
     ) -> "Scale":
-        """For the index x @ params, whose chi-squared is `strength`, given rows' information."""
-        weights = total((information * (x @ params)) @ x)
-        return cls(weights / (weights @ params), 1 / max(strength, 1.0))
+        """For the index x @ params, whose chi-squared is `strength`, given rows' information.
 
-    @classmethod
-    def about_mean(
-        cls, x: np.ndarray, params: np.ndarray, information: np.ndarray, strength: float
-    ) -> "Scale":
-        """The same for an index whose level is not identified."""
-        mean = total(information @ x) / total(information.sum())
+        Unless its level is identified, its size is taken about its mean.
+        """
+        mean = 0 * params if has_level else total(information @ x) / total(information.sum())
         pulls = information * (x @ params - mean @ params)
         weights = total(pulls @ x) - mean * total(pulls.sum())
         return cls(weights / (weights @ params), 1 / max(strength, 1.0))

@@ -24,8 +24,6 @@ _WIDTH = 88
 def number(value: float) -> str:
     if np.isnan(value):
         return ""
-    if np.isinf(value):
-        return "inf" if value > 0 else "-inf"
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e6 else f"{value:.3e}"
 
 

@@ -70,7 +70,7 @@ def _scale(
     explained = mass @ (chances - mass @ chances / mass.sum()) ** 2 / (mass @ variances)
     strength = sample.sampling.effective_size(mass) * explained
     x, named = sample.x[:, : layout.columns], params[: layout.columns]
-    scale = Scale.about_mean(x, named, mass * variances, strength)
+    scale = Scale.of_index(x, named, mass * variances, strength)
     curves = len(layout.nodes) * (layout.intercept + len(layout.varying))
     return scale._replace(weights=np.pad(scale.weights, (0, curves)))
 

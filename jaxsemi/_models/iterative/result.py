@@ -8,7 +8,6 @@ from scipy.optimize import isotonic_regression
 
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._models.single_index.link import KernelLink
-from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._models.single_index.result import LinkModel
 from jaxsemi._report.result import Storable
 
@@ -53,8 +52,7 @@ class MonotoneLink(KernelLink):
     error: ErrorDistribution
 
     def at(self, targets: np.ndarray) -> np.ndarray:
-        index = self.fitted_index
-        warn_outside(targets, index.min(), index.max(), "an index", "the link is held flat there")
+        self._warn_outside(targets, flat=True)
         return self.error.cdf(targets)
 
 

@@ -111,7 +111,7 @@ def _scale(sample: Sample, white: Whitening, named: PanelParams, baseline: Peopl
     slopes, covariance = baseline.params.to_numpy()[1:-1], baseline.cov_params().to_numpy()
     strength = slopes @ np.linalg.solve(covariance[1:-1, 1:-1], slopes)
     mass = sample.weights * white.closeness
-    scale = Scale.about_mean(sample.x, named.coefficients, mass, strength)
+    scale = Scale.of_index(sample.x, named.coefficients, mass, strength)
     moments = (named.mean, named.spread, named.noise)  # which are ratios too
     return scale._replace(weights=np.pad(scale.weights, (0, len(moments))))
 

@@ -15,6 +15,7 @@ from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.profiles import Profiles
 from jaxsemi._models.score.crossing import crosses_everywhere
+from jaxsemi._models.score.search import random_key
 from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
 from jaxsemi._solve.extremes import Goals, Region, farthest
@@ -92,7 +93,7 @@ def _reaches(smooth: SmoothFit, params: np.ndarray, seed: int) -> np.ndarray:
         return reaches
     grids = np.meshgrid(free, [-1.0, 1.0], _PER_NORMAL * _LEVELS, indexing="ij")
     which, sign, level = (grid.ravel() for grid in grids)
-    key = np.random.default_rng([seed, 2]).integers(2**32, size=2, dtype=np.uint32)
+    key = random_key(np.random.default_rng([seed, 2]))
     with full_precision():
         region, natural = _region(smooth)
         # So far out, the normalising term no longer changes how rows are classified.

@@ -85,7 +85,7 @@ class ScoreProblem:
         information = weights * (expit(log_odds) * expit(-log_odds) + 1e-6)
         strength = information @ log_odds**2 * self.sampling.nobs / len(z)
         with unsharded():
-            scale = Scale.of_index(z, to_coords @ params, information, strength)
+            scale = Scale.of_index(z, to_coords @ params, information, strength, has_level=True)
         return scale._replace(weights=scale.weights @ to_coords, symmetric_from=WEAK_RATIO)
 
     def unit(self, coords: np.ndarray) -> np.ndarray:

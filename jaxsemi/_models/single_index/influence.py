@@ -124,4 +124,4 @@ def index_scale(
         low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
         information = information * np.maximum((at.fit - low) * (high - at.fit), 1e-6)
     strength = problem.strength(problem.unexplained(at.fit, problem.trim))
-    return Scale.about_mean(sample.x, params, information, strength)
+    return Scale.of_index(sample.x, params, information, strength)

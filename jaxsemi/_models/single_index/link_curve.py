@@ -112,9 +112,9 @@ class LinkCurve:
     def _monotone_link(self) -> MonotoneCurve:
         return MonotoneCurve.nearest(self._raw, self.fitted_index, self.sample)
 
-    def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0) -> None:
+    def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0, flat: bool = False) -> None:
         low, high = self.fitted_index.min(), self.fitted_index.max()
-        shape = "follows its parametric guide" if self._guided else "is held flat"
+        shape = "follows its parametric guide" if self._guided and not flat else "is held flat"
         warn_outside(targets, low, high, "an index", f"the link {shape} there", allowed)
 
     def at(self, targets: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ class MonotoneCurve(NamedTuple):
     def nearest(
         cls, link: Callable[[np.ndarray], np.ndarray], index: np.ndarray, sample: Sample
     ) -> "MonotoneCurve":
-        """By least squares over the sample's `index`, in the direction in which its y runs."""
+        """By least squares over the sample's `index`, rising or falling as fits better."""
         low, high, shares = index.min(), index.max(), np.linspace(0, 1, _NODES)
         places = np.append(shares, (sample.counts.quantile(index, shares) - low) / (high - low))
         places = np.unique(np.concatenate([-_BEYOND, places, 1 + _BEYOND]).round(9))

@@ -30,6 +30,7 @@ from jaxsemi._models.options import (
     start_vector,
 )
 from jaxsemi._models.single_index import large, review, search
+from jaxsemi._models.single_index.flatness import review_flatness
 from jaxsemi._models.single_index.index import (
     IndexFunction,
     IndexSetup,
@@ -196,7 +197,8 @@ class SingleIndexOptions(Options):
         if self.review_pivot and scale is not None and len(params) > 1:
             review_pivot(setup.names, setup.pivot or 0, distinct, inference.scale_free_statistics)
             discrete = np.flatnonzero(distinct < DISCRETE_BELOW).tolist()
-            review.warn_if_flat(placed, point, at, rows, {setup.names[j]: j for j in discrete})
+            found = review_flatness(found, sample, solved, at, discrete)
+            inference = replace(inference, estimate=found)
 
         automatic = isinstance(self.bandwidth, str)
         width = point.bandwidth * at.scale if automatic else float(self.bandwidth)

@@ -3,15 +3,11 @@
 import numpy as np
 
 from jaxsemi._data.trimming import is_automatic
-from jaxsemi._errors import DataWarning, IdentificationWarning, quoted, warn
-from jaxsemi._models.single_index import programs
+from jaxsemi._errors import DataWarning, IdentificationWarning, warn
 from jaxsemi._models.single_index.influence import Linearization
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
-from jaxsemi._runtime import cast, fetch_rows, total
+from jaxsemi._models.single_index.problem import IndexProblem
+from jaxsemi._runtime import total
 from jaxsemi._types import PerRow
-
-_PROBE = 5.0  # standard errors
-_MOST_PROBED_ROWS = 2**16
 
 
 def trend(problem: IndexProblem, at: Linearization) -> float:
@@ -57,54 +53,6 @@ def warn_if_narrow(bandwidth: float, rule: float) -> None:
         warn(
             "The bandwidth is under half the automatic one. Estimates are then noisier than their "
             "standard errors show; bandwidth='auto' gives intervals that cover.",
-            IdentificationWarning,
-        )
-
-
-def warn_if_flat(
-    placed: PlacedProblem,
-    point: Point,
-    at: Linearization,
-    influence: np.ndarray,
-    columns: dict[str, int],
-) -> None:
-    """Warn of discrete `columns` whose coefficient can move far at no cost in the objective.
-
-    That happens when a category lies where the link is flat, or apart from all other rows.
-    """
-    problem = placed.problem
-    if not (columns and problem.guided) or problem.sampling.nobs > _MOST_PROBED_ROWS:
-        return
-
-    def loss(coords: np.ndarray, bandwidth: float) -> float:
-        smoother = placed.smoother(bandwidth)
-        fits = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))[0]
-        return problem.loss(fetch_rows(fits, len(problem.y)))
-
-    covariance, basis = problem.sampling.covariance(influence), problem.index.basis
-    # What the objective should gain by the end of a 90% interval.
-    expected = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
-    enough = loss(point.coords, point.bandwidth) + expected
-
-    def is_flat(column: int) -> bool:
-        def others_share(coords: np.ndarray) -> float:
-            others = np.linalg.solve(basis, basis @ coords * (np.arange(len(basis)) != column))
-            return float(np.linalg.norm(others) / np.linalg.norm(coords))
-
-        gradient = at.tangents @ basis[column]
-        step = covariance @ gradient / np.sqrt(gradient @ covariance @ gradient) @ at.tangents
-        for moved in (point.coords + _PROBE * step, point.coords - _PROBE * step):
-            # The kernel keeps its width in the other terms, or blurring them would pass for a cost.
-            narrower = np.clip(others_share(moved) / others_share(point.coords), 0.2, 1)
-            if loss(moved, narrower * point.bandwidth) < enough:
-                return True
-        return False
-
-    if flat := [name for name, column in columns.items() if is_flat(column)]:
-        warn(
-            f"The objective hardly changes as {quoted(flat)} moves {_PROBE:g} standard errors one "
-            "way, so its interval is too short on that side: its rows lie where the link is flat, "
-            "or apart from the rest. Rely on its marginal effect, or merge the category.",
             IdentificationWarning,
         )
 

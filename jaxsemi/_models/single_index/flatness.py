@@ -1,0 +1,83 @@
+"""Discrete terms whose coefficient can move far at little cost in the objective.
+
+That happens when a category lies where the link is flat, or apart from all other rows.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxsemi._data.sample import Sample
+from jaxsemi._errors import IdentificationWarning, quoted, warn
+from jaxsemi._inference.estimate import Estimate
+from jaxsemi._models.single_index import programs
+from jaxsemi._models.single_index.influence import Linearization, Searched
+from jaxsemi._runtime import cast, fetch_rows
+from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
+
+_PROBE = 5.0  # standard errors
+_MOST_PROBED_ROWS = 2**16
+_RARE = 0.05  # the share of rows that differ from a column's usual value
+
+
+def _flat_terms(
+    solved: Searched, at: Linearization, influence: np.ndarray, rare: dict[int, bool]
+) -> tuple[set[int], set[int]]:
+    """Which of the columns in `rare` are flat toward zero, and which away from it."""
+    placed, point, problem = solved.placed, solved.point, solved.placed.problem
+    covariance, basis = problem.sampling.covariance(influence), problem.index.basis
+
+    def loss(coords: np.ndarray, bandwidth: float) -> float:
+        smoother = placed.smoother(bandwidth)
+        fits = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))[0]
+        return problem.loss(fetch_rows(fits, len(problem.y)))
+
+    def others_share(coords: np.ndarray, column: int) -> float:
+        others = np.linalg.solve(basis, basis @ coords * (np.arange(len(basis)) != column))
+        return float(np.linalg.norm(others) / np.linalg.norm(coords))
+
+    least = loss(point.coords, point.bandwidth)
+    # What the objective should gain by the end of a 90% interval.
+    usual_gain = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
+
+    def is_flat(column: int, errors_outward: float) -> bool:
+        gradient = at.tangents @ basis[column] * np.sign(basis[column] @ point.coords)
+        step = errors_outward * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
+        moved = point.coords + step @ at.tangents
+        # The kernel keeps its width in the other terms, or blurring them would pass for a cost.
+        narrower = others_share(moved, column) / others_share(point.coords, column)
+        gain = loss(moved, np.clip(narrower, 0.2, 1) * point.bandwidth) - least
+        # The guide alone charges something for moving a few rows, so they must cost more:
+        # half of what the objective's curvature implies.
+        return bool(gain < (step @ at.bread @ step / 4 if rare[column] else usual_gain))
+
+    return {j for j in rare if is_flat(j, -_PROBE)}, {j for j in rare if is_flat(j, _PROBE)}
+
+
+def _warn(names: list[str], columns: set[int], consequence: str) -> None:
+    if columns:
+        warn(
+            f"The objective hardly changes as {quoted([names[j] for j in sorted(columns)])} moves "
+            f"{_PROBE:g} standard errors one way, so its interval {consequence} on that side: its "
+            "rows lie where the link is flat, or apart from the rest. Rely on its marginal "
+            "effect, or merge the category.",
+            IdentificationWarning,
+        )
+
+
+def review_flatness(
+    found: Estimate, sample: Sample, solved: Searched, at: Linearization, discrete: list[int]
+) -> Estimate:
+    """Warn of flat terms among the `discrete`, and lift the limit on their size if need be."""
+    problem = solved.placed.problem
+    if not (discrete and problem.guided) or problem.sampling.nobs > _MOST_PROBED_ROWS:
+        return found
+    assert found.influence is not None
+    x = sample.counts.some(sample.x)
+    rare = {j: bool(np.mean(x[:, j] != np.median(x[:, j])) < _RARE) for j in discrete}
+    inward, outward = _flat_terms(solved, at, np.asarray(found.influence.rows), rare)
+    # A logit guide levels off by itself, which the errors show. A line never does.
+    unlimited = set() if problem.kind == GUIDED_BY_LOGIT else outward - {found.pivot}
+    _warn(found.names, unlimited, "has no end")
+    _warn(found.names, inward | (outward - unlimited), "may be too short")
+    return replace(found, unlimited=tuple(sorted(unlimited)))
