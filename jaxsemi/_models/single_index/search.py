@@ -3,19 +3,27 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import linearize
-from jaxsemi._models.single_index.problem import PlacedProblem, Point
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
 from jaxsemi._runtime import cast, fetch_rows, total, unsharded
 from jaxsemi._solve.driver import Solution, Status
 
 _PILOT_ROWS = 2048
 _PILOT_SLACK = 30
+_RIVAL_LEVEL = 1e-3
+_SAME_DIRECTION = 0.99  # as a correlation of two indices
 _SPARSE_NEIGHBOURS = 5.0
 _CV_BANDWIDTH_STARTS = (-1.0, -0.5, 0.0, 1.0)  # on the logistic scale of `programs.cross_validate`
 _CV_STARTS = 32
+
+
+class Ends(NamedTuple):
+    coords: np.ndarray  # where searches ended, the chosen one first
+    clear: bool  # False if a rival fitted better, and more rows might show that it is right
 
 
 class IndexPilot(NamedTuple):
@@ -38,16 +46,35 @@ def _profile(
     return problem.unexplained(fetch_rows(fit, len(trim)), trim), trim, float(scale)
 
 
-def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> np.ndarray:
-    """Where the starts lead, best first; only the best if they ran on a subsample."""
-    if placed.problem.sampling.nobs <= size:
-        points = placed.solve(starts, placed.problem.reference_bandwidth, slack=_PILOT_SLACK)
-    else:
-        few = placed.problem.subsample(size)
-        with unsharded():
-            points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)
-        points = points[:1]
-    return np.array([point.coords for point in points])
+def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np.ndarray) -> Ends:
+    """Only the solution nearest the `first` start, unless another beats it by more than chance.
+
+    A category that lies apart from other rows fits about as well anywhere along a folded link,
+    and one of those many places often wins by luck. A logit guide resists folds; a line does not.
+    """
+    ends = np.array([point.coords for point in points])
+    if problem.kind != "guided" or problem.index.function is not None or len(first) < 2:
+        return Ends(ends, True)
+    nearest = int(np.abs(ends @ first).argmax())
+    own, best = (float(points[j].solution.value) for j in (nearest, 0))
+    gain = problem.effective_rows * (own - best) / max(best, 1e-12)
+    # A solution that explains next to nothing deserves no such favour.
+    if not gain <= min(chdtri(len(first) - 1, _RIVAL_LEVEL), problem.strength(own)):
+        return Ends(ends, True)
+    return Ends(ends[[nearest]], bool(abs(ends[0] @ ends[nearest]) > _SAME_DIRECTION))
+
+
+def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> Ends:
+    """Where the starts lead; only the best if they ran on a subsample."""
+    problem = placed.problem
+    if problem.sampling.nobs <= size:
+        points = placed.solve(starts, problem.reference_bandwidth, slack=_PILOT_SLACK)
+        return _without_chance_rivals(problem, points, starts[0])
+    few = problem.subsample(size)
+    with unsharded():
+        points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)
+        ends, clear = _without_chance_rivals(few, points, starts[0])
+    return Ends(ends[:1], clear)
 
 
 def run_pilot(
@@ -59,9 +86,10 @@ def run_pilot(
     """
     rows, size = placed.problem.sampling.nobs, _PILOT_ROWS
     while True:
-        found = starts[:1] if stay else _explore(placed, starts, size)
+        found, clear = (starts[:1], True) if stay else _explore(placed, starts, size)
         unexplained, trim, scale = _profile(placed, found[0], trim_sparse)
-        if stay or rows <= size or size * (1 - unexplained) > 50 + 3 * starts.shape[1]:
+        strong = size * (1 - unexplained) > 50 + 3 * starts.shape[1]
+        if stay or rows <= size or (strong and (clear or size > _PILOT_ROWS)):
             break
         size *= 8
     if trim_sparse:
