@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxsemi._models.score.two_stage import two_stage_score
     from jaxsemi._models.single_index.estimators import klein_spady, sls
     from jaxsemi._models.valuation.estimator import valuation
+    from jaxsemi._models.valuation.intervals import valuation_intervals
     from jaxsemi._models.valuation.turnbull import turnbull
     from jaxsemi._models.valuation.turnbull_intervals import turnbull_intervals
     from jaxsemi._report.compare import compare
@@ -60,6 +61,7 @@ __all__ = [
     "turnbull_intervals",
     "two_stage_score",
     "valuation",
+    "valuation_intervals",
     "varying_coefficients",
     "wang_zhou",
 ]
@@ -80,6 +82,7 @@ _HOMES = {
     "turnbull_intervals": "_models.valuation.turnbull_intervals",
     "two_stage_score": "_models.score.two_stage",
     "valuation": "_models.valuation.estimator",
+    "valuation_intervals": "_models.valuation.intervals",
     "varying_coefficients": "_models.iterative.varying_coefficients",
     "wang_zhou": "_models.iterative.wang_zhou",
 }

@@ -50,6 +50,7 @@ def demo() -> None:
 @click.option("--plot", type=click.Path(path_type=Path), help="Write the plot as PNG, PDF or SVG.")
 @click.option("--bootstrap", type=int, metavar="DRAWS", help="Use bootstrap intervals.")
 @click.option("--log", is_flag=True, help="valuation: model the log of the threshold.")
+@click.option("--top", type=float, metavar="AMOUNT", help="valuation: add the mean truncated here.")
 @click.option("--monotone", is_flag=True, help="sls, klein-spady: make the link monotone.")
 @_options
 @click.option(
@@ -63,7 +64,8 @@ def fit(**arguments: Any) -> None:
 
     For example: jaxsemi fit klein-spady "works ~ experience + age" survey.csv
 
-    FORMULA is evaluated as Python. For turnbull-intervals it is "LOWER ~ UPPER".
+    FORMULA is evaluated as Python. For turnbull-intervals it is "LOWER ~ UPPER", and for
+    valuation-intervals "LOWER + UPPER ~ COVARIATES".
     """
     from jaxsemi._cli.fitting import run_fit
 

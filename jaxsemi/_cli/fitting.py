@@ -4,6 +4,7 @@ import inspect
 import io
 import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,9 @@ def _check_options(estimator: str, function: Any, settings: dict[str, Any]) -> N
 
 
 def _fit(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> Any:
+    if "bid" in settings and settings["bid"] not in data:
+        names = [name.strip() for name in settings["bid"].split(",")]
+        settings = {**settings, "bid": names if len(names) > 1 else settings["bid"]}
     if function is not js.turnbull_intervals:
         return function(formula, data, **settings)
     limits = [name.strip().strip("`") for name in re.split("[~,+]", formula)]
@@ -83,6 +87,7 @@ def run_fit(
     effects: Path | None,
     plot: Path | None,
     bootstrap: int | None,
+    top: float | None,
     **options: Any,
 ) -> None:
     outputs.check_destinations(
@@ -114,6 +119,10 @@ def run_fit(
         data, lines = read_with_lines(file, missing_values=codes, **_given(READER_OPTIONS, options))
         fit = _fit(function, formula, data, settings)
         fit = fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed)
+        if top is not None:
+            if not hasattr(fit, "_features"):
+                raise click.UsageError(f"--top does not apply to {estimator}.")
+            fit = replace(fit, _top=top)
         files = {}
         if predictions:
             predicted = fit.predict().reindex(data.index).set_axis(lines)

@@ -5,8 +5,8 @@ from typing import Any
 
 ESTIMATORS = (
     "sls", "klein-spady", "probit", "logit", "smoothed-score", "max-score", "two-stage-score",
-    "valuation", "turnbull", "turnbull-intervals", "panel-sieve", "wang-zhou",
-    "varying-coefficients",
+    "valuation", "valuation-intervals", "turnbull", "turnbull-intervals", "panel-sieve",
+    "wang-zhou", "varying-coefficients",
 )  # fmt: skip
 FORMATS = {
     "text": ".txt",
@@ -35,7 +35,7 @@ def _listed(convert: Callable[[str], Any]) -> Callable[[str], Any]:
 # Each goes to the estimator's argument of the same name.
 MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "normalize": (str, "The term whose coefficient is fixed at +1 or -1."),
-    "weights": (str, "A column of weights; for sls, also 'efficient'."),
+    "weights": (str, "A column of weights; for sls and valuation, also 'efficient'."),
     "cluster": (str, "A column of clusters."),
     "strata": (str, "A column of a survey's strata."),
     "frequencies": (str, "A column of how many identical rows each row stands for."),
@@ -52,7 +52,8 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "outcomes": (str, "two-stage-score: the first stage, such as 'y1 + y2 ~ x'."),
     "first_stage": (str, "two-stage-score: kernel or ols."),
     "second_stage": (str, "two-stage-score: max_score or smoothed_score."),
-    "bid": (str, "valuation: the column of bids."),
+    "bid": (str, "valuation: the column of bids, or FIRST,SECOND with a follow-up."),
+    "zero": (str, "valuation, turnbull: a column that marks those who would pay nothing."),
     "coefficients": (str, "valuation: klein_spady, least_squares or one_step."),
     "group": (str, "panel-sieve: the column that identifies people."),
     "sizes": (_listed(int), "panel-sieve: U,ERROR numbers of splines, or 'auto'."),

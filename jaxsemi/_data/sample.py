@@ -1,7 +1,7 @@
 """The rows and columns that a model is fitted on."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -104,7 +104,8 @@ class Sample:
 
     def subset(self, chosen: np.ndarray) -> "Sample":
         rows = {name: getattr(self, name)[chosen] for name in ("y", "x", "frame")}
-        return replace(self, sampling=self.sampling.subset(chosen), extras={}, origins=None, **rows)
+        rows["extras"] = {name: column[chosen] for name, column in self.extras.items()}
+        return replace(self, sampling=self.sampling.subset(chosen), origins=None, **rows)
 
     def require_all_rows(self, task: str) -> None:
         if self.counts.written_out < self.sampling.nobs:
@@ -147,11 +148,13 @@ def build_sample(
     intercept: bool,
     binary: bool = True,
     extras: Mapping[str, PerRow] | None = None,
-    leading: str | None = None,
+    reserved: Collection[Any] = (),
+    outcome: pd.Series | None = None,
 ) -> Sample:
     """Check and encode. `extras` are further per-row options, kept in step with the rows.
 
-    A dot in the formula leaves out the columns that options name, and `leading`.
+    A dot in the formula leaves out the columns that options name, and those `reserved`.
+    An `outcome` stands for the left of the tilde, if the caller has already made one of it.
     """
     table = as_frame(data)
     check_size(len(table), 1)
@@ -159,13 +162,15 @@ def build_sample(
     if isinstance(rows.trials, Real):
         sources["trials"] = np.full(len(table), rows.trials)
     options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
-    reserved = {source for source in sources.values() if isinstance(source, str)} | {leading}
-    left, right = read_formula(formula, table, reserved)
-    if len(left.terms) > 1:
+    named = {source for source in sources.values() if isinstance(source, str)}
+    left, right = read_formula(formula, table, {*named, *reserved})
+    if len(left.terms) > 1 and outcome is None:
         raise DataError(f"The formula {formula!r} has {len(left.terms)} outcomes. Use one.")
-    if left.terms[0] in right.terms:
-        raise DataError(f"The outcome {str(left.terms[0])!r} is also a regressor. Remove it there.")
-    columns = {**left.columns(table), **right.columns(table)}
+    for term in left.terms:
+        if term in right.terms:
+            raise DataError(f"The outcome {str(term)!r} is also a regressor. Remove it there.")
+    answers = left.columns(table) if outcome is None else {str(outcome.name): outcome}
+    columns = {**answers, **right.columns(table)}
 
     beside = {sources[k] if isinstance(sources[k], str) else f"{k}=": c for k, c in options.items()}
     kept = row_options.usable_rows({**columns, **beside}, len(table), rows.missing)
@@ -176,7 +181,10 @@ def build_sample(
         used, options = used[kept], {name: column[kept] for name, column in options.items()}
 
     counts, origins = Counts(len(used), frequencies), None
-    outcome = evaluate_outcome(left, left.terms[0], used, counts)
+    if outcome is None:
+        outcome = evaluate_outcome(left, left.terms[0], used, counts)
+    else:
+        outcome = outcome[kept]
     encoder, frame, x = fit_encoder(right, used, counts, intercept)
     if "trials" in options:
         origins, outcome, frequencies = _split_by_outcome(outcome, options["trials"], counts.each)

@@ -26,6 +26,10 @@ class Influence(NamedTuple):
         """That of a function of the estimate."""
         return self._replace(jacobian=jacobian @ self.jacobian)
 
+    def by_row(self) -> np.ndarray:
+        assert self.rows is not None
+        return np.asarray(self.rows @ self.jacobian.T)
+
     def covariance(self, sampling: Sampling) -> np.ndarray:
         found = 0.0 if self.rows is None else sampling.covariance(self.rows, self.jacobian)
         known = self.jacobian @ self.known @ self.jacobian.T if np.ndim(self.known) else 0.0

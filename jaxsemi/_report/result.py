@@ -35,11 +35,9 @@ class Procedure(Protocol):
     def fit(self, sample: Sample) -> Any: ...
 
 
-def with_features(
-    coefficients: pd.DataFrame, features: list[pd.DataFrame], names: list[str]
-) -> pd.DataFrame:
+def with_features(coefficients: pd.DataFrame, features: pd.DataFrame) -> pd.DataFrame:
     """The rows of a summary: the coefficients, then features of the distribution."""
-    below = pd.concat(features).set_axis(names).reindex(columns=coefficients.columns)
+    below = features.reindex(columns=coefficients.columns)
     return pd.concat([coefficients, below]) if len(coefficients) else below
 
 

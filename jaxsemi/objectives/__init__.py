@@ -3,8 +3,9 @@
 They take index values, so any JAX function can supply the index.
 """
 
+from jaxsemi.objectives._intervals import intervals
 from jaxsemi.objectives._panel import panel_sieve
 from jaxsemi.objectives._score import smoothed_score
 from jaxsemi.objectives._single_index import klein_spady, sls
 
-__all__ = ["klein_spady", "panel_sieve", "sls", "smoothed_score"]
+__all__ = ["intervals", "klein_spady", "panel_sieve", "sls", "smoothed_score"]

@@ -74,7 +74,7 @@ class VaryingOptions(IterativeOptions):
         as_numbers(get_column(table, self.by).dropna())
         # z rides along as a last column, so that one encoder serves predictions and effects.
         formula = f"{formula} + I(1.0 * `{self.by}`)"
-        return build_sample(formula, table, rows, intercept=False, leading=self.by)
+        return build_sample(formula, table, rows, intercept=False, reserved=[self.by])
 
     def fit(self, sample: Sample) -> VaryingResult:
         require_choice("method", self.method, ("auto", *_METHODS))

@@ -78,7 +78,7 @@ class PanelResult(MeanModel, PeopleResult):
         at = PanelParams.of(np.arange(len(estimate.values)), slots_for(self.sizes))
         table.loc[table.index == estimate.boundary, ["std_error", "lower", "upper"]] = np.nan
         shown = table.iloc[np.array([at.mean, at.spread, at.noise])]
-        return with_features(self.tidy(alpha), [shown], ["mean(U)", "sd(U)", "sd(error)"])
+        return with_features(self.tidy(alpha), shown.set_axis(["mean(U)", "sd(U)", "sd(error)"]))
 
     def posterior_mean(self) -> pd.Series:
         """Each person's expected U, given their answers."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +15,13 @@ from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
+from jaxsemi._models.valuation.bid_trend import Polynomial, log_linear_mean
+from jaxsemi._models.valuation.density import Weighting, fit_behind
 from jaxsemi._models.valuation.threshold import Shift
 from jaxsemi._runtime import fetch, put_rows
 
 _GAUSS_NEWTON_STEPS = 100
+_MOST_REWEIGHTING = 10.0
 
 
 class ShiftEstimate(NamedTuple):
@@ -51,6 +54,13 @@ def shift_and_slopes(
     return g[: len(covariates)], slopes[: len(covariates)]
 
 
+class LeastSquaresFit(NamedTuple):
+    params: np.ndarray  # the intercept, then g's
+    pulls: np.ndarray  # how they move with each row's outcome
+    residuals: np.ndarray
+    settled: bool
+
+
 @dataclass(frozen=True)
 class LeastSquares(Refits):
     """The regression on g of a transformed answer whose mean given x is the mean threshold."""
@@ -60,15 +70,26 @@ class LeastSquares(Refits):
     transformed: np.ndarray
     weights: np.ndarray
     start: np.ndarray
+    precision: Any = 1.0  # a factor on each row's weight, for efficiency
+    estimated: Weighting | None = None  # if the bids' density is
 
-    def solve(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        """The intercept and parameters, their influence, and whether Gauss-Newton settled."""
+    def _transformed(self, weights: np.ndarray) -> np.ndarray:
+        """With any estimated density estimated again."""
+        source = self.estimated and fit_behind(self.estimated.density)
+        if self.estimated is None or source is None or weights is self.weights:
+            return self.transformed
+        density, centers = self.estimated
+        change = density(source.x[:, 0]) / np.maximum(source.under(weights)(source.x[:, 0]), 1e-300)
+        return centers + (self.transformed - centers) * change * (weights > 0)
+
+    def solve(self, weights: np.ndarray) -> LeastSquaresFit:
+        transformed, weights = self._transformed(weights), weights * self.precision
         theta, last, step = self.start, np.inf, np.zeros_like(self.start)
         for _ in range(_GAUSS_NEWTON_STEPS):
             g, slopes = shift_and_slopes(self.shift, theta, self.covariates)
             mean_slopes = np.average(slopes, axis=0, weights=weights)
-            intercept = np.average(self.transformed - g, weights=weights)
-            residuals = self.transformed - g - intercept
+            intercept = np.average(transformed - g, weights=weights)
+            residuals = transformed - g - intercept
             if weights @ residuals**2 > last * (1 + 1e-12):
                 step = step / 2
                 theta = theta - step
@@ -83,8 +104,9 @@ class LeastSquares(Refits):
             if settled:
                 break
             theta = theta + step
-        own = weights * residuals / weights.sum() - influence @ mean_slopes
-        return np.append(intercept, theta), np.column_stack([own, influence]), settled
+        on_theta = weights[:, None] * centered @ inverse
+        pulls = np.column_stack([weights / weights.sum() - on_theta @ mean_slopes, on_theta])
+        return LeastSquaresFit(np.append(intercept, theta), pulls, residuals, settled)
 
     def resampler(self) -> Resampler:
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,8 +114,8 @@ class LeastSquares(Refits):
             ok = np.zeros(len(multipliers), bool)
             for draw, factors in enumerate(multipliers):
                 try:
-                    params, _, ok[draw] = self.solve(self.weights * factors)
-                    values[draw] = params[1:]
+                    found = self.solve(self.weights * factors)
+                    values[draw], ok[draw] = found.params[1:], found.settled
                 except DataError:
                     continue
             return values, ok
@@ -101,12 +123,28 @@ class LeastSquares(Refits):
         return Resampler(refit, len(self.weights))
 
 
+def _precision(sample: Sample, residuals: np.ndarray) -> np.ndarray:
+    """The inverse of the residuals' variance given x, from a log-linear model of it."""
+    terms = Polynomial.explaining(np.abs(residuals), sample)(sample.x[:, 1:])
+    log_variance = terms @ log_linear_mean(terms, residuals**2, sample.weights)
+    log_variance -= np.average(log_variance, weights=sample.weights)
+    return np.clip(np.exp(-log_variance), 1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)
+
+
 def by_least_squares(
-    sample: Sample, shift: Shift, start: np.ndarray, density: np.ndarray, center: float
+    sample: Sample, shift: Shift, start: np.ndarray, weighting: Weighting, efficient: bool
 ) -> ShiftEstimate:
-    transformed = center + (sample.y - (sample.x[:, 0] < center)) / density
-    problem = LeastSquares(shift, sample.x[:, 1:], transformed, sample.weights, start)
-    params, influence, settled = problem.solve(sample.weights)
+    excess, source = weighting.excess(sample), fit_behind(weighting.density)
+    rows = sample.x[:, 1:], weighting.centers + excess, sample.weights
+    problem = LeastSquares(shift, *rows, start, estimated=weighting if source else None)
+    if efficient:
+        problem = replace(
+            problem, precision=_precision(sample, problem.solve(sample.weights).residuals)
+        )
+    params, pulls, residuals, settled = problem.solve(sample.weights)
+    influence = pulls * residuals[:, None]
+    if source is not None:
+        influence += source.noise(pulls * excess[:, None]).by_row()
     if not settled:
         warn(
             "Least squares for g did not converge. Try other values of start=.", ConvergenceWarning
@@ -155,5 +193,4 @@ def by_klein_spady(
     found = found if shift.function else found.transformed([], InBidUnits(constant=False))
     assert found.influence is not None
     assert found.refits is not None
-    influence = found.influence.rows @ found.influence.jacobian.T
-    return ShiftEstimate(found.values, influence, found.refits, fit.converged)
+    return ShiftEstimate(found.values, found.influence.by_row(), found.refits, fit.converged)

@@ -1,134 +1,109 @@
-"""Willingness to pay from yes/no answers (Lewbel, Linton and McFadden, 2001)."""
+"""Willingness to pay from yes/no answers, single (Lewbel, Linton and McFadden, 2001) or double."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import UNUSABLE_BELOW, distinct_values, require_enough_rows
-from jaxsemi._data.formula import INTERCEPT
-from jaxsemi._data.parsing import read_formula
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, build_sample
-from jaxsemi._data.table import as_frame, as_numbers, get_column
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame, column_names
 from jaxsemi._data.whiten import whiten
-from jaxsemi._errors import DataError, IdentificationWarning, warn
-from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.options import Options, check_bandwidth, estimate, start_names, start_vector
+from jaxsemi._errors import DataError, IdentificationWarning, warn, warn_unused
+from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.valuation import bids
+from jaxsemi._models.valuation.answers import answers_sample, bid_columns, without_zeros, zeros_of
 from jaxsemi._models.valuation.coefficients import (
     NothingToRefit,
     ShiftEstimate,
     by_klein_spady,
     by_least_squares,
 )
-from jaxsemi._models.valuation.kernel_law import KernelLaw
-from jaxsemi._models.valuation.laws import (
-    FittedLaw,
-    fit_kernel_law,
-    fit_parametric_law,
-    fit_semiparametric_law,
-)
+from jaxsemi._models.valuation.density import DensityAtBids, Weighting, known_density
+from jaxsemi._models.valuation.follow_up import follow_up_test
+from jaxsemi._models.valuation.laws import FittedLaw, fit_kernel_law, fit_semiparametric_law
 from jaxsemi._models.valuation.methods import (
+    BY_LIKELIHOOD,
     DESCRIPTIONS,
+    IN_LOGS,
     NONPARAMETRIC,
-    PARAMETRIC,
     Survey,
     choose_method,
 )
+from jaxsemi._models.valuation.procedure import ThresholdOptions
 from jaxsemi._models.valuation.result import ValuationResult
 from jaxsemi._models.valuation.semiparametric import prepare
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
-from jaxsemi._models.valuation.threshold import Shift
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
 from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
-from jaxsemi._user_functions import RowFunction
-
-
-def _with_bid_first(formula: str, table: pd.DataFrame, bid: str, log: bool) -> str:
-    """The formula with the bid as its first regressor, so that one encoder serves predictions."""
-    if not isinstance(bid, str):
-        raise DataError("bid= must be the name of the column of bids.")
-    offered = as_numbers(get_column(table, bid).dropna())
-    if log and (offered <= 0).any():
-        raise DataError(
-            f"Column {bid!r} has {(offered <= 0).sum():,} bids that are not positive, and a log "
-            "model needs positive ones. Drop those rows, or fit the bid in levels."
-        )
-    if bid in read_formula(formula, table, [bid])[1].variables:
-        raise DataError(
-            f"The bid {bid!r} is also among the covariates. Remove it from the formula."
-        )
-    outcome, _, covariates = formula.partition("~")
-    term = f"np.log(`{bid}`)" if log else f"`{bid}`"
-    return f"{outcome} ~ {term} + {covariates}"
 
 
 @dataclass(frozen=True, kw_only=True)
-class ValuationOptions(Options):
-    sorts_rows = True
-    bid: str
+class ValuationOptions(ThresholdOptions):
+    bid: Any  # a column's name, or one for each answer
     design: Any
-    log: bool
-    method: str
     coefficients: str
-    g: IndexFunction | None
-    start: Start
     center: float | None
     bandwidth: float | str
+    efficient: bool = False
+
+    @property
+    def _first_bid(self) -> str:
+        return bid_columns(self.bid)[0]
+
+    @property
+    def _by_least_squares(self) -> bool:
+        return self.coefficients in ("least_squares", "one_step")
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
-        table = as_frame(data)
-        formula = _with_bid_first(formula, table, self.bid, self.log)
-        return build_sample(formula, table, rows, intercept=False, leading=self.bid)
+        return answers_sample(formula, as_frame(data), rows, self.bid, self.log, self.zero)
 
     def _weights_by_density(self, method: str) -> bool:
-        by_least_squares = self.coefficients in ("least_squares", "one_step")
-        return by_least_squares or method in ("kernel_weighting", "design_weighting")
+        return self._by_least_squares or method in ("kernel_weighting", "design_weighting")
+
+    def _weighting(self, sample: Sample) -> Weighting:
+        center = np.log(self.center) if self.log and self.center is not None else self.center
+        return Weighting.of(sample, self._first_bid, self.design, self.log, center)
 
     def for_refits(self, result: Result) -> Self:
         assert isinstance(result, ValuationResult | TurnbullResult)
-        design, sample = self.design, result._sample
+        design, sample = self.design, without_zeros(result._sample)
         if not (self._weights_by_density(result.method) or hasattr(design, "pmf")):
             design = None
         elif callable(design) and result.method != "design_weighting":
-            offered = sample.frame[self.bid].to_numpy(float)
-            known = bids.KnownDensity(design, sample.frame.drop(columns=self.bid), log=False)
-            design = bids.DensityAtBids(known(offered))
+            in_money = known_density(sample, self._first_bid, design, self.log)(sample.x[:, 0])
+            in_money = in_money / np.exp(sample.x[:, 0]) if self.log else in_money
+            design = DensityAtBids(in_money, self._weighting(sample).centers)
         return replace(super().for_refits(result), design=design)
 
     def _review_options(self, method: str, has_covariates: bool) -> None:
-        when = f"with method={method!r}"
-        models_shift = method not in (*PARAMETRIC, *NONPARAMETRIC, "turnbull")
-        if self.g is not None and not models_shift:
-            raise DataError(f"g= does not apply to method={method!r}. Omit it.")
-        searches = models_shift and has_covariates and self.coefficients in ("auto", "klein_spady")
+        by_curve = method not in (*BY_LIKELIHOOD, *NONPARAMETRIC, "turnbull")
+        self._review_shift(method, by_curve or method == "spline")
+        searches = by_curve and has_covariates and self.coefficients in ("auto", "klein_spady")
         used = {
             "design": self._weights_by_density(method) or hasattr(self.design, "pmf"),
-            "center": method == "kernel_weighting"
-            or self.coefficients in ("least_squares", "one_step"),
-            "bandwidth": models_shift or method in NONPARAMETRIC,
-            "optimizer": searches or method in PARAMETRIC,
+            "center": method == "kernel_weighting" or self._by_least_squares,
+            "bandwidth": by_curve or method in NONPARAMETRIC,
+            "optimizer": searches or method in BY_LIKELIHOOD,
             "log": method != "turnbull",
         }
-        self.unused(when, *(name for name, is_used in used.items() if not is_used))
-        self.unused("without g=", *["start"] * (self.g is None))
+        self.unused(f"with method={method!r}", *(name for name in used if not used[name]))
+        if self.efficient and not self._by_least_squares:
+            warn_unused(["weights"], "as 'efficient' without coefficients='least_squares'")
 
-    def _shift_law(self, sample: Sample, method: str, density: Any, center: float) -> FittedLaw:
-        start, function = np.zeros(sample.x.shape[1] - 1), None
-        if self.g is not None:
-            start = start_vector(self.start, None)
-            function = RowFunction("g", self.g, start, sample.x[:, 1:])
-        shift, found = Shift(function, len(start)), None
-        if self.coefficients in ("least_squares", "one_step"):
-            found = by_least_squares(sample, shift, start, density(sample.x[:, 0]), center)
+    def _shift_law(self, sample: Sample, method: str, weighting: Weighting | None) -> FittedLaw:
+        (shift, start, names), found = self._shift(sample), None
+        if weighting is not None and self._by_least_squares:
+            found = by_least_squares(sample, shift, start, weighting, self.efficient)
         if shift.count and self.coefficients != "least_squares":
             options = SingleIndexOptions(
                 smoother="linear",
@@ -137,89 +112,84 @@ class ValuationOptions(Options):
             )  # fmt: skip
             found = by_klein_spady(sample, shift, found.theta if found else start, options)
         found = found or ShiftEstimate(start, np.empty((len(sample.y), 0)), NothingToRefit())
-        density = density if method == "design_weighting" else None
+        density = weighting.density if weighting and method == "design_weighting" else None
         model, u = prepare(method, sample, shift, found, density, self._bandwidth(method))
-        names = sample.names[1:] if self.g is None else start_names(self.start)
-        return fit_semiparametric_law(model, u, [INTERCEPT, *names], self.log)
+        kind = self.coefficients.replace("auto", "klein_spady")
+        kind += ", efficiently weighted" * (self.efficient and self._by_least_squares)
+        details = {"Coefficients": kind} if shift.count else {}
+        return replace(fit_semiparametric_law(model, u, names), details=details)
 
     def _bandwidth(self, method: str) -> float | str:
         return check_bandwidth(
             self.bandwidth, ("auto",) if method in NONPARAMETRIC else ("auto", "cv")
         )
 
-    def _law(self, sample: Sample, method: str, continuous: bool) -> FittedLaw:
-        bid, center, density = self.bid, self.center, None
-        bids.review_trend(bid, bids.net_of_covariates(sample), sample)
-        if self._weights_by_density(method) or (continuous and self.design is not None):
-            density = bids.bid_density(sample, bid, self.design, self.log)  # which also checks it
-        if center is not None and not sample.frame[bid].min() < center < sample.frame[bid].max():
+    def _law(self, sample: Sample, method: str, survey: Survey) -> FittedLaw:
+        bid, center, asked = self._first_bid, self.center, without_zeros(sample)
+        if not survey.follow_ups:
+            bids.review_trend(bid, bids.net_of_covariates(asked), asked)
+        if survey.continuous_bids and self.design is not None:
+            known_density(asked, bid, self.design, self.log)  # which checks it, used or not
+        if center is not None and not asked.frame[bid].min() < center < asked.frame[bid].max():
             raise DataError(f"center={center!r} must lie within the range of the bids.")
-        middle = sample.counts.quantile(sample.x[:, 0], 0.5)
-        middle = float(middle if center is None else np.log(center) if self.log else center)
-        if method in PARAMETRIC:
-            return fit_parametric_law(
-                "probit" if method == "probit" else "logit", sample, self.optimizer
-            )
-        require_enough_rows(sample.sampling.nobs)
-        if method not in NONPARAMETRIC:
-            return self._shift_law(sample, method, density, middle)
-        density = density if method == "kernel_weighting" else None
-        return fit_kernel_law(sample, density, middle, self._bandwidth(method), self.log)
+        if method in BY_LIKELIHOOD:
+            return self._by_likelihood(sample, method)
+        require_enough_rows(asked.sampling.nobs)
+        weighting = self._weighting(asked) if self._weights_by_density(method) else None
+        if method in NONPARAMETRIC:
+            return fit_kernel_law(sample, weighting, self._bandwidth(method), self.log)
+        fit, zero = self._shift_law(asked, method, weighting), zeros_of(sample)
+        return fit if zero is None else fit.with_zeros(sample, zero, self.log)
+
+    def _survey(self, sample: Sample) -> Survey:
+        """What the bids allow. With follow-ups, everyone may have had the same first bid."""
+        zeros = zeros_of(sample) is not None
+        if len(bid_columns(self.bid)) > 1:
+            return Survey(0, False, False, follow_ups=True, zeros=zeros)
+        asked = without_zeros(sample)
+        levels = bids.count_levels(self._first_bid, asked.x[:, 0])
+        whiten(asked.x, asked.sampling, asked.names)
+        continuous = bids.are_continuous(levels) and not hasattr(self.design, "pmf")
+        spread_out = any(distinct_values(asked.x, asked.counts)[1:] >= UNUSABLE_BELOW)
+        return Survey(levels, continuous, spread_out, zeros=zeros)
 
     def fit(self, sample: Sample) -> ValuationResult | TurnbullResult:
-        levels = bids.count_levels(self.bid, sample.x[:, 0])
-        whiten(sample.x, sample.sampling, sample.names)
-        continuous = bids.are_continuous(levels) and not hasattr(self.design, "pmf")
-        spread_out = any(distinct_values(sample.x, sample.counts)[1:] >= UNUSABLE_BELOW)
-        method, why = choose_method(
-            self.method, self.coefficients, Survey(levels, continuous, spread_out)
-        )
+        survey = self._survey(sample)
+        method, why = choose_method(self.method, self.coefficients, survey)
         self._review_options(method, len(sample.names) > 1)
-        spacing = "continuous" if continuous else f"{levels} levels"
+        spacing = ", continuous" if survey.continuous_bids else f", {survey.levels} levels"
+        listed = " then ".join(bid_columns(self.bid)) + spacing * (not survey.follow_ups)
         details = {
-            "Bids": f"{self.bid}, {spacing}" + (", in logs" if self.log else ""),
+            "Bids": listed + (", in logs" if self.log else ""),
             "Method": f"{method} ({DESCRIPTIONS[method]}), {why}",
         }
-        if method == "turnbull":
-            if why != "as asked":
-                warn(
-                    "With so few bid levels the mean is not identified. mean() gives Turnbull's "
-                    "lower bound, and its interval spans both bounds.",
-                    IdentificationWarning,
-                )
-            return replace(TurnbullOptions(bid=self.bid).fit(sample), _details=details)
-        law, inference, converged, objective, bandwidth, truncation = self._law(
-            sample, method, continuous
-        )
-        if isinstance(law, ShiftedLaw) and method not in PARAMETRIC and law.acceptance.shift.count:
-            details["Coefficients"] = self.coefficients.replace("auto", "klein_spady")
-        return ValuationResult(
-            model="Valuation",
-            method=method,
-            converged=converged,
-            objective=objective,
-            bandwidth=bandwidth,
-            _sample=sample,
-            _inference=inference,
-            _law=law,
-            _response=law
-            if isinstance(law, KernelLaw)
-            else ParametricResponse(law.acceptance, law.params),
-            _bid=self.bid,
-            _log=self.log,
-            _truncation=truncation,
-            _details=details,
-        )
+        if method != "turnbull":
+            return self._result(self._law(sample, method, survey), method, self._first_bid, details)
+        if why != "as asked":
+            warn(
+                "With so few bid levels the mean is not identified. mean() gives Turnbull's "
+                "lower bound, and its interval spans both bounds.",
+                IdentificationWarning,
+            )
+        fit = TurnbullOptions(bid=self._first_bid).fit(sample)
+        return replace(fit, _details={**fit._details, **details})
+
+    def follow_up_test(self, sample: Sample) -> HypothesisTest:
+        asked = without_zeros(sample)
+        fit = self._of_one_part(asked, "spline")
+        assert isinstance(fit.law, ShiftedLaw)
+        return follow_up_test(asked, fit.law.acceptance, fit.estimate, self.log)
 
 
 def valuation(
     formula: str,
     data: Data,
     *,
-    bid: str = "bid",
+    bid: str | Sequence[str] = "bid",
     design: Any = None,
     log: bool = False,
     method: str = "auto",
+    zero: PerRow = None,
     coefficients: str = "auto",
     g: IndexFunction | None = None,
     start: Start = None,
@@ -242,22 +212,32 @@ def valuation(
     Arguments not listed are those of `sls`.
 
     Args:
-        formula: The answer and the covariates, without the bid; "yes ~ 1" for none.
-        bid: The column of bids.
+        formula: The answer and the covariates, without the bid; "yes ~ 1" for none. A
+            double-bounded survey is "yes1 + yes2 ~ x", where a second answer may be missing.
+        bid: The column of bids, or a list with one for each answer.
         design: The bids' density if known: a frozen scipy.stats distribution, or a function
             of an array of bids and a frame of the covariates. Otherwise it is estimated.
         log: Model log W. Means and quantiles are still reported in money.
-        method: "auto" picks one that is valid for the bids. For W = g(x) - error: "curve",
-            "design_weighting", "density_weighting" or "spacings". With no model of the
-            covariates: "kernel_weighting", "kernel_curve" or "turnbull". Parametric:
-            "logit", "probit" or "log_logistic".
+        method: "auto" picks one that is valid for the bids. For W = g(x) - error: "spline",
+            or for single answers "curve", "design_weighting", "density_weighting" or
+            "spacings". With no model of the covariates: "turnbull", or for single answers
+            "kernel_weighting" or "kernel_curve". Parametric: "logit", "probit",
+            "log_logistic", "log_normal" or "weibull".
+        zero: A column that is true for the people known to value the good at zero. They need
+            have no bid or answer.
         coefficients: How g is estimated: "klein_spady" (the default), "least_squares", or
             "one_step", which adds one Klein-Spady step to least squares.
         g: A JAX function `g(params, x)` with no additive constant, instead of a linear one.
         start: Its starting values, as a list or a dict by name.
         center: A bid inside the threshold's support, for least squares and
-            "kernel_weighting". By default, the median bid.
+            "kernel_weighting". By default, and for rows whose covariates rule out such a bid,
+            a typical bid for the row.
         bandwidth: That of the acceptance curve: "auto", "cv", or in the units of the bid or
             its log. For the kernel methods, "auto" or in standard deviations of each variable.
+        weights: Sampling weights; or for least squares "efficient", which weights rows by the
+            inverse of an estimate of their variance.
     """
-    return estimate(valuation, ValuationOptions, locals(), log=log or method == "log_logistic")
+    efficient = isinstance(weights, str) and weights == "efficient"
+    efficient = efficient and "efficient" not in column_names(as_frame(data))
+    given = {**locals(), "weights": None if efficient else weights}
+    return estimate(valuation, ValuationOptions, given, log=log or method in IN_LOGS)

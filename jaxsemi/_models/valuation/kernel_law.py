@@ -1,7 +1,7 @@
 """The law of a threshold with no model for the covariates: kernel regressions on them."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,29 +15,44 @@ from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, ExtrapolationWarning, warn
 from jaxsemi._inference.inference import Inference
-from jaxsemi._models.valuation.result import values_and_slopes
-from jaxsemi._models.valuation.threshold import InMoney
+from jaxsemi._models.valuation.answers import zeros_of
+from jaxsemi._models.valuation.bid_trend import BidTrend, location_and_spread, net_bids
+from jaxsemi._models.valuation.density import DensityFit, Weighting, fit_behind
+from jaxsemi._models.valuation.threshold import (
+    UNCLIPPED,
+    Clip,
+    InMoney,
+    share_within,
+    values_and_slopes,
+)
+from jaxsemi._models.valuation.zeros import from_zero
 from jaxsemi._runtime import fetch, put_rows
 
 _BIDS = 65
 _TARGETS = 128  # at a time
 _FEW_NEIGHBOURS = 20
+_SLOPE_RIDGE = 0.5  # rows' worth, which keeps a local line level where they do not show its slope
 
 
-def _curves(near: Array, distance: Array, y: Array, weights: Array) -> Array:
-    """Acceptance at each target and bid: local-constant in x, local-linear in the bid."""
-    kernel = jnp.exp(-jnp.minimum(distance**2, 400) / 2) * weights[:, None]
+def _curves(near: Array, distance: Array, y: Array, positive: Array, weights: Array) -> Array:
+    """For each target the share who are not zeros, then acceptance at each net bid.
+
+    That is local-constant in x, and local-linear in the bid.
+    """
+    share = (near @ (weights * positive) / (near @ weights))[:, None]
+    kernel = jnp.exp(-jnp.minimum(distance**2, 400) / 2) * (weights * positive)[:, None]
     s0, s1, s2 = (near @ (kernel * distance**p) for p in range(3))
     t0, t1 = (near @ (kernel * distance**p * y[:, None]) for p in range(2))
     center = s1 / s0
-    return t0 / s0 - center * (t1 - center * t0) / (s2 - center * s1 + 0.05 * s0 + 0.1)
+    curves = t0 / s0 - center * (t1 - center * t0) / (s2 - center * s1 + 0.05 * s0 + 0.1)
+    return jnp.hstack([share, share * curves])
 
 
 @program()
 def _linearized(
-    near: Array, distance: Array, y: Array, weights: Array, against: Array
+    near: Array, distance: Array, y: Array, positive: Array, weights: Array, against: Array
 ) -> tuple[Array, Array]:
-    curves, pull_back = jax.vjp(lambda w: _curves(near, distance, y, w), weights)
+    curves, pull_back = jax.vjp(lambda w: _curves(near, distance, y, positive, w), weights)
     return curves, pull_back(against)[0] * weights
 
 
@@ -45,12 +60,48 @@ def _linearized(
 class KernelLaw:
     sample: Sample
     scales: np.ndarray  # a bandwidth for each column of x
-    center: float
-    density: np.ndarray | None  # of each bid; if given, moments weight the answers by it
+    center: Any = 0.0  # kappa, for all rows or for each
+    density: np.ndarray | None = None  # of each bid; if given, moments weight the answers by it
+    trend: BidTrend | None = None  # curves are smoothed along the bid net of it
+    floor: float | None = None  # zero on the model's scale, if there is a mass there
+    estimated: DensityFit | None = None  # what the density came from, unless it is known
+    linear: bool = False  # whether the weighted answers are smoothed by local lines
+
+    def weighted_by(self, weighting: Weighting | None, asked: Sample) -> "KernelLaw":
+        """`weighting` is that of the rows which are not zeros."""
+        if weighting is None:
+            return self
+        center, density = np.ones((2, len(self.sample.y)))
+        center[self._positive] = weighting.centers
+        density[self._positive] = weighting.density(asked.x[:, 0])
+        source = fit_behind(weighting.density)
+        return replace(self, center=center, density=density, estimated=source, linear=True)
+
+    @cached_property
+    def _positive(self) -> np.ndarray:
+        zero = zeros_of(self.sample)
+        return np.ones(len(self.sample.y), bool) if zero is None else ~zero
+
+    @cached_property
+    def _net(self) -> np.ndarray:
+        return net_bids(self.trend, self.sample.x)
 
     @cached_property
     def bids(self) -> np.ndarray:
-        return np.linspace(self.sample.x[:, 0].min(), self.sample.x[:, 0].max(), _BIDS)
+        """The net bids at which curves are estimated."""
+        return np.linspace(self._net[self._positive].min(), self._net[self._positive].max(), _BIDS)
+
+    def bids_at(self, x: np.ndarray) -> np.ndarray:
+        location, spread = location_and_spread(self.trend, x)
+        return location[:, None] + spread[:, None] * self.bids
+
+    def _picks(self, x: np.ndarray, bids: Any) -> np.ndarray:
+        """What takes each row's curve to its value at one bid."""
+        location, spread = location_and_spread(self.trend, x)
+        net = (bids - location) / spread
+        picks = np.column_stack([np.interp(net, self.bids, unit) for unit in np.eye(_BIDS)])
+        at_zero = np.broadcast_to(self.floor is not None and bids <= self.floor, net.shape)
+        return np.column_stack([at_zero, picks * ~at_zero[:, None]])
 
     def _near(self, x: np.ndarray, check: bool) -> np.ndarray:
         square = np.zeros((len(x), len(self.sample.y)))
@@ -89,11 +140,11 @@ class KernelLaw:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The curves at `x`, and each row's influence on their sum against `against`."""
         sample = self.sample
-        distance = (sample.x[:, :1] - self.bids) / self.scales[0]
+        distance = (self._net[:, None] - self.bids) / self.scales[0]
         near = put_rows(self._near(x, check).T).T
-        rows = map(put_rows, (distance, sample.y, sample.weights))
+        rows = map(put_rows, (distance, sample.y, 1.0 * self._positive, sample.weights))
         curves, influence = fetch(
-            _linearized(near, *rows, np.broadcast_to(against, (len(x), _BIDS)))
+            _linearized(near, *rows, np.broadcast_to(against, (len(x), 1 + _BIDS)))
         )
         return curves, influence[: len(sample.y)]
 
@@ -117,63 +168,102 @@ class KernelLaw:
             [inference.variance(pooled + self._shares * (each - mean))]
         )
 
+    def _local_fit(self, row: np.ndarray, answers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each answer's share in the estimate at `row`, and its residual."""
+        mass = self.sample.weights * self._near(row[None], True)[0]
+        away = (self.sample.x[:, 1:] - row[1:]) / self.scales[1:]
+        terms = np.column_stack([np.ones(len(mass)), away[:, : None if self.linear else 0]])
+        ridge = np.diag(np.arange(terms.shape[1]) > 0) * _SLOPE_RIDGE
+        smoother = np.linalg.solve((terms.T * mass) @ terms + ridge, terms.T * mass)
+        return smoother[0], answers - terms @ (smoother @ answers)
+
     def _weighted_answers(
-        self, r: InMoney, x: np.ndarray | None, inference: Inference
+        self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip
     ) -> tuple[np.ndarray, np.ndarray]:
-        sample, found = self.sample, []
-        excess = (sample.y - (sample.x[:, 0] < self.center)) / self.density
-        points = np.column_stack([np.full(len(excess), self.center), sample.x[:, 0]])
+        sample, positive, found = self.sample, self._positive, []
+        bids, count = sample.x[:, 0], len(sample.y)
+        points = np.column_stack([np.where(positive, self.center, limits.bottom), bids]).clip(
+            *limits
+        )
         values, slopes = fetch(
             values_and_slopes(r, put_rows(points, "edge"), put_rows(sample.x, "edge"))
         )
-        answers = values[: len(excess), 0] + slopes[: len(excess), 1] * excess
-        for row in [None] if x is None else x:
-            shares = sample.weights * (1.0 if row is None else self._near(row[None], True)[0])
-            shares /= shares.sum()
-            found.append(
-                (shares @ answers, inference.variance(shares * (answers - shares @ answers)))
-            )
+        counted = positive & (points[:, 1] == bids)
+        excess = counted * slopes[:count, 1] * (sample.y - (bids < self.center)) / self.density
+        answers, everyone = values[:count, 0] + excess, sample.weights / sample.weights.sum()
+        fits = (
+            [(everyone, answers - everyone @ answers)]
+            if x is None
+            else (self._local_fit(row, answers) for row in x)
+        )
+        for shares, residuals in fits:
+            influence = shares * residuals
+            if self.estimated is not None:
+                noise = self.estimated.noise((shares * excess)[positive, None])
+                influence[positive] += noise.by_row()[:, 0]
+            found.append((shares @ answers, inference.variance(influence)))
         return tuple(np.array(found).T)
 
+    def has_moment(self, _r: InMoney) -> bool:
+        return True
+
     def moment(
-        self, r: InMoney, x: np.ndarray | None, inference: Inference
+        self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip = UNCLIPPED
     ) -> tuple[np.ndarray, np.ndarray]:
+        if self.floor is not None and not r.log:
+            limits = limits._replace(bottom=max(limits.bottom, 0.0))
         if self.density is not None:
-            return self._weighted_answers(r, x, inference)
-        widths = np.gradient(self.bids) * np.concatenate([[0.5], np.ones(_BIDS - 2), [0.5]])
+            return self._weighted_answers(r, x, inference, limits)
 
         def parts(_where: slice, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, slopes = fetch(values_and_slopes(r, np.tile(self.bids, (len(rows), 1)), rows))
-            return values[:, 0], slopes * widths
+            bids = self.bids_at(rows)
+            ends, step = bids[:, [0, -1]].clip(*limits), bids[:, 1:2] - bids[:, :1]
+            widths = step * share_within(bids, step, ends[:, :1], ends[:, 1:])
+            least = ends[:, 0] if self.floor is None else np.full(len(rows), limits.bottom)
+            points = np.column_stack([least, bids.clip(*limits)])
+            values, slopes = fetch(values_and_slopes(r, points, rows))
+            return values[:, 0], np.column_stack(
+                [values[:, 1] - values[:, 0], slopes[:, 1:] * widths]
+            )
 
         return self._integrate(x, parts, inference)
 
     def curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        curves = np.concatenate([self._evaluate(rows, 0.0)[0] for _, rows in self._blocks(x)])
-        curves = curves if x is not None else (self._shares @ curves)[None]
-        return np.broadcast_to(self.bids, curves.shape), curves
+        found = np.concatenate([self._evaluate(rows, 0.0)[0] for _, rows in self._blocks(x)])
+        bids, positive, curves = (
+            self.bids_at(self._everyone if x is None else x),
+            found[:, 0],
+            found[:, 1:],
+        )
+        if x is None:
+            common = np.linspace(bids.min(), bids.max(), _BIDS if self.trend is None else 8 * _BIDS)
+            each = [np.interp(common, *row) for row in zip(bids, curves, strict=True)]
+            bids, positive, curves = (
+                common[None],
+                self._shares[None] @ positive,
+                self._shares[None] @ each,
+            )
+        return from_zero(self.floor, bids, curves, positive)
 
     def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
-        if x is None and len(bids) > 9:  # the band varies slowly, and each point costs a full pass
-            knots = np.linspace(bids.min(), bids.max(), 9)
-            return np.interp(bids, knots, self.variances(knots, None, inference))
-        picks = np.column_stack([np.interp(bids, self.bids, unit) for unit in np.eye(_BIDS)])
         if x is not None:
-            return self._integrate(x, lambda where, _: (0.0, picks[where]), inference)[1]
-        each = (self._integrate(None, lambda *_, p=pick: (0.0, p), inference) for pick in picks)
+            return self._integrate(
+                x, lambda at, rows: (0.0, self._picks(rows, bids[at])), inference
+            )[1]
+        if len(bids) > 9:  # the band varies slowly, and each point costs a full pass
+            knots = np.quantile(bids, np.linspace(0, 1, 9))
+            return np.interp(bids, knots, self.variances(knots, None, inference))
+        each = (
+            self._integrate(None, lambda _, rows, b=bid: (0.0, self._picks(rows, b)), inference)
+            for bid in bids
+        )
         return np.concatenate([variance for _, variance in each])
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """Acceptance at each row's own bid."""
-        found = []
-        for start in range(0, len(x), _TARGETS):
-            rows = x[start : start + _TARGETS]
-            curves = self._evaluate(rows, 0.0)[0]
-            found += [
-                np.interp(bid, self.bids, curve)
-                for bid, curve in zip(rows[:, 0], curves, strict=True)
-            ]
-        return np.clip(found, 0, 1)
+        blocks = (x[start : start + _TARGETS] for start in range(0, len(x), _TARGETS))
+        found = [(self._evaluate(b, 0.0)[0] * self._picks(b, b[:, 0])).sum(axis=1) for b in blocks]
+        return np.clip(np.concatenate(found), 0, 1)
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         return inference.table(self.mean(x), self.variances(x[:, 0], x, inference), alpha, (0, 1))

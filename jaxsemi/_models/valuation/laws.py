@@ -1,6 +1,6 @@
 """For each kind of method, the fitted law of the threshold."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,77 +9,109 @@ from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._inference.estimate import Estimate
-from jaxsemi._inference.inference import Inference
 from jaxsemi._models.parametric.estimators import baseline
-from jaxsemi._models.valuation import bids, semiparametric
+from jaxsemi._models.valuation import semiparametric
+from jaxsemi._models.valuation.answers import limits_of, without_zeros, zeros_of
+from jaxsemi._models.valuation.bid_trend import BidTrend, net_bids
 from jaxsemi._models.valuation.coefficients import InBidUnits
+from jaxsemi._models.valuation.density import Weighting
+from jaxsemi._models.valuation.interval_fit import IntervalSolver
 from jaxsemi._models.valuation.kernel_law import KernelLaw
 from jaxsemi._models.valuation.semiparametric import Semiparametric
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
+from jaxsemi._models.valuation.tails import Reach
 from jaxsemi._models.valuation.threshold import Acceptance, Shift
+from jaxsemi._models.valuation.zeros import floor_of, in_two_parts
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._vectors import pack
 
 
-class FittedLaw(NamedTuple):
+@dataclass(frozen=True)
+class FittedLaw:
     law: ShiftedLaw | KernelLaw
-    inference: Inference
+    estimate: Estimate
+    errors: str  # their kind
     converged: bool = True
     objective: float = np.nan
     bandwidth: float | None = None
-    truncation: str | None = None
+    reach: Reach | None = None  # if thresholds beyond the bids are put at their ends
+    seen: tuple[float, float] | None = None  # the range of W - g beyond which a spline is a guess
+    details: dict[str, str] = field(default_factory=dict)
+
+    def with_zeros(self, sample: Sample, zero: np.ndarray, log: bool) -> "FittedLaw":
+        """For the whole sample, from this fit to the rows that are not zeros."""
+        assert isinstance(self.law, ShiftedLaw)
+        model, found = in_two_parts(sample, zero, self.law.acceptance, self.estimate, log)
+        share = np.average(zero, weights=sample.weights)
+        index = model.zero_index(found.values, sample.x)
+        of_zeros = np.average(
+            np.logaddexp(0, np.where(zero, -index, index)), weights=sample.weights
+        )
+        law, objective = (
+            ShiftedLaw(sample, model, found.values),
+            of_zeros + (1 - share) * self.objective,
+        )
+        return replace(self, law=law, estimate=found, objective=float(objective))
 
 
-def fit_parametric_law(link: str, sample: Sample, optimizer: Optimizer) -> FittedLaw:
+def fit_binary_law(link: str, sample: Sample, optimizer: Optimizer) -> FittedLaw:
+    """Single answers under a symmetric law are a plain probit or logit."""
     fit, names = baseline(link, sample, sample.x, sample.names, optimizer), sample.names[1:]
     found = fit._inference.estimate.transformed(
         [INTERCEPT, *names, "scale"], InBidUnits(constant=True)
     )
     kind = fit._inference.uncertainty.label.partition(",")[0]
     law = ShiftedLaw(sample, Acceptance(Shift(None, len(names)), link), found.values)
-    return FittedLaw(law, Inference.of(sample.sampling, found, kind), fit.converged, fit.objective)
+    return FittedLaw(law, found, kind, fit.converged, fit.objective)
 
 
-def _truncation(
-    sample: Sample, net_bids: np.ndarray, ends: np.ndarray, log: bool, whose: str
-) -> str | None:
-    low, high = np.exp(ends) if log else ends
-    below, above = bids.shares_beyond(net_bids, sample)
-    truncation = bids.describe_truncation(
-        below, above, low, high, whose if sample.x.shape[1] > 1 else ""
+def fit_interval_law(
+    solver: IntervalSolver, start: np.ndarray, names: list[str], log: bool
+) -> FittedLaw:
+    sample, model = solver.sample, solver.model
+    is_spline = model.error == "spline"
+    fit = solver.fit(
+        *limits_of(sample, log), start, [INTERCEPT, *names, *["scale"] * (not is_spline)]
     )
-    if truncation:
-        warn(truncation, IdentificationWarning)
-    return truncation
+    return FittedLaw(
+        law=ShiftedLaw(sample, model, fit.estimate.values),
+        estimate=fit.estimate,
+        errors=fit.errors,
+        converged=fit.converged,
+        objective=fit.objective,
+        seen=fit.seen if is_spline else None,
+        details={"Error": f"{fit.freedom:.1f} effective parameters"} if is_spline else {},
+    )
 
 
 def fit_kernel_law(
-    sample: Sample, density: bids.Density | None, center: float, bandwidth: float | str, log: bool
+    sample: Sample, weighting: Weighting | None, bandwidth: float | str, log: bool
 ) -> FittedLaw:
     if len(sample.y) > MAX_EXACT_ROWS and sample.x.shape[1] > 1:
         raise DataError(
             "The kernel methods take time quadratic in the rows and are limited to "
             f"{MAX_EXACT_ROWS:,}. Use method='curve'."
         )
-    offered, discrete = sample.x[:, 0], distinct_values(sample.x, sample.counts) <= 2
+    zero, asked = zeros_of(sample), without_zeros(sample)
+    trend, discrete = BidTrend.found_in(asked), distinct_values(sample.x, sample.counts) <= 2
+    net = net_bids(trend, asked.x)
     rule = 0.8 * sample.sampling.size ** (-1 / (4 + max(int(np.sum(~discrete[1:])), 1)))
     width = rule if isinstance(bandwidth, str) else bandwidth
-    scales = np.array([sample.counts.spread(column) for column in sample.x.T])
     # Bids often range far wider than the thresholds, whose spread is the one that matters.
-    scales[0] = min(
-        scales[0], 1.5 * semiparametric.choose_grid(-offered, sample)[1] * sample.sampling.size**0.2
+    rise = 1.5 * semiparametric.choose_grid(-net, asked)[1] * asked.sampling.size**0.2
+    spreads = [min(asked.counts.spread(net), rise), *map(sample.counts.spread, sample.x.T[1:])]
+    scales = np.array(spreads) * np.where(discrete, 0.25, width)
+    floor = None if zero is None else floor_of(log)
+    law = KernelLaw(sample, scales, trend=trend, floor=floor).weighted_by(weighting, asked)
+    typical = sample.counts.mean(sample.x)[None]
+    reach = Reach(asked, net, law.bids_at(typical)[0, [0, -1]], trend is not None)
+    return FittedLaw(
+        law, Estimate([], np.empty(0)), "influence functions", bandwidth=width, reach=reach
     )
-    scales *= np.where(discrete, 0.25, width)
-    law = KernelLaw(sample, scales, center, None if density is None else density(offered))
-    inference = Inference.of(sample.sampling, Estimate([], np.empty(0)), "influence functions")
-    truncation = _truncation(sample, offered, law.bids[[0, -1]], log, "")
-    return FittedLaw(law, inference, bandwidth=width, truncation=truncation)
 
 
-def fit_semiparametric_law(
-    model: Semiparametric, u: np.ndarray, names: list[str], log: bool
-) -> FittedLaw:
+def fit_semiparametric_law(model: Semiparametric, u: np.ndarray, names: list[str]) -> FittedLaw:
     sample, (params, influence) = model.sample, model.estimate()
     curve = np.clip(params.curve, 1e-3, 1 - 1e-3)
     binning = model.grid.binning(u)
@@ -92,12 +124,13 @@ def fit_semiparametric_law(
             IdentificationWarning,
         )
     fitted, ends = binning @ curve, model.mean_shift - model.grid.nodes[[-1, 0]]
-    found = Estimate(names, pack(params), influence, model)
+    found = Estimate([INTERCEPT, *names], pack(params), influence, model)
     return FittedLaw(
         law=ShiftedLaw(sample, Acceptance(model.shift, "curve"), found.values),
-        inference=Inference.of(sample.sampling, found, "influence functions"),
+        estimate=found,
+        errors="influence functions",
         converged=model.coefficients.converged,
         objective=sample.log_loss(fitted),
         bandwidth=model.bandwidth,
-        truncation=_truncation(sample, -u, ends, log, ", at average covariates,"),
+        reach=Reach(sample, -u, ends, sample.x.shape[1] > 1),
     )

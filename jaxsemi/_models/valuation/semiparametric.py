@@ -13,9 +13,10 @@ from scipy import sparse
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._inference.estimate import Influence, Refits
+from jaxsemi._inference.parts import summed
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.valuation.bids import Density
 from jaxsemi._models.valuation.coefficients import LeastSquares, ShiftEstimate, shift_and_slopes
+from jaxsemi._models.valuation.density import Density, fit_behind
 from jaxsemi._models.valuation.threshold import CurveParams, Shift
 from jaxsemi._smoothing.binned import NODES, Grid
 from jaxsemi._vectors import pack
@@ -89,10 +90,10 @@ class Semiparametric(Refits):
         if self.method == "spacings":
             return _spacings(np.clip(u, grid.low, grid.nodes[-1]), weights)
         if self.method == "design_weighting":
-            assert self.density is not None
-            density = (
-                np.array([weights @ self.density(g - node) for node in grid.nodes]) / weights.sum()
-            )
+            source = fit_behind(self.density)
+            given_x = self.density if source is None else source.under(weights)
+            assert given_x is not None
+            density = np.array([weights @ given_x(g - node) for node in grid.nodes]) / weights.sum()
         else:
             density = grid.density(
                 self.sample.counts.spread(u) * self.sample.sampling.size**-0.3, curve.mass
@@ -123,7 +124,7 @@ class Semiparametric(Refits):
         leverage = curve.leverage(sample)
         residuals = (sample.y - curve.binning @ curve.values) / np.sqrt(1 - leverage)
         unexplained = residuals
-        if self.method == "design_weighting":  # the known density does not adapt to the draw
+        if self.method == "design_weighting":  # the bids' density does not adapt to U's
             unexplained = sample.y - (g - sample.x[:, 0] > grid.low + self.anchor)
         own_intercept = self.coefficients.intercept
         sources = [
@@ -153,7 +154,12 @@ class Semiparametric(Refits):
         intercept = of_intercept[0] if own_intercept else masses.sum(axis=0) - low
         jacobian = CurveParams(intercept, of_theta.T, low, 0 * low, 0 * low, masses.T, moving.T)
         params = params._replace(intercept=own_intercept[0]) if own_intercept else params
-        return params, Influence(sparse.hstack(sources, format="csr"), pack(jacobian).T, known)
+        influence = Influence(sparse.hstack(sources, format="csr"), pack(jacobian).T, known)
+        if (source := fit_behind(self.density)) is not None:
+            # The density's error moves the masses just as the rows' own terms do.
+            noise = source.noise(curve.binning * (widths * unexplained)[:, None])
+            influence = summed(influence, noise.through(influence.jacobian @ of_masses.T))
+        return params, influence
 
     def _explained_by_covariates(self, g: np.ndarray, grid: Grid, curve: Curve) -> np.ndarray:
         """The variance removed by averaging the design density over the sample's own covariates."""
@@ -173,7 +179,7 @@ class Semiparametric(Refits):
             weights, refits = factors * self.sample.weights, self.coefficients.refits
             params = self._estimate(theta if ok else self.coefficients.theta, weights)[0]
             if ok and isinstance(refits, LeastSquares):
-                params = params._replace(intercept=refits.solve(weights)[0][0])
+                params = params._replace(intercept=refits.solve(weights).params[0])
             return pack(params)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

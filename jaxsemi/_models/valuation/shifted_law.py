@@ -1,6 +1,6 @@
 """The law of a threshold that the covariates only shift, with a parametric or estimated error."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,20 +10,38 @@ from scipy import sparse
 
 from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import IdentificationWarning, warn
-from jaxsemi._inference.algebra import membership
+from jaxsemi._inference.algebra import distinct, membership
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.valuation.threshold import Acceptance, InMoney, Moment
+from jaxsemi._models.valuation.tails import Unseen
+from jaxsemi._models.valuation.threshold import UNCLIPPED, Acceptance, Clip, InMoney, Moment
+from jaxsemi._models.valuation.zeros import from_zero
 from jaxsemi._runtime import fetch
 from jaxsemi._smoothing.binned import NODES
 
 _GROUPS = 512
+_GROUPS_EACH_WAY = 24  # when the chance of a zero is a second index
+_EVEN = np.linspace(0, 1, 2049)
 
 
 @program(static=1)
 def _terms(moment: Moment, params: Array, x: Array) -> Array:
     return moment.terms(params, x)
+
+
+@program(static=1)
+def _survival_curve(model: Acceptance, params: Array) -> tuple[Array, Array]:
+    """Increasing values of W - g that span the error's distribution, and the share above each."""
+    p = model.named(params)
+    if model.error == "curve":
+        points = -(p.low + p.step * np.arange(NODES))[::-1]
+    elif model.error == "spline":
+        span = model.law(params).shape.span("probit")
+        start, end = span.stretch(span.low), span.stretch(span.high)
+        points = span.at(start + (end - start) * _EVEN)
+    else:
+        points = p.intercept + abs(p.scale) * np.sinh(7 * _EVEN - 3.5)
+    return points, model.survival(params, points)
 
 
 class Population(NamedTuple):
@@ -57,62 +75,89 @@ class ShiftedLaw:
     def _everyone(self) -> Population:
         return Population(self.sample.x, self._members(np.arange(len(self.sample.y))))
 
+    def _bins(self, index: np.ndarray, count: int) -> np.ndarray:
+        """One for each value if there are few; else some of equal width and some of equal share."""
+        counts, even = self.sample.counts, np.linspace(0, 1, count)
+        if counts.written_out <= 2 * _GROUPS:
+            return distinct(index)[1]
+        edges = np.union1d(counts.quantile(index, even), index.min() + even * np.ptp(index))
+        return np.searchsorted(edges, index)
+
     @cached_property
     def _grouped(self) -> Population:
-        """The same, with rows of nearly equal g merged."""
-        x, shifts, counts = self.sample.x, self._shifts(self.sample.x), self.sample.counts
-        few = counts.written_out <= 2 * _GROUPS and np.ptp(shifts)
-        if self.acceptance.shift.function is not None or few:
+        """The same, with rows of nearly equal g, and nearly equal chances of a zero, merged."""
+        x, model = self.sample.x, self.acceptance
+        if model.shift.function is not None:
             return self._everyone
-        even = np.linspace(0, 1, _GROUPS)
-        edges = np.union1d(counts.quantile(shifts, even), shifts.min() + even * np.ptp(shifts))
-        members = self._members(np.unique(np.searchsorted(edges, shifts), return_inverse=True)[1])
+        bins = self._bins(self._shifts(x), _GROUPS_EACH_WAY if model.zero_terms > 1 else _GROUPS)
+        if model.zero_terms > 1:
+            bins = bins * len(x) + self._bins(model.zero_index(self.params, x), _GROUPS_EACH_WAY)
+        members = self._members(np.unique(bins, return_inverse=True)[1])
         return Population(members.T @ x / members.sum(axis=0)[:, None], members)
 
-    def _finite(self, moment: Moment) -> Moment:
-        """A parametric moment that does not exist is truncated at the highest bid."""
+    def has_moment(self, r: InMoney) -> bool:
+        """False if it is infinite, or so nearly that the far tails count."""
         if self.acceptance.error == "curve":
-            return moment
-        terms = np.abs(fetch(_terms(moment, self.params, self.sample.x[:1])))[0]
-        if np.isfinite(terms).all() and max(terms[0], terms[-1]) <= 1e-6 * terms.sum():
-            return moment
-        top = self.sample.x[:, 0].max()
-        warn(
-            "Under the fitted distribution this moment is infinite or nearly so. It is reported "
-            f"truncated at the highest bid, {np.exp(top) if moment.r.log else top:g}.",
-            IdentificationWarning,
-        )
-        return replace(moment, cap=float(top))
+            return True
+        terms = np.abs(fetch(_terms(Moment(self.acceptance, r), self.params, self.sample.x[:1])))[0]
+        at_zero = self.acceptance.floor is not None  # where the first term is a true mass
+        tails = max(0 if at_zero else terms[0], terms[-1])
+        return bool(np.isfinite(terms).all() and tails <= 1e-6 * terms.sum())
 
     def moment(
-        self, r: InMoney, x: np.ndarray | None, inference: Inference
+        self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip = UNCLIPPED
     ) -> tuple[np.ndarray, np.ndarray]:
-        response = ParametricResponse(self._finite(Moment(self.acceptance, r)), self.params)
+        limited = limits != UNCLIPPED
+        response = ParametricResponse(Moment(self.acceptance, r, limited), self.params)
+
+        def with_limits(rows: np.ndarray) -> np.ndarray:
+            return np.hstack([np.tile(limits, (len(rows), 1)), rows]) if limited else rows
+
         if x is not None:
-            return response.mean(x), response.variances(x, inference)
-        population = self._grouped if r.covariates is None else self._everyone
-        value, variance = population.average(response, inference)
+            return response.mean(with_limits(x)), response.variances(with_limits(x), inference)
+        rows, members = self._grouped if r.covariates is None else self._everyone
+        value, variance = Population(with_limits(rows), members).average(response, inference)
         return np.array([value]), np.array([variance])
 
-    def _thresholds(self) -> np.ndarray:
-        """Increasing values of W - g that span the error's distribution."""
-        p = self.acceptance.named(self.params)
-        if self.acceptance.error == "curve":
-            return -(p.low + p.step * np.arange(NODES))[::-1]
-        return p.intercept + abs(p.scale) * np.sinh(np.linspace(-3.5, 3.5, 2049))
+    @cached_property
+    def error_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        return fetch(_survival_curve(self.acceptance, self.params))
 
-    def curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        thresholds, first = self._thresholds(), self.sample.x[:1]
-        probe = np.repeat(first, len(thresholds), axis=0)
-        probe[:, 0] = self._shifts(first) + thresholds
-        curve = ParametricResponse(self.acceptance, self.params).mean(probe)
-        if x is not None:
-            return self._shifts(x)[:, None] + thresholds, np.tile(curve, (len(x), 1))
-        shifts, shares = self._shifts(self._grouped.x), self._grouped.members.sum(axis=0)
+    def _zero_factors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's chance of a positive value, and what it multiplies the error's curve by."""
+        model = self.acceptance
+        if model.floor is None:
+            return np.ones(len(x)), np.ones(len(x))
+        at_zero = np.column_stack([np.full(len(x), model.floor), x[:, 1:]])
+        positive = ParametricResponse(model, self.params).mean(at_zero)
+        if model.zero_terms and not model.truncated:
+            return positive, positive
+        kept = np.interp(model.floor - self._shifts(x), *self.error_curve)
+        return positive, positive / np.maximum(kept, 1e-300)
+
+    @cached_property
+    def _population_curve(self) -> tuple[np.ndarray, np.ndarray]:
+        (thresholds, curve), (rows, members) = self.error_curve, self._grouped
+        (positive, factors), shares = self._zero_factors(rows), members.sum(axis=0)
         low, high = self.sample.counts.quantile(self._shifts(self.sample.x), [0.005, 0.995])
         bids = thresholds + np.linspace(low, high, len(thresholds))
-        return bids[None], np.array(
-            [[shares @ np.interp(bid - shifts, thresholds, curve) for bid in bids]]
+        each = np.interp(bids - self._shifts(rows)[:, None], thresholds, curve)
+        return from_zero(
+            self.acceptance.floor,
+            bids[None],
+            (shares * factors @ each)[None],
+            shares[None] @ positive,
+        )
+
+    def curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        if x is None:
+            return self._population_curve
+        (thresholds, curve), (positive, factors) = self.error_curve, self._zero_factors(x)
+        return from_zero(
+            self.acceptance.floor,
+            self._shifts(x)[:, None] + thresholds,
+            np.outer(factors, curve),
+            positive,
         )
 
     def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
@@ -122,3 +167,19 @@ class ShiftedLaw:
         rows, members = self._grouped
         offered = (np.column_stack([np.full(len(rows), bid), rows[:, 1:]]) for bid in bids)
         return np.array([Population(x, members).average(response, inference)[1] for x in offered])
+
+    def beyond(self, seen: tuple[float, float], log: bool) -> Unseen:
+        """The people and the money outside a range of W - g."""
+        (thresholds, curve), (rows, members) = self.error_curve, self._grouped
+        weights, shifts = members.sum(axis=0) * self._zero_factors(rows)[1], self._shifts(rows)
+        middles, masses = (thresholds[1:] + thresholds[:-1]) / 2, -np.diff(curve)
+        held = np.clip(middles, *seen)
+        with np.errstate(over="ignore", invalid="ignore"):
+            money = masses * np.abs(np.exp(middles) - np.exp(held) if log else middles - held)
+        # Under a mass at zero, the answers do show where the distribution starts.
+        sides = np.array([(middles < held) & (self.acceptance.floor is None), middles > held])
+        factor = weights @ np.exp(shifts) if log else weights.sum()
+        (bids,), (accepting,) = self._population_curve
+        size = -np.diff(accepting) @ (np.exp(np.minimum(bids, 700)) if log else np.abs(bids))[1:]
+        money = factor * np.where(sides, money, 0).sum(axis=1)
+        return Unseen(weights.sum() * (sides @ masses), money, float(size))

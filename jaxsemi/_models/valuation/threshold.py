@@ -12,12 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._compile import program
+from jaxsemi._models.valuation.error_laws import ErrorLaw, ScaledError, SplineError
 from jaxsemi._smoothing.binned import NODES
 from jaxsemi._vectors import REST, SCALAR, unpack
-from jaxsemi.objectives._parametric import log_cdf
 
-# Nodes that reach far enough into a logistic tail to tell whether a moment exists.
-_EVEN = np.linspace(-6.4, 6.4, 513)
+LOG_OF_ZERO = -700.0  # a finite stand-in, below the log of any bid
+
+
+class Clip(NamedTuple):
+    """Where a threshold is held for a truncated moment, on the model's scale."""
+
+    bottom: float = -np.inf
+    top: float = np.inf
+
+
+UNCLIPPED = Clip()
 
 
 @dataclass(frozen=True)
@@ -35,6 +45,14 @@ class ScaleParams(NamedTuple):
     intercept: Any
     theta: Any  # g's
     scale: Any
+
+
+class SplineParams(NamedTuple):
+    intercept: Any
+    theta: Any
+    level: Any
+    knots: Any
+    log_slopes: Any
 
 
 class CurveParams(NamedTuple):
@@ -70,26 +88,70 @@ class InMoney:
 
 
 @dataclass(frozen=True)
+class Power:
+    exponent: float
+
+    def __call__(self, w: Array) -> Array:
+        return w ** (int(self.exponent) if self.exponent == int(self.exponent) else self.exponent)
+
+
+MEAN = Power(1)
+
+
+@program(static=1)
+def values_and_slopes(r: InMoney, w: Array, x: Array) -> tuple[Array, Array]:
+    return r.on_grid(w, x), r.on_grid(w, x, derivative=True)
+
+
+@dataclass(frozen=True)
 class Acceptance:
-    """P(W > bid | x). The error is a "probit", a "logit", or a "curve" on a grid."""
+    """P(W > bid | x).
+
+    The error is a "probit", a "logit", an "extreme_value", a "spline", or a "curve" on a grid.
+    With a `floor`, some people value the good at zero. They are those whose g - error is
+    negative, unless a logit with `zero_terms` picks them and the error describes the rest.
+    """
 
     shift: Shift
     error: str
+    knots: int = 0
+    floor: float | None = None  # zero, on the model's scale
+    zero_terms: int = 0  # their coefficients follow those that `shown` counts
+    truncated: bool = False  # whether the rest's law is that of g - error given that it is positive
+
+    @property
+    def shown(self) -> int:
+        """How many of the error's and g's parameters have a row in the table."""
+        return 1 + self.shift.count + (self.error not in ("curve", "spline"))
 
     def named(self, params: Any) -> Any:
+        params = params[np.delete(np.arange(len(params)), self.shown + np.arange(self.zero_terms))]
+        head = {"intercept": SCALAR, "theta": REST}
+        if self.error == "spline":
+            sizes = {"level": SCALAR, "knots": self.knots, "log_slopes": self.knots}
+            return unpack(SplineParams, params, **head, **sizes)
         if self.error != "curve":
-            return unpack(ScaleParams, params, intercept=SCALAR, theta=REST, scale=SCALAR)
+            return unpack(ScaleParams, params, **head, scale=SCALAR)
         grid = dict.fromkeys(("low", "step", "anchor"), SCALAR)
-        return unpack(
-            CurveParams, params, intercept=SCALAR, theta=REST, **grid, masses=NODES, curve=NODES
-        )
+        return unpack(CurveParams, params, **head, **grid, masses=NODES, curve=NODES)
 
-    def __call__(self, params: Array, x: Array) -> Array:
+    def law(self, params: Any) -> ErrorLaw:
+        """That of W - g, for any error but a curve."""
         p = self.named(params)
-        g = self.shift(p.theta, x[:, 1:])
+        if self.error == "spline":
+            return ErrorLaw("probit", SplineError(p.level, p.knots, p.log_slopes))
+        return ErrorLaw(self.error, ScaledError(p.intercept, p.scale))
+
+    def zero_index(self, params: Any, x: Any) -> Any:
+        logit = params[self.shown : self.shown + self.zero_terms]
+        return logit[0] + x[:, 1 : self.zero_terms] @ logit[1:]
+
+    def survival(self, params: Array, e: Array) -> Array:
+        """P(W - g > e), before any thought of zero."""
         if self.error != "curve":
-            return jnp.exp(log_cdf(self.error, (p.intercept + g - x[:, 0]) / p.scale))
-        position = jnp.clip((g - x[:, 0] - p.low) / p.step, 0, NODES - 1)
+            return jnp.exp(self.law(params).log_survival(e))
+        p = self.named(params)
+        position = jnp.clip((-e - p.low) / p.step, 0, NODES - 1)
         # A quadratic spline, so that effects, which are slopes, have a derivative too.
         nearest = jnp.round(jax.lax.stop_gradient(position)).astype(int)
         left, middle, right = (p.curve[jnp.clip(nearest + k, 0, NODES - 1)] for k in (-1, 0, 1))
@@ -98,34 +160,75 @@ class Acceptance:
             left * (0.5 - t) ** 2 / 2 + middle * (0.75 - t * t) + right * (0.5 + t) ** 2 / 2, 0, 1
         )
 
+    def __call__(self, params: Array, x: Array) -> Array:
+        bid, g = x[:, 0], self.shift(self.named(params).theta, x[:, 1:])
+        if self.floor is None:
+            return self.survival(params, bid - g)
+        if self.truncated:
+            past = self.law(params).log_survival
+            share = jnp.exp(past(jnp.maximum(bid, self.floor) - g) - past(self.floor - g))
+        else:
+            share = self.survival(params, bid - g)
+        if self.zero_terms:
+            positive = jax.nn.sigmoid(-self.zero_index(params, x))
+            share = positive * jnp.where(bid > self.floor, share, 1)
+        return jnp.where(bid < self.floor, 1, share)
+
 
 @dataclass(frozen=True)
 class Moment:
-    """E[r(W, x) | x], with W held below `cap` if one is given."""
+    """E[r(W, x) | x]. If it is `limited`, each row starts with the limits that W is held within."""
 
     acceptance: Acceptance
     r: InMoney
-    cap: float | None = None
+    limited: bool = False
+
+    def _curve_terms(self, params: Array, x: Array, g: Array, bottom: Any, top: Any) -> Array:
+        """r at an anchor, plus the integral of r' against the acceptance curve from there."""
+        p = self.acceptance.named(params)
+        w = g - p.low - p.step * jnp.arange(NODES)
+        start = self.r.on_grid(jnp.clip(g - p.low - p.anchor, bottom, top), x)
+        slopes = self.r.on_grid(jnp.clip(w, bottom, top), x, derivative=True)
+        return jnp.column_stack([start, p.masses * slopes * share_within(w, p.step, bottom, top)])
 
     def terms(self, params: Array, x: Array) -> Array:
-        p = self.acceptance.named(params)
-        g = self.acceptance.shift(p.theta, x[:, 1:])
-        if self.acceptance.error == "curve":
-            # r at an anchor, plus the integral of r' against the acceptance curve from there.
-            w = g[:, None] - p.low - p.step * jnp.arange(NODES)
-            start = self.r.on_grid(g[:, None] - p.low - p.anchor, x)
-            return jnp.column_stack([start, p.masses * self.r.on_grid(w, x, derivative=True)])
-        t = np.sinh(_EVEN * (1 if self.acceptance.error == "logit" else 0.53))
-        log_density = (
-            -np.logaddexp(t / 2, -t / 2) * 2 if self.acceptance.error == "logit" else -t * t / 2
-        )
-        masses = np.exp(log_density) * np.hypot(1, t)
-        w = (p.intercept + g)[:, None] + p.scale * t
-        return (
-            masses
-            / masses.sum()
-            * self.r.on_grid(w if self.cap is None else jnp.minimum(w, self.cap), x)
-        )
+        """What sums to the moment; for a smooth error, the first and last are the far tails."""
+        model, (bottom, top) = self.acceptance, np.array([[[-np.inf]], [[np.inf]]])
+        if self.limited:
+            bottom, top, x = x[:, :1], x[:, 1:2], x[:, 2:]
+        g = model.shift(model.named(params).theta, x[:, 1:])[:, None]
+        if model.floor is not None and not self.r.log:
+            bottom = jnp.maximum(bottom, jnp.zeros_like(g))
+        if model.error == "curve":
+            terms = self._curve_terms(params, x, g, bottom, top)
+        else:
+            law, moved = model.law(params), g if len(bottom) == len(g) else 0.0
+            given = law.log_survival(-g) if model.truncated else 0.0
+            points, masses = law.quadrature(bottom - moved, top - moved, given)
+            terms = masses * self.r.on_grid(jnp.clip(g + points, bottom, top), x)
+        if not model.zero_terms:
+            return terms
+        zero = jax.nn.sigmoid(model.zero_index(params, x))[:, None]
+        at_zero = zero * self.r.on_grid(jnp.broadcast_to(bottom, g.shape), x)
+        return jnp.column_stack([(1 - zero) * terms[:, :1], at_zero, (1 - zero) * terms[:, 1:]])
 
     def __call__(self, params: Array, x: Array) -> Array:
         return self.terms(params, x).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class MeanThreshold:
+    """E[W | x] for rows that hold no bid, with W held below `top` on the model's scale."""
+
+    moment: Moment
+    top: float
+
+    def __call__(self, params: Array, covariates: Array) -> Array:
+        before = [-np.inf, self.top] * self.moment.limited + [0.0]
+        lead = jnp.broadcast_to(np.array(before), (len(covariates), len(before)))
+        return self.moment(params, jnp.hstack([lead, covariates]))
+
+
+def share_within(w: Any, step: Any, bottom: Any, top: Any) -> Any:
+    """How much of a cell of width `step` about `w` lies between two limits."""
+    return (w + step / 2).clip(bottom, top) / step - (w - step / 2).clip(bottom, top) / step

@@ -1,140 +1,153 @@
-"""Turnbull's estimator for single answers."""
+"""Turnbull's estimator for single answers, and as a method of `valuation`."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
-import jax
 import numpy as np
-from jax import Array
-from scipy.special import chdtrc
 
-from jaxsemi._compile import program
+from jaxsemi._data.parsing import read_formula
+from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
-from jaxsemi._inference.algebra import membership
-from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.resampling import Resampler
-from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.valuation.bids import (
-    are_continuous,
-    count_levels,
-    describe_truncation,
-    review_trend,
+from jaxsemi._models.valuation.answers import answers_sample, has_limits, limits_of, without_zeros
+from jaxsemi._models.valuation.bids import are_continuous, count_levels, review_trend
+from jaxsemi._models.valuation.cells import averaged_steps, find_cells
+from jaxsemi._models.valuation.step_law import StepLaw, floor_below
+from jaxsemi._models.valuation.steps import (
+    Steps,
+    distinct_limits,
+    steps_from_answers,
+    steps_from_intervals,
 )
-from jaxsemi._models.valuation.turnbull_result import StepLaw, TurnbullResult
-from jaxsemi._runtime import bucket, fetch, pad
-from jaxsemi._smoothing.isotonic import pool_adjacent
+from jaxsemi._models.valuation.tails import MANY_PEOPLE, Tail, describe_truncation, matters
+from jaxsemi._models.valuation.threshold import MEAN, InMoney
+from jaxsemi._models.valuation.turnbull_result import TurnbullResult
+from jaxsemi._report.result import Result
 from jaxsemi._types import Data, PerRow
 
-_MOST_REPORTED = 100
 
-
-@program()
-def _falling(sums: Array, weights: Array) -> Array:
-    return -jax.vmap(pool_adjacent)(-sums, weights)
-
-
-@dataclass(frozen=True)
-class Answers(Refits):
-    level: np.ndarray  # each row's rank among the bids
-    y: np.ndarray
-    weights: np.ndarray
-    reported: np.ndarray | slice
-
-    def shares(self, multipliers: np.ndarray) -> np.ndarray:
-        """Acceptance at each level, pooled until it falls, for each resample."""
-        levels = self.level.max() + 1
-        totals = (
-            np.array([np.bincount(self.level, w * c) for c in multipliers])
-            for w in (self.weights * self.y, self.weights)
-        )
-        return (
-            fetch(_falling(*(pad(a, bucket(levels, 32), axis=1) for a in totals)))[:, :levels] + 0.0
-        )
-
-    def resampler(self) -> Resampler:
-        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return self.shares(multipliers)[:, self.reported], np.ones(len(multipliers), bool)
-
-        return Resampler(refit, len(self.y))
-
-
-def floor_below(bids: np.ndarray) -> float:
-    """The least possible threshold: zero, unless a bid shows that it can be lower."""
-    return min(0.0, float(np.nextafter(bids[0] - 1e-12 * np.ptp(bids), -np.inf)))
-
-
-def step_result(sample: Sample, bids: np.ndarray, found: Estimate, **fields: Any) -> TurnbullResult:
-    shares, found = found.values, replace(found, names=[f"{level:.12g}" for level in bids])
-    truncation = describe_truncation(
-        1 - shares[0] if bids[0] < 0 else 0.0, shares[-1], bids[0], bids[-1]
+def _truncation(law: StepLaw, inference: Inference) -> str | None:
+    bids, shares, beyond = law.knots, np.append(1, law.shares), law.share_beyond
+    mean, gradient = law.moment(InMoney(MEAN, False), "lower", bids[-1])
+    # The tail is taken to go on falling as it did from the last bid that twice as many accept.
+    before = np.flatnonzero(shares >= min(2 * beyond, 1))[-1]
+    decay = (bids[-1] - bids[before]) / np.log(max(shares[before] / beyond, 2)) if beyond else 0.0
+    money, error = (
+        Tail(beyond, decay).money(bids[-1], False, 1),
+        inference.variances(gradient[None]) ** 0.5,
     )
-    if truncation:
+    tails = [("above", bids[-1], beyond)] * bool(
+        beyond > MANY_PEOPLE or matters(money, mean, error.item())
+    )
+    tails += [("below", bids[1], 1 - shares[1])] * bool(bids[1] < 0 and 1 - shares[1] > MANY_PEOPLE)
+    return describe_truncation(tails)
+
+
+def step_result(
+    sample: Sample, steps: Steps, law: StepLaw | None = None, **fields: Any
+) -> TurnbullResult:
+    law = law or StepLaw.of(steps, floor_below(steps.bids))
+    found = replace(steps.estimate, names=[f"{level:.12g}" for level in steps.bids])
+    inference = Inference.of(sample.sampling, found, "influence functions")
+    if truncation := _truncation(law, inference):
         warn(truncation, IdentificationWarning)
     return TurnbullResult(
+        converged=steps.converged,
+        objective=steps.loss,
         _sample=sample,
-        _inference=Inference.of(sample.sampling, found, "influence functions"),
-        _law=StepLaw(bids, shares, floor_below(bids)),
+        _inference=inference,
+        _law=law,
         _truncation=truncation,
+        _answers=not has_limits(sample),
         **fields,
     )
 
 
-def _review_pooling(bid: str, answers: Answers, shares: np.ndarray, sampling: Sampling) -> None:
-    mass = np.bincount(answers.level, answers.weights)
-    raw = np.bincount(answers.level, answers.weights * answers.y) / mass
-    effective = mass**2 / np.bincount(
-        answers.level, answers.weights * sampling.per_copy(answers.weights)
+def _not_one_bid(names: list[str]) -> DataError:
+    return DataError(
+        "turnbull takes one numeric bid column and nothing else, as in 'yes ~ bid', not "
+        f"{quoted(names)}. For covariates or a log bid, use valuation."
     )
-    misfit = effective @ ((raw - shares) ** 2 / np.maximum(shares * (1 - shares), 1e-12))
-    if chdtrc(len(raw) - 1, misfit) < 0.01:
-        warn(
-            f"Acceptance rises with the bid {bid!r} over part of its range, by more than chance "
-            "explains. Those bids were pooled; check that they were assigned at random.",
-            IdentificationWarning,
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class TurnbullOptions(Options):
     bid: str | None = None  # given by `valuation`, whose sample may have covariates too
+    zero: PerRow = None
+
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
+        if self.zero is None:
+            return super().sample(formula, data, rows)
+        table = as_frame(data)
+        right = read_formula(formula, table)[1]
+        if len(right.variables) != 1 or list(right.expressions) != right.variables:
+            raise _not_one_bid(list(right.expressions))
+        answer = f"{formula.partition('~')[0]} ~ 1"
+        return answers_sample(answer, table, rows, right.variables[0], False, self.zero)
+
+    def for_refits(self, result: Result) -> Self:
+        return replace(self, zero=None)  # the sample has the marks
+
+    def _review(self, sample: Sample, bid: str, cells: np.ndarray | None, steps: Steps) -> None:
+        """Whether acceptance falls with the bid, within cells, as single answers must show."""
+        offered = sample.frame[bid].to_numpy(float)
+        levels, net = len(np.unique(offered)), offered
+        if cells is not None:
+            net = (
+                offered
+                - (
+                    np.bincount(cells, sample.weights * offered)
+                    / np.bincount(cells, sample.weights)
+                )[cells]
+            )
+        if (
+            review_trend(bid, net, sample)
+            and not are_continuous(levels)
+            and steps.pooling_pvalue < 0.01
+        ):
+            warn(
+                f"Acceptance rises with the bid {bid!r} over part of its range, by more than "
+                "chance explains. Those bids were pooled; check that they were assigned at random.",
+                IdentificationWarning,
+            )
 
     def fit(self, sample: Sample) -> TurnbullResult:
         if self.bid is None and (
             len(sample.names) != 1 or sample.names != sample.encoder.variables
         ):
-            raise DataError(
-                "turnbull takes one numeric bid column and nothing else, as in 'yes ~ bid', not "
-                f"{quoted(sample.names)}. For covariates or a log bid, use valuation."
-            )
+            raise _not_one_bid(sample.names)
         bid = self.bid or sample.names[0]
-        offered = sample.frame[bid].to_numpy(float)
-        levels = count_levels(bid, offered)
-        bids, level = np.unique(offered, return_inverse=True)
-        answers = Answers(level, sample.y, sample.weights, slice(None))
-        shares = answers.shares(np.ones((1, len(level))))[0]
-        if review_trend(bid, offered, sample) and not are_continuous(levels):
-            _review_pooling(bid, answers, shares, sample.sampling)
 
-        # A pooled block is one proportion, with that proportion's sampling error.
-        steps = np.diff(shares) < 0
-        block = np.append(0, np.cumsum(steps))
-        own, fitted = block[level], shares[level]
-        scores = sample.weights * (sample.y - fitted) / np.bincount(own, sample.weights)[own]
-        kept = np.append(True, steps) | np.append(steps, True) | (levels <= _MOST_REPORTED)
-        influence = Influence(membership(own, scores), np.eye(block[-1] + 1)[block[kept]])
+        def steps_of(rows: Sample) -> Steps:
+            if has_limits(rows):
+                return steps_from_intervals(rows)
+            return steps_from_answers(rows, rows.frame[bid].to_numpy(float))
+
+        if has_limits(sample):
+            levels = len(distinct_limits(*limits_of(sample)))
+        else:
+            levels = count_levels(bid, sample.frame[bid].to_numpy(float))
+        cells, details = find_cells(sample, bid), {"Bids": f"{bid}, {levels} levels"}
+        law, steps = (
+            (None, steps_of(sample)) if cells is None else averaged_steps(sample, cells, steps_of)
+        )
+        if not has_limits(sample):
+            self._review(sample, bid, cells, steps)
+        elif "second_answer" not in sample.extras and cells is None:
+            self._review(without_zeros(sample), bid, None, steps)
+        if cells is not None:
+            details["Cells"] = f"{cells.max() + 1}, averaged by their shares"
         return step_result(
             sample,
-            bids[kept],
-            Estimate([], shares[kept], influence, replace(answers, reported=kept)),
+            steps,
+            law,
             model="Turnbull",
-            converged=True,
-            objective=sample.log_loss(fitted),
             _bid=bid,
             _cell=self if self.bid else None,
-            _details={"Bids": f"{bid}, {levels} levels"},
+            _details=details,
         )
 
 
@@ -142,6 +155,7 @@ def turnbull(
     formula: str,
     data: Data,
     *,
+    zero: PerRow = None,
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
@@ -153,6 +167,7 @@ def turnbull(
 
     Args:
         formula: The answer and the bid alone, as in "yes ~ bid".
+        zero: A column that is true for the people known to value the good at zero.
         weights: Survey weights, as a column or array. The rest is as for `sls`.
     """
     return estimate(turnbull, TurnbullOptions, locals())

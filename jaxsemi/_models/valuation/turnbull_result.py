@@ -1,7 +1,7 @@
 """The result of Turnbull's estimator: acceptance at a few bids, and what follows from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,57 +9,13 @@ import pandas as pd
 
 from jaxsemi._data.table import as_frame, as_numbers, get_column, select_columns
 from jaxsemi._errors import DataError, require_choice, warn_unused
-from jaxsemi._inference.inference import Inference
-from jaxsemi._models.valuation.result import MEAN, ThresholdResult, values_and_slopes
-from jaxsemi._models.valuation.threshold import InMoney
+from jaxsemi._models.valuation.step_law import PLACES, StepLaw
+from jaxsemi._models.valuation.threshold import MEAN, InMoney
+from jaxsemi._models.valuation.threshold_result import At, ThresholdResult
 from jaxsemi._report.result import Procedure, with_features
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import fetch, in_float64
+from jaxsemi._runtime import in_float64
 from jaxsemi._types import Data
-
-_KINDS = ("lower", "interpolated", "upper")
-
-
-@dataclass(frozen=True)
-class StepLaw:
-    """P(W > bid) at increasing bids, joined by straight lines, and 1 at `floor`."""
-
-    bids: np.ndarray
-    shares: np.ndarray
-    floor: float
-
-    @property
-    def knots(self) -> np.ndarray:
-        return np.append(self.floor, self.bids)
-
-    def moment(
-        self,
-        r: InMoney,
-        _x: np.ndarray | None,
-        inference: Inference,
-        kind: str = "lower",
-        top: float | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """With each gap's mass at its lower end, spread evenly, or at its upper end."""
-        knots = np.append(self.knots, self.bids[-1] if top is None else top)
-        within = {"lower": [0.0], "upper": [1.0], "interpolated": (np.arange(64) + 0.5) / 64}[kind]
-        w = knots[:-1, None] + np.diff(knots)[:, None] * np.asarray(within)
-        values = (
-            w if r.function == MEAN else fetch(values_and_slopes(r, w, np.zeros((len(w), 1))))[0]
-        )
-        steps = np.diff(values.mean(axis=1))
-        return np.array([values[0].mean() + steps @ self.shares]), inference.variances(steps[None])
-
-    def curves(self, _x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        return self.knots[None], np.append(1.0, self.shares)[None]
-
-    def variances(
-        self, bids: np.ndarray, _x: np.ndarray | None, inference: Inference
-    ) -> np.ndarray:
-        picks = np.array(
-            [np.interp(bids, self.knots, unit) for unit in np.eye(len(self.knots))[1:]]
-        )
-        return inference.variances(picks.T)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -72,10 +28,12 @@ class TurnbullResult(ThresholdResult):
     # From `valuation`, intervals span all that the bounds allow, and `at` picks out a cell.
     _cell: Procedure | None = None
 
-    def _per_row(self, at: Data | None, compute: Callable[[None], pd.DataFrame]) -> pd.DataFrame:
+    def _per_row(self, at: At, compute: Callable[[None], pd.DataFrame]) -> pd.DataFrame:
         """With no covariates, every row of `at` has the population's answer."""
         found = compute(None)
-        index = found.index if at is None else as_frame(at).index
+        if isinstance(at, str):
+            require_choice("at", at, ["mean"])
+        index = found.index if at is None or isinstance(at, str) else as_frame(at).index
         return found.iloc[[0] * len(index)].set_axis(index)
 
     def _fit_cell(self, variables: list[str], values: tuple[Any, ...]) -> "TurnbullResult":
@@ -86,11 +44,17 @@ class TurnbullResult(ThresholdResult):
             raise DataError(
                 f"Too few sampled rows have {cell} to bound their thresholds. Use method='logit'."
             )
-        return self._cell.fit(sample.subset(rows))
+        fit = self._cell.fit(sample.subset(rows))
+        if self._law.witnesses is None:  # a result stored without them keeps its intervals
+            fit = replace(fit, _law=replace(fit._law, witnesses=None))
+        return fit
 
-    def _by_cell(
-        self, at: Data | None, report: Callable[["TurnbullResult"], pd.DataFrame]
-    ) -> pd.DataFrame:
+    def _by_cell(self, at: At, report: Callable[["TurnbullResult"], pd.DataFrame]) -> pd.DataFrame:
+        if isinstance(at, str):
+            raise DataError(
+                "Turnbull's estimator has no model of the covariates, and so nothing at their "
+                "mean. Give at= a table of cells, or omit it."
+            )
         variables = [name for name in self._sample.frame if name != self._bid]
         rows = select_columns(as_frame(at), variables)
         found = {
@@ -99,22 +63,37 @@ class TurnbullResult(ThresholdResult):
         }
         return pd.concat([found[key] for key in rows.itertuples(index=False)]).set_axis(rows.index)
 
-    def _has_cells(self, at: Data | None) -> bool:
+    def _has_cells(self, at: At) -> bool:
         return at is not None and self._sample.frame.shape[1] > 1
 
     def _bound(self, r: InMoney, kind: str, top: float | None, alpha: float) -> pd.DataFrame:
-        require_choice("kind", kind, _KINDS)
-        if top is not None and not self._law.bids[-1] <= top < np.inf:
-            raise DataError(
-                f"top={top!r} must be finite and at least the highest bid, {self._law.bids[-1]:g}."
-            )
-        return self._inference.table(*self._law.moment(r, None, self._inference, kind, top), alpha)
+        require_choice("kind", kind, PLACES)
+        law = self._law
+        if top is not None and not law.floor < top < np.inf:
+            raise DataError(f"top={top!r} must be finite, and above {law.floor:.6g}.")
+        value, gradient = law.moment(r, kind, law.bids[-1] if top is None else top)
+        table = self._inference.table(
+            np.array([value]), self._inference.variances(gradient[None]), alpha
+        )
+        below, above = np.hypot(value - table["lower"].item(), law.room(gradient, alpha))
+        name = f"{'mean' if r.function == MEAN else 'moment'}, {kind}" + " bound" * (
+            kind != "interpolated"
+        )
+        if top is not None and (top < law.bids[-1] or kind != "lower"):
+            name += f", truncated at {top:g}"
+        elif top is None and kind != "lower" and law.share_beyond > 0:
+            name += ", truncated"
+        return table.assign(lower=value - below, upper=value + above).rename_axis(columns=name)
+
+    def _room(self, alpha: float) -> tuple[Any, Any]:
+        below, above = self._law.room_at_knots(alpha)
+        return below, above
 
     @in_float64
     def moment(
         self,
         r: Any,
-        at: Data | None = None,
+        at: At = None,
         *,
         kind: str = "lower",
         top: float | None = None,
@@ -126,9 +105,8 @@ class TurnbullResult(ThresholdResult):
         wrapped = self._in_money(r)
         if wrapped.covariates is not None:
             raise DataError("Turnbull's estimator has no model of covariates. Use r(w) alone.")
-        warn_unused(
-            ["top"] * (top is not None and kind == "lower" and not self._cell), "on the lower bound"
-        )
+        if top is not None and top >= self._law.bids[-1] and kind == "lower" and not self._cell:
+            warn_unused(["top"], "on the lower bound")
         if top is None and (kind != "lower" or self._cell is not None):
             self._warn_if_truncated()
         table = self._bound(wrapped, kind, top, alpha)
@@ -139,7 +117,7 @@ class TurnbullResult(ThresholdResult):
 
     def mean(
         self,
-        at: Data | None = None,
+        at: At = None,
         *,
         kind: str = "lower",
         top: float | None = None,
@@ -150,7 +128,7 @@ class TurnbullResult(ThresholdResult):
         Args:
             kind: "lower" (the usual Turnbull mean), "upper" or "interpolated".
             top: The highest possible threshold. Without it, the upper bound and the
-                interpolation are truncated at the highest bid.
+                interpolation are truncated at the highest bid. Below that bid it truncates all.
         """
         return self.moment(MEAN, at, kind=kind, top=top, alpha=alpha)
 
@@ -164,7 +142,7 @@ class TurnbullResult(ThresholdResult):
             table["upper"] = knots[np.searchsorted(knots, table["upper"])]
         return table, unreached
 
-    def quantile(self, q: float, at: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def quantile(self, q: float, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The q-quantile of the threshold, by straight lines between the bids."""
         if self._has_cells(at):
             return self._by_cell(at, lambda cell: cell.quantile(q, alpha=alpha))
@@ -187,28 +165,23 @@ class TurnbullResult(ThresholdResult):
             ]
         return pd.Series(shares, rows.index, name=sample.outcome)
 
+    def _means(self, alpha: float) -> dict[str, pd.DataFrame]:
+        means = [self._bound(InMoney(MEAN, False), kind, None, alpha) for kind in PLACES]
+        if self._top is not None:
+            means += [self._bound(InMoney(MEAN, False), kind, self._top, alpha) for kind in PLACES]
+        return {str(mean.columns.name): mean for mean in means}
+
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
-        means = [self._bound(InMoney(MEAN, False), kind, None, alpha) for kind in _KINDS]
-        cut = ", truncated" if self._law.shares[-1] > 0 else ""
-        names = [
-            "mean, lower bound",
-            f"mean, interpolated{cut}",
-            f"mean, upper bound{cut}",
-            "median",
-        ]
-        shares = (
-            self.tidy(alpha)
-            .assign(statistic=np.nan, p_value=np.nan)
-            .rename(lambda bid: f"P(W > {bid})")
-        )
-        return with_features(shares, [*means, self._quantile(0.5, None, alpha)[0]], names)
+        shares = self.tidy(alpha).assign(statistic=np.nan, p_value=np.nan)
+        return with_features(shares.rename(lambda bid: f"P(W > {bid})"), self._features(alpha))
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        table = super()._table(alpha)
-        return table.assign(**table[["lower", "upper"]].clip(0, 1))
+        table, (below, above) = super()._table(alpha), self._room(alpha)
+        ends = {"lower": table["lower"] - below[1:], "upper": table["upper"] + above[1:]}
+        return table.assign(**{name: end.clip(0, 1) for name, end in ends.items()})
 
     def _plotted_bids(self) -> np.ndarray:
         return self._law.knots
 
-    def _raw_shares(self) -> tuple[np.ndarray, np.ndarray] | None:
-        return super()._raw_shares() if self._answers else None
+    def _points(self) -> tuple[np.ndarray, np.ndarray, str] | None:
+        return super()._points() if self._answers else None

@@ -1,0 +1,269 @@
+"""From a survey's columns to a sample, with the interval in which each threshold lies."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsemi._data.formula import evaluate_outcome
+from jaxsemi._data.outcome import binary_outcome
+from jaxsemi._data.parsing import Side, read_formula
+from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._data.table import as_numbers, frame_of, get_column, is_text, row_values
+from jaxsemi._errors import DataError, quoted
+from jaxsemi._inference.counts import Counts
+from jaxsemi._types import PerRow
+
+NO_ANSWER = -1.0
+
+
+def refuse_rows(wrong: np.ndarray, labels: pd.Index, cause: str, remedy: str) -> None:
+    if wrong.any():
+        count = f"{wrong.sum():,} rows" if wrong.sum() > 1 else "1 row"
+        raise DataError(f"{cause} in {count}: {quoted(labels[wrong])}. {remedy}.")
+
+
+def bid_columns(bid: Any) -> list[str]:
+    names = [bid] if isinstance(bid, str) else list(bid) if np.iterable(bid) else []
+    if (
+        not names
+        or not all(isinstance(name, str) for name in names)
+        or len(set(names)) < len(names)
+    ):
+        raise DataError(
+            "bid= must be the name of the column of bids, or a list with one name for each answer."
+        )
+    return names
+
+
+def _outcome_columns(left: Side, table: pd.DataFrame) -> list[pd.Series]:
+    """Each term on the left of the tilde, with its gaps."""
+    variables, found = frame_of(left.columns(table), pd.RangeIndex(len(table))), []
+    for term in left.terms:
+        read = [left.expressions[f.expr] for f in term.factors if f.expr in left.expressions]
+        rows = variables.dropna(subset=[name for e in read for name in e.variables])
+        values = evaluate_outcome(left, term, rows, Counts(len(rows))) if len(rows) else pd.Series()
+        found.append(values.reindex(variables.index).set_axis(table.index).rename(str(term)))
+    return found
+
+
+def _as_answers(columns: list[pd.Series]) -> tuple[np.ndarray, str]:
+    """(columns, rows) of 1, 0 or NaN, all in one coding; and the level that became 1."""
+    given = [column.dropna().infer_objects() for column in columns]
+    given = [c.astype(float) if not is_text(c) else c for c in given if len(c)]
+    if len({str(column.dtype) for column in given}) > 1:
+        given = [column.astype(str) for column in given]
+    name, present = " + ".join(str(c.name) for c in columns), np.array([c.notna() for c in columns])
+    if not present[0].any():
+        raise DataError(f"Column {columns[0].name!r} holds no answers. Check the data.")
+    answers = np.full(present.shape, np.nan)
+    answers[present], success = binary_outcome(pd.concat(given).rename(name))
+    return answers, success
+
+
+def _amounts(table: pd.DataFrame, name: str) -> np.ndarray:
+    column, values = get_column(table, name), np.full(len(table), np.nan)
+    values[column.notna().to_numpy()] = as_numbers(column.dropna())
+    return values
+
+
+def as_limits(column: pd.Series, open_end: float) -> np.ndarray:
+    numbers = pd.to_numeric(column.astype(object) if is_text(column) else column, errors="coerce")
+    if (stray := numbers.isna() & column.notna()).any():
+        raise DataError(
+            f"{column.name!r} holds {column[stray].iloc[0]!r}. Use numbers, and NaN for an open "
+            "end."
+        )
+    return numbers.astype(float).fillna(open_end).to_numpy()
+
+
+def with_zeros(
+    table: pd.DataFrame, zero: PerRow, lower: np.ndarray, upper: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The limits and any marks of zero, as a sample's extras. Who would pay need have no mark."""
+    if zero is None:
+        return {"lower": lower, "upper": upper}
+    column, labels = row_values(table, "zero", zero), table.index
+    given, marks = column.dropna().infer_objects(), np.where(lower > 0, 0.0, np.nan)
+    present = column.notna().to_numpy()
+    marks[present] = binary_outcome(given)[0] if is_text(given) else as_numbers(given)
+    if not np.isin(marks[present], (0, 1)).all() or not (marks == 1).any():
+        raise DataError(
+            f"Column {column.name!r} must be 1 or true for those who value the good at zero, and 0 "
+            "or false for the rest. If there are none, omit zero=."
+        )
+    marked, name = marks == 1, repr(column.name)
+    refuse_rows(
+        np.isnan(marks) & np.isfinite(upper), labels,
+        f"{name} is missing for someone who accepted no amount",
+        "Mark them as 0 or 1: to leave out only such people would raise every estimate",
+    )  # fmt: skip
+    refuse_rows(
+        marked & (lower > 0), labels,
+        f"The answers contradict {name}, which marks a zero though an amount was accepted,",
+        "Correct or drop those rows",
+    )  # fmt: skip
+    refuse_rows(
+        ~marked & (upper <= 0), labels,
+        f"The answers contradict {name}, which marks a positive value though it is at most zero,",
+        "Correct or drop those rows",
+    )  # fmt: skip
+    return {
+        "lower": np.where(marked, -np.inf, np.maximum(lower, 0)),
+        "upper": np.where(marked, 0.0, upper),
+        "zero": marked,
+    }
+
+
+def _require_positive(amounts: np.ndarray, name: str, why: str, remedy: str) -> None:
+    if (amounts <= 0).any():
+        raise DataError(
+            f"Column {name!r} has {(amounts <= 0).sum():,} bids that are not positive, and {why} "
+            f"needs positive ones. Drop those rows, or {remedy}."
+        )
+
+
+def _limits_of_answers(
+    answers: np.ndarray, amounts: np.ndarray, names: Sequence[str], labels: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """The highest bid accepted and the lowest refused."""
+    usable = ~np.isnan(answers[0] + amounts[0])
+    for name, answer, amount in list(zip(names, answers, amounts, strict=True))[1:]:
+        unpriced = usable & ~np.isnan(answer) & np.isnan(amount)
+        remedy = "Fill in the bid, or clear the answer if the question was not asked"
+        refuse_rows(unpriced, labels, f"The bid {name!r} is missing beside an answer", remedy)
+    lower = np.where(usable & (answers == 1), amounts, -np.inf).max(axis=0)
+    upper = np.where(usable & (answers == 0), amounts, np.inf).min(axis=0)
+    refuse_rows(
+        lower >= upper, labels,
+        f"The answers to {quoted(names)} contradict each other, accepting a bid no lower than one "
+        "that was refused,",
+        "Check that answers and bids are in the same order; then correct or drop those rows",
+    )  # fmt: skip
+    return lower, upper
+
+
+def answers_sample(
+    formula: str, table: pd.DataFrame, rows: RowOptions, bid: Any, log: bool, zero: PerRow
+) -> Sample:
+    """The first answer is the outcome, and its bid the first regressor, as predictions need."""
+    names = bid_columns(bid)
+    amounts = np.array([_amounts(table, name) for name in names])
+    reserved = [*names, *[zero] * isinstance(zero, str)]
+    left, right = read_formula(formula, table, reserved)
+    for name, amount in zip(names, amounts, strict=True):
+        if log:
+            _require_positive(amount, name, "a log model", "fit the bid in levels")
+        if name in right.variables:
+            raise DataError(
+                f"The bid {name!r} is also among the covariates. Remove it from the formula."
+            )
+    if len(left.terms) != len(names):
+        raise DataError(
+            f"The formula {formula!r} has {len(left.terms)} outcomes, but bid= names {len(names)}. "
+            "Give each answer its bid, as in 'yes1 + yes2 ~ x' with bid=['bid1', 'bid2']."
+        )
+    outcome, _, covariates = formula.partition("~")
+    term = f"np.log(`{names[0]}`)" if log else f"`{names[0]}`"
+    formula = f"{outcome} ~ {term} + {covariates}"
+    if len(names) == 1 and zero is None:
+        return build_sample(formula, table, rows, intercept=False, reserved=reserved)
+
+    if rows.trials is not None:
+        raise DataError(
+            "trials= is for one yes or no in each row. With follow-up answers or zero=, give each "
+            "pattern of answers a row, and its count in frequencies=."
+        )
+    columns = _outcome_columns(left, table)
+    answers, success = _as_answers(columns)
+    accepted_unpriced = (answers[0] == 1) & np.isnan(amounts[0])
+    extras = with_zeros(table, zero, *_limits_of_answers(answers, amounts, names, table.index))
+    if zero is not None:
+        _require_positive(amounts[~np.isnan(answers)], names[0], "zero=", "omit zero=")
+        # Those who would pay nothing are often shown no bid, and would refuse any.
+        known = extras["zero"] & ~accepted_unpriced
+        answers[0, known], unasked = 0, known & np.isnan(amounts[0])
+        if unasked.any():
+            table = table.assign(**{names[0]: np.where(unasked, np.nanmax(amounts[0]), amounts[0])})
+    if len(names) > 1:
+        extras["second_answer"] = np.nan_to_num(answers[1], nan=NO_ANSWER)
+        extras["second_bid"] = np.nan_to_num(amounts[1])
+    first = pd.Series(answers[0], table.index, name=columns[0].name)
+    sample = build_sample(
+        formula, table, rows, intercept=False, extras=extras, reserved=reserved, outcome=first
+    )
+    return replace(sample, outcome=" + ".join(str(c.name) for c in columns), success=success)
+
+
+def intervals_sample(
+    formula: str, table: pd.DataFrame, rows: RowOptions, log: bool, zero: PerRow
+) -> Sample:
+    """Its regressors are the covariates alone, and its outcome a point of each interval."""
+    reserved = [zero] * isinstance(zero, str)
+    left, labels = read_formula(formula, table, reserved)[0], table.index
+    if len(left.terms) != 2:
+        raise DataError(
+            f"The formula {formula!r} must have two outcomes, each interval's limits, as in "
+            "'low + high ~ x'."
+        )
+    low, high = _outcome_columns(left, table)
+    lower, upper = as_limits(low, -np.inf), as_limits(high, np.inf)
+    refuse_rows(
+        (lower > upper) | (lower == np.inf) | (upper == -np.inf), labels,
+        f"The lower limit {low.name!r} lies above the upper limit {high.name!r}",
+        "Name the lower one first; then correct or drop those rows",
+    )  # fmt: skip
+    answered, extras = (
+        np.isfinite(lower) | np.isfinite(upper),
+        with_zeros(table, zero, lower, upper),
+    )
+    if log and zero is None:
+        cause = f"A log model needs positive thresholds, but {high.name!r} is at most zero"
+        refuse_rows(upper <= 0, labels, cause, "Mark those people with zero=, or fit in levels")
+    point = np.where(np.isfinite(extras["upper"]), extras["upper"], extras["lower"])
+    point = np.where(answered | extras.get("zero", False), point, np.nan)
+    outcome = pd.Series(point, labels, name=f"{low.name} + {high.name}")
+    return build_sample(
+        formula,
+        table,
+        rows,
+        intercept=False,
+        binary=False,
+        extras=extras,
+        reserved=reserved,
+        outcome=outcome,
+    )
+
+
+def with_blank_bid(sample: Sample) -> Sample:
+    """A sample of intervals as the laws take it, with a first column where a bid would be."""
+    encoder = replace(sample.encoder, names=["bid", *sample.encoder.names])
+    return replace(sample, x=np.column_stack([np.zeros(len(sample.y)), sample.x]), encoder=encoder)
+
+
+def has_limits(sample: Sample) -> bool:
+    return "lower" in sample.extras
+
+
+def zeros_of(sample: Sample) -> np.ndarray | None:
+    return sample.extras["zero"].to_numpy(bool) if "zero" in sample.extras else None
+
+
+def without_zeros(sample: Sample) -> Sample:
+    zero = zeros_of(sample)
+    return sample if zero is None else sample.subset(~zero)
+
+
+def limits_of(sample: Sample, log: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Each threshold is above the first and at most the second; in logs, if the model is."""
+    if not has_limits(sample):
+        bids, accepted = sample.x[:, 0], sample.y > 0.5
+        return np.where(accepted, bids, -np.inf), np.where(accepted, np.inf, bids)
+    lower, upper = (sample.extras[name].to_numpy() for name in ("lower", "upper"))
+    if not log:
+        return lower, upper
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(lower, 0)), np.log(upper)

@@ -1,0 +1,233 @@
+"""The likelihood of interval answers as compiled programs, and solving it under any weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsemi._compile import program
+from jaxsemi._errors import NoEstimateError
+from jaxsemi._inference.estimate import Refits
+from jaxsemi._inference.resampling import Resampler
+from jaxsemi._models.valuation.coefficients import shift_and_slopes
+from jaxsemi._models.valuation.error_laws import ErrorLaw, ScaledError, SplineError
+from jaxsemi._models.valuation.threshold import Acceptance, ScaleParams, SplineParams
+from jaxsemi._runtime import fetch, pad, put_rows
+from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize, over_batch
+from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi.objectives._intervals import interval_losses
+
+_BLOCK = 2**16  # rows at a time, as each has a score for every knot
+
+
+class Brackets(NamedTuple):
+    """Each row's limits on the model's scale, and its covariates."""
+
+    lower: Any
+    upper: Any
+    covariates: Any
+
+    def placed(self, rows: slice = slice(None)) -> "Brackets":
+        return Brackets(*(put_rows(part[rows], "edge") for part in self))
+
+
+class ErrorAxis(NamedTuple):
+    """The axis of W - g + tilt @ theta, along which a change in theta leaves the law in place."""
+
+    tilt: Any
+    knots: Any  # a parametric law has one, its origin
+
+
+class LawCoordinates(NamedTuple):
+    """What the optimiser moves."""
+
+    theta: Any
+    level: Any
+    log_slopes: Any
+
+    @classmethod
+    def of(cls, model: Acceptance, vector: Any) -> "LawCoordinates":
+        return unpack(cls, vector, theta=model.shift.count, level=SCALAR, log_slopes=REST)
+
+    def law(self, model: Acceptance, knots: Any) -> ErrorLaw:
+        if model.error == "spline":
+            return ErrorLaw("probit", SplineError(self.level, knots, self.log_slopes))
+        scale = jnp.exp(-self.log_slopes[0])
+        return ErrorLaw(model.error, ScaledError(knots[0] - self.level * scale, scale))
+
+
+class RowDerivatives(NamedTuple):
+    """Of the loss without its penalty."""
+
+    losses: np.ndarray
+    scores: np.ndarray  # each row's gradient
+    gradient: np.ndarray
+    information: np.ndarray  # the outer product of the scores
+
+
+def _losses(model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets) -> Array:
+    c = LawCoordinates.of(model, coords)
+    g, law = model.shift(c.theta, rows.covariates) - axis.tilt @ c.theta, c.law(model, axis.knots)
+    losses = interval_losses(
+        law.standard, lambda limit: law.shape.standardize(limit - g), rows.lower, rows.upper
+    )
+    return losses + law.log_survival(-g) if model.truncated else losses
+
+
+@program(static=1)
+def _scores(
+    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets
+) -> tuple[Array, Array]:
+    return jax.jacfwd(lambda c: (_losses(model, c, axis, rows),) * 2, has_aux=True)(coords)
+
+
+@program(static=1)
+def _hessian(
+    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
+) -> Array:
+    return jax.jacfwd(jax.jacfwd(lambda c: weights @ _losses(model, c, axis, rows)))(coords)
+
+
+@program(static=2)
+def _solve(
+    model: Acceptance,
+    optimizer: Optimizer,
+    axis: ErrorAxis,
+    rows: Brackets,
+    weights: Array,
+    penalty: Array,
+    start: Array,
+    basis: Array,
+    tolerance: Array,
+    max_steps: Array,
+) -> Solution:
+    """One fit for each column of `weights`, in steps along `basis` from `start`."""
+
+    def solve(weights: Array) -> Solution:
+        def loss(steps: Array) -> Array:
+            coords = start + basis @ steps
+            return weights @ _losses(model, coords, axis, rows) + coords @ penalty @ coords / 2
+
+        origin = jnp.zeros_like(start)
+        found = minimize(
+            loss, origin, tolerance=tolerance, max_steps=max_steps, optimizer=optimizer
+        )
+        return found._replace(params=start + basis @ found.params)
+
+    return over_batch(solve, weights.T)
+
+
+@program(static=1)
+def _reported(model: Acceptance, coords: Array, axis: ErrorAxis) -> tuple[Array, Array]:
+    """The jacobian and the values of the parameters that `model` takes."""
+
+    def params(coords: Array) -> Array:
+        c = LawCoordinates.of(model, coords)
+        law = c.law(model, axis.knots - axis.tilt @ c.theta)
+        if isinstance(law.shape, ScaledError):
+            return jnp.hstack(ScaleParams(law.shape.location, c.theta, law.shape.scale))
+        points, masses = law.quadrature(np.array([-np.inf]), np.array([np.inf]))
+        return jnp.hstack(SplineParams(points @ masses, c.theta, *law.shape))
+
+    return jax.jacfwd(lambda c: (params(c),) * 2, has_aux=True)(coords)
+
+
+def unit_steps(curvature: np.ndarray) -> np.ndarray:
+    """A basis in which a loss of this curvature is round, and a step is a standard error."""
+    units = np.maximum(np.diag(curvature), 1e-300) ** -0.5
+    values, vectors = np.linalg.eigh(curvature * np.outer(units, units))
+    return units[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-9))) @ vectors.T
+
+
+@dataclass(frozen=True)
+class IntervalProblem:
+    """A penalised likelihood, and the point that its solver has reached."""
+
+    model: Acceptance
+    rows: Brackets
+    weights: np.ndarray
+    axis: ErrorAxis
+    coords: np.ndarray
+    penalty: np.ndarray
+
+    @property
+    def theta(self) -> np.ndarray:
+        return LawCoordinates.of(self.model, self.coords).theta
+
+    def errors(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' limits on the error's axis."""
+        g = shift_and_slopes(self.model.shift, theta, self.rows.covariates)[0]
+        g = g - self.axis.tilt @ theta
+        return self.rows.lower - g, self.rows.upper - g
+
+    def derivatives(self) -> RowDerivatives:
+        count, information = len(self.weights), np.zeros((len(self.coords),) * 2)
+        scores, losses = np.empty((count, len(self.coords))), np.empty(count)
+        for start in range(0, count, _BLOCK):
+            block = slice(start, min(start + _BLOCK, count))
+            found = fetch(_scores(self.model, self.coords, self.axis, self.rows.placed(block)))
+            scores[block], losses[block] = (part[: block.stop - start] for part in found)
+            information += (scores[block].T * self.weights[block]) @ scores[block]
+        if not np.isfinite(information).all():
+            raise NoEstimateError(
+                "The likelihood is not finite. Look for stray values among the amounts and the "
+                "covariates, or use log=True."
+            )
+        return RowDerivatives(losses, scores, self.weights @ scores, information)
+
+    def hessian(self) -> np.ndarray:
+        rows = self.rows.placed(), put_rows(self.weights)
+        return fetch(_hessian(self.model, self.coords, self.axis, *rows))
+
+    def solutions(
+        self,
+        weights: np.ndarray,
+        basis: np.ndarray,
+        tolerance: float,
+        optimizer: Optimizer,
+        steps: int,
+    ) -> Solution:
+        rows, limits = self.rows.placed(), (np.float64(tolerance), np.int32(steps))
+        data = self.axis, rows, pad(weights.T, len(rows.lower)), self.penalty
+        return fetch(_solve(self.model, optimizer, *data, self.coords, basis, *limits))
+
+    def solved(
+        self, information: np.ndarray, tolerance: float, optimizer: Optimizer, steps: int
+    ) -> tuple["IntervalProblem", Solution]:
+        basis = unit_steps(information + self.penalty)
+        batch = self.solutions(self.weights[None], basis, tolerance, optimizer, steps)
+        solution = Solution(*(leaf[0] for leaf in batch))
+        return replace(self, coords=solution.params), solution
+
+    def reported(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return fetch(_reported(self.model, coords, self.axis))
+
+
+@dataclass(frozen=True)
+class IntervalRefits(Refits):
+    problem: IntervalProblem
+    curvature: np.ndarray
+    seed: int
+
+    def resampler(self) -> Resampler:
+        problem, basis, rng = (
+            self.problem,
+            unit_steps(self.curvature),
+            np.random.default_rng(self.seed),
+        )
+        # Resampling cannot show what the answers leave open, as between two bids. The prior can.
+        values, vectors = np.linalg.eigh(problem.penalty)
+        unseen = basis @ basis.T @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = problem.solutions(multipliers * problem.weights, basis, 1e-5, None, 300)
+            draws = found.params + rng.normal(size=found.params.shape) @ unseen.T
+            # Under separation the gradient vanishes too, but only far away.
+            moved = np.abs(np.linalg.solve(basis, (found.params - problem.coords).T)).max(axis=0)
+            ok = (found.status == Status.CONVERGED) & (moved < 12)
+            return np.array([problem.reported(coords)[1] for coords in draws]), ok
+
+        return Resampler(refit, len(problem.weights))

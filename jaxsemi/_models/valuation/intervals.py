@@ -1,0 +1,98 @@
+"""Thresholds that each person places in an interval, as on a payment card."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import DTypeLike
+
+from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame
+from jaxsemi._errors import DataError, require_choice, require_flag
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.options import estimate
+from jaxsemi._models.single_index.index import IndexFunction
+from jaxsemi._models.valuation.answers import intervals_sample, with_blank_bid
+from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, DESCRIPTIONS, IN_LOGS
+from jaxsemi._models.valuation.procedure import ThresholdOptions
+from jaxsemi._models.valuation.result import ValuationResult
+from jaxsemi._models.valuation.shifted_law import ShiftedLaw
+from jaxsemi._models.valuation.threshold import MEAN, InMoney, MeanThreshold, Moment
+from jaxsemi._solve.driver import Optimizer
+from jaxsemi._types import Data, Device, PerRow, Start
+
+
+@dataclass(frozen=True)
+class MeanResponse(ParametricResponse):
+    """An amount of money, and so with a plain interval."""
+
+    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        return inference.table(self.mean(x), self.variances(x, inference), alpha)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CardOptions(ThresholdOptions):
+    def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
+        require_flag("log", self.log)
+        return intervals_sample(formula, as_frame(data), rows, self.log, self.zero)
+
+    def fit(self, sample: Sample) -> ValuationResult:
+        if self.method == "turnbull":
+            raise DataError("Turnbull's estimator has no covariates. Use turnbull_intervals.")
+        require_choice("method", self.method, ("auto", *BY_LIKELIHOOD))
+        method = "spline" if self.method == "auto" else self.method
+        self._review_shift(method, method == "spline")
+        fit = self._by_likelihood(with_blank_bid(sample), method)
+        details = {
+            "Method": f"{method} ({DESCRIPTIONS[method]})"
+            + ", in logs" * (self.log and method not in IN_LOGS)
+        }
+        result = replace(
+            self._result(fit, method, "amount", details), _sample=sample, _encodes_bid=False
+        )
+        law, mean = fit.law, InMoney(MEAN, self.log)
+        assert isinstance(law, ShiftedLaw)
+        top = result._cap(mean, None)
+        function = MeanThreshold(
+            Moment(law.acceptance, mean, top is not None), result._limits(None, top).top
+        )
+        if top is not None:
+            result = replace(
+                result,
+                _details={**result._details, "Predictions": f"of the mean, truncated at {top:g}"},
+            )
+        return replace(result, _response=MeanResponse(function, law.params))
+
+
+def valuation_intervals(
+    formula: str,
+    data: Data,
+    *,
+    log: bool = False,
+    method: str = "auto",
+    zero: PerRow = None,
+    g: IndexFunction | None = None,
+    start: Start = None,
+    weights: PerRow = None,
+    cluster: PerRow = None,
+    strata: PerRow = None,
+    frequencies: PerRow = None,
+    optimizer: Optimizer = None,
+    seed: int = 0,
+    missing: str = "drop",
+    dtype: DTypeLike = "float64",
+    device: Device = None,
+) -> ValuationResult:
+    """Estimate the distribution of a threshold W that each row places between two limits.
+
+    `predict` and `marginal_effects` are of W's mean. Arguments not listed are `valuation`'s.
+
+    Args:
+        formula: The limits and the covariates, as in "low + high ~ x". An open end is NaN or
+            infinite, and equal limits give W exactly.
+        method: "auto" is "spline", which leaves the error's law unknown. Parametric: "logit",
+            "probit", "log_logistic", "log_normal" or "weibull".
+    """
+    return estimate(valuation_intervals, CardOptions, locals(), log=log or method in IN_LOGS)

@@ -1,0 +1,85 @@
+"""Where the spline of an unknown error has its knots, and how smooth it is taken to be."""
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import softmax
+
+from jaxsemi._inference.counts import Counts
+
+_UNSEEN = 0.002  # share of the limits that may lie beyond each end of the knots
+_MARGIN = 0.25  # standard deviations of the error
+# The prior's standard deviations for the log slope's bend: from all but normal to all but free.
+_BENDS = np.geomspace(0.05, 10, 20)
+
+
+def knot_count(size: float) -> int:
+    return 20 if size <= 20_000 else 32
+
+
+def _finite_quantiles(limits: np.ndarray, counts: Counts, shares: np.ndarray) -> np.ndarray:
+    finite = np.isfinite(limits)
+    return counts.subset(finite).quantile(limits[finite], shares)
+
+
+def seen_range(lower: np.ndarray, upper: np.ndarray, counts: Counts) -> tuple[float, float]:
+    """Nobody is known to lie below the least upper limit, or above the greatest lower one."""
+    return (
+        _finite_quantiles(upper, counts, np.array([_UNSEEN])).item(),
+        _finite_quantiles(lower, counts, np.array([1 - _UNSEEN])).item(),
+    )
+
+
+def place_knots(
+    lower: np.ndarray, upper: np.ndarray, counts: Counts, center: float, scale: float, count: int
+) -> np.ndarray:
+    """Over the errors' seen range: half of them evenly, and half where the limits are dense."""
+    low, high = seen_range(lower, upper, counts)
+    low, high = (
+        min(low, center - scale) - _MARGIN * scale,
+        max(high, center + scale) + _MARGIN * scale,
+    )
+    shares = np.linspace(0, 1, 41)
+    twice = None if counts.frequencies is None else np.tile(counts.frequencies, 2)
+    limits = _finite_quantiles(np.append(lower, upper), Counts(2 * counts.rows, twice), shares)
+    limits = np.concatenate([[low], np.clip(limits[1:-1], low, high), [high]])
+    # Smoothed, or knots would pile up on each of a few bids.
+    for _ in range(2):
+        limits = np.convolve(
+            np.pad(limits, 4, "reflect", reflect_type="odd"), np.ones(9) / 9, "valid"
+        )
+    blend = (shares + (limits - low) / (high - low)) / 2
+    knots = np.interp(np.linspace(0, 1, count), blend, limits)
+    return 0.99 * knots + 0.01 * np.linspace(low, high, count)
+
+
+def roughness(count: int, spacing: float) -> np.ndarray:
+    """The precision of a Matern process for the log slopes, less their mean, which is free.
+
+    `spacing` is in standard deviations of the error. Over about one of those the process turns
+    back to its mean, so a tail that the bids do not show tends to a normal one.
+    """
+    first, second = (np.diff(np.eye(count), order, axis=0) for order in (1, 2))
+    level = np.eye(count) - 1 / count
+    return second.T @ second / spacing**3 + first.T @ first / spacing + level * spacing / 4
+
+
+def likely_stiffness(
+    information: np.ndarray,
+    gradient: np.ndarray,
+    coords: np.ndarray,
+    penalty: np.ndarray,
+    rank: int,
+) -> float:
+    """The multiple of `penalty` to use, by a quadratic model of the loss about `coords`.
+
+    It is the posterior mean of the multiple's log. The most likely value would often be infinite,
+    and then intervals would take the normal law for certain.
+    """
+    units = np.diag(information + penalty) ** -0.5
+    pull = units * (information @ coords - gradient)
+    information, penalty = (m * np.outer(units, units) for m in (information, penalty))
+    shares, axes = eigh(penalty, information + penalty + 1e-12 * np.eye(len(coords)))
+    stiffness, free = _BENDS**-2, len(coords) - rank
+    precision = np.maximum(1 - shares[free:], 0) + stiffness[:, None] * shares[free:]
+    evidence = ((pull @ axes[:, free:]) ** 2 / precision - np.log(precision)).sum(axis=1)
+    return float(np.exp(softmax((evidence + rank * np.log(stiffness)) / 2) @ np.log(stiffness)))
