@@ -10,7 +10,7 @@ import jaxsemi as js
 
 STUDIES = (
     "versus_np", "ichimura_tables", "index_coverage", "after_fit", "score_search", "score_coverage",
-    "two_stage_tables", "valuation_study", "panel_study", "varying_study",
+    "two_stage_tables", "valuation_study", "interval_study", "panel_study", "varying_study",
     "sampling_coverage", "real_regressors", "real_data", "neural_index",
 )  # fmt: skip
 

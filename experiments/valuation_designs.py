@@ -22,6 +22,24 @@ BIDS = {
 }
 
 
+def _following(x1):
+    """The middle and the half-width of bids that move and widen with x1, as a pilot might set."""
+    return 11.5 + 1.2 * x1 + 0.2 * x1**2, 9 + 0.8 * x1
+
+
+def _following_density(bid, x):
+    middle, half = _following(x["x1"].to_numpy())
+    return stats.uniform.pdf(bid, middle - half, 2 * half)
+
+
+FOLLOWING = {
+    "follows x": (
+        lambda rng, x1: _following(x1)[0] + _following(x1)[1] * rng.uniform(-1, 1, len(x1)),
+        _following_density,
+    ),
+}
+
+
 def thresholds(rng, noise, n):
     x1, x2 = rng.uniform(-2.5, 2.5, n), (rng.random(n) < 0.5).astype(float)
     return x1, x2, 10 + x1 - 0.5 * x2 + NOISES[noise](rng, n)
@@ -29,8 +47,15 @@ def thresholds(rng, noise, n):
 
 def draw(rng, noise, bids, n):
     x1, x2, threshold = thresholds(rng, noise, n)
-    bid = BIDS[bids][0](rng, x1)
+    bid = (BIDS | FOLLOWING)[bids][0](rng, x1)
     return pd.DataFrame({"yes": threshold > bid, "bid": bid, "x1": x1, "x2": x2})
+
+
+def draw_cells(rng, n):
+    """W is U(0, 40), or 20 more for the rich, who get high bids more often. P(W > 20) is 0.75."""
+    rich, rank = rng.random(n) < 0.5, rng.choice(6, n, p=np.array([3, 3, 2, 2, 1, 1]) / 12)
+    bid = 10.0 * (1 + np.where(rich, 5 - rank, rank))
+    return pd.DataFrame({"yes": rng.uniform(0, 40, n) + 20 * rich > bid, "bid": bid, "rich": rich})
 
 
 def truth(noise):

@@ -1,10 +1,21 @@
-"""The default's coverage, every method's rate, and a design that defeats the logit."""
+"""Single answers: coverage, every method's rate, and a design that defeats the logit."""
 
 from itertools import product
 
 import numpy as np
+import pandas as pd
 from common import covers, generator, options, rate, rmse, show
-from valuation_designs import AT, BIDS, FORMULA, NOISES, draw, draw_lopsided, truth
+from valuation_designs import (
+    AT,
+    BIDS,
+    FOLLOWING,
+    FORMULA,
+    NOISES,
+    draw,
+    draw_cells,
+    draw_lopsided,
+    truth,
+)
 
 import jaxsemi as js
 
@@ -65,6 +76,58 @@ def rates(label, samples, sizes):
     return row
 
 
+# options: whether the bids' true density is given. Each is tried with bids that follow x.
+DEPENDENT = [
+    ({"method": "curve"}, False),
+    ({"method": "spline"}, False),
+    ({"method": "density_weighting"}, False),
+    ({"method": "spacings"}, False),
+    ({"method": "kernel_curve"}, False),
+    ({"method": "probit"}, False),
+    *product(
+        [
+            {"method": "design_weighting"},
+            {"method": "kernel_weighting"},
+            {"coefficients": "least_squares"},
+            {"coefficients": "least_squares", "weights": "efficient"},
+            {"coefficients": "one_step"},
+        ],
+        [True, False],
+    ),
+]
+
+
+def dependent(settings, known, samples):
+    """The three noises take turns, except that the probit gets its own."""
+    rng, tables = generator("dependent"), {"mean": [], "mean at x": [], "slope": []}
+    noises = ["normal"] if settings.get("method") == "probit" else list(NOISES)
+    for noise in np.resize(noises, samples):
+        design = FOLLOWING["follows x"][1] if known else None
+        fit = js.valuation(FORMULA, draw(rng, noise, "follows x", 1000), design=design, **settings)
+        tables["mean"].append(fit.mean())
+        tables["mean at x"].append(fit.mean(AT))
+        tables["slope"].append(fit.tidy().iloc[1:2])
+    row = {"estimator": ", ".join(settings.values()) + ", design given" * known}
+    for (name, found), true in zip(tables.items(), (9.75, 10, 1), strict=True):
+        row[name] = described(pd.concat(found), true)
+    return row
+
+
+def described(table, true):
+    if table.empty:
+        return None
+    length = (table["upper"] - table["lower"]).median()
+    return f"{100 * covers(table, true).mean():.1f} ({length:.3g})"
+
+
+def by_cells(samples):
+    rng = generator("cells")
+    fits = [js.valuation("yes ~ rich", draw_cells(rng, 1000)) for _ in range(samples)]
+    bounds = pd.concat(fit._features(0.05).loc[["mean, lower bound"]] for fit in fits)
+    shares = pd.concat(fit.acceptance([20]) for fit in fits)
+    return {"lower bound": described(bounds, 25), "share above 20": described(shares, 0.75)}
+
+
 def lopsided(method, samples):
     rng = generator("lopsided")
     means = [
@@ -80,12 +143,18 @@ def lopsided(method, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=400, parts=("coverage", "rates", "logit"))
+    args = options(__doc__, samples=400, parts=("coverage", "dependent", "rates", "logit"))
     if "coverage" in args.only:
         show(
             f"Coverage in % at n = 1,000, {args.samples} samples",
             (coverage(*c, args.samples) for c in product(NOISES, BIDS)),
         )
+    if "dependent" in args.only:
+        show(
+            f"Coverage in % (and length) with bids that follow x, {args.samples} samples",
+            (dependent(*case, args.samples) for case in DEPENDENT[-1 if args.quick else 0 :]),
+        )
+        show("Turnbull's estimator, averaged over cells", [by_cells(args.samples)])
     if "rates" in args.only:
         sizes, count = (
             ([500, 1000] if args.quick else [1000, 16_000]),

@@ -58,7 +58,7 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
         features = fit._features(0.05)
         found["mean_name"] = features.index[0]
         found["summaries"] = features.to_dict("index")
-        if (test := fit._follow_up_if_any()) is not None:
+        if (test := fit._follow_up_if_any) is not None:
             found["follow_up_test"] = test._asdict()
     if hasattr(fit, "moments"):
         found["moments"] = fit.moments().to_dict("index")

@@ -53,9 +53,10 @@ def _outcome_columns(left: Side, table: pd.DataFrame) -> list[pd.Series]:
 def _as_answers(columns: list[pd.Series]) -> tuple[np.ndarray, str]:
     """(columns, rows) of 1, 0 or NaN, all in one coding; and the level that became 1."""
     given = [column.dropna().infer_objects() for column in columns]
-    given = [c.astype(float) if not is_text(c) else c for c in given if len(c)]
+    given = [column for column in given if len(column)]
     if len({str(column.dtype) for column in given}) > 1:
-        given = [column.astype(str) for column in given]
+        given = [column if is_text(column) else column.astype(float) for column in given]
+        given = [column.astype(str) for column in given] if any(map(is_text, given)) else given
     name, present = " + ".join(str(c.name) for c in columns), np.array([c.notna() for c in columns])
     if not present[0].any():
         raise DataError(f"Column {columns[0].name!r} holds no answers. Check the data.")

@@ -174,11 +174,15 @@ class ValuationOptions(ThresholdOptions):
         fit = TurnbullOptions(bid=self._first_bid).fit(sample)
         return replace(fit, _details={**fit._details, **details})
 
-    def follow_up_test(self, sample: Sample) -> HypothesisTest:
-        asked = without_zeros(sample)
-        fit = self._of_one_part(asked, "spline")
-        assert isinstance(fit.law, ShiftedLaw)
-        return follow_up_test(asked, fit.law.acceptance, fit.estimate, self.log)
+    def follow_up_test(self, result: ValuationResult | TurnbullResult) -> HypothesisTest:
+        """Under a spline law for those who would pay something, which the result may have."""
+        asked = without_zeros(result._sample)
+        law, found = result._law, result._inference.estimate
+        if result.method != "spline" or asked is not result._sample:
+            fit = self._of_one_part(asked, "spline")
+            law, found = fit.law, fit.estimate
+        assert isinstance(law, ShiftedLaw)
+        return follow_up_test(asked, law.acceptance, found, self.log)
 
 
 def valuation(

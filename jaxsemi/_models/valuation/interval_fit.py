@@ -178,7 +178,7 @@ class IntervalSolver:
         jacobian, values = problem.reported(problem.coords)
         refits = IntervalRefits(problem, curvature, self.seed)
         seen = smoothness.seen_range(*problem.errors(problem.theta), sample.counts)
-        low, high = np.array(seen) - problem.axis.tilt @ problem.theta
+        low, high = seen - problem.axis.tilt @ problem.theta
         restrained = np.trace(np.linalg.solve(curvature, problem.penalty))
         return IntervalFit(
             Estimate(names, values, influence.through(jacobian), refits),

@@ -1,5 +1,7 @@
 """Where the spline of an unknown error has its knots, and how smooth it is taken to be."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import eigh
 from scipy.special import softmax
@@ -16,31 +18,30 @@ def knot_count(size: float) -> int:
     return 20 if size <= 20_000 else 32
 
 
-def _finite_quantiles(limits: np.ndarray, counts: Counts, shares: np.ndarray) -> np.ndarray:
+def _finite_quantiles(limits: np.ndarray, counts: Counts, shares: Any) -> Any:
     finite = np.isfinite(limits)
     return counts.subset(finite).quantile(limits[finite], shares)
 
 
-def seen_range(lower: np.ndarray, upper: np.ndarray, counts: Counts) -> tuple[float, float]:
-    """Nobody is known to lie below the least upper limit, or above the greatest lower one."""
-    return (
-        _finite_quantiles(upper, counts, np.array([_UNSEEN])).item(),
-        _finite_quantiles(lower, counts, np.array([1 - _UNSEEN])).item(),
-    )
+def _of_all_limits(lower: np.ndarray, upper: np.ndarray, counts: Counts, shares: Any) -> np.ndarray:
+    twice = None if counts.frequencies is None else np.tile(counts.frequencies, 2)
+    return _finite_quantiles(np.append(lower, upper), Counts(2 * counts.rows, twice), shares)
+
+
+def seen_range(lower: np.ndarray, upper: np.ndarray, counts: Counts) -> np.ndarray:
+    """That of all but stray limits."""
+    return _of_all_limits(lower, upper, counts, [_UNSEEN, 1 - _UNSEEN])
 
 
 def place_knots(
     lower: np.ndarray, upper: np.ndarray, counts: Counts, center: float, scale: float, count: int
 ) -> np.ndarray:
-    """Over the errors' seen range: half of them evenly, and half where the limits are dense."""
-    low, high = seen_range(lower, upper, counts)
-    low, high = (
-        min(low, center - scale) - _MARGIN * scale,
-        max(high, center + scale) + _MARGIN * scale,
-    )
-    shares = np.linspace(0, 1, 41)
-    twice = None if counts.frequencies is None else np.tile(counts.frequencies, 2)
-    limits = _finite_quantiles(np.append(lower, upper), Counts(2 * counts.rows, twice), shares)
+    """Where errors are known to lie: half of the knots evenly, and half where limits are dense."""
+    likely = np.clip(center + scale * np.array([-2, 2]), *seen_range(lower, upper, counts))
+    low = min(_finite_quantiles(upper, counts, _UNSEEN), likely[0], center - scale)
+    high = max(_finite_quantiles(lower, counts, 1 - _UNSEEN), likely[1], center + scale)
+    low, high, shares = low - _MARGIN * scale, high + _MARGIN * scale, np.linspace(0, 1, 41)
+    limits = _of_all_limits(lower, upper, counts, shares)
     limits = np.concatenate([[low], np.clip(limits[1:-1], low, high), [high]])
     # Smoothed, or knots would pile up on each of a few bids.
     for _ in range(2):

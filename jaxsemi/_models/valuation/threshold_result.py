@@ -269,8 +269,9 @@ class ThresholdResult(Result):
             )
         options: Any = self._procedure
         with recorded_warnings(self.notes):
-            return options.follow_up_test(self._sample)
+            return options.follow_up_test(self)
 
+    @cached_property
     def _follow_up_if_any(self) -> HypothesisTest | None:
         """For a report, which should not fail for want of a test that nobody asked for."""
         try:
@@ -280,7 +281,7 @@ class ThresholdResult(Result):
             return None
 
     def _facts(self) -> dict[str, str]:
-        if (test := self._follow_up_if_any()) is None:
+        if (test := self._follow_up_if_any) is None:
             return self._details
         agreement = f"chi2({test.df}) = {test.statistic:.2f}, p = {test.pvalue:.3f}"
         return {**self._details, "Follow-ups": f"test of agreement with first answers: {agreement}"}
