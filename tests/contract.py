@@ -58,6 +58,9 @@ SURVEY, LEVELS = (
     described(samples.survey(ROWS)),
     described(samples.survey(ROWS, levels=[5, 9, 12, 18])),
 )
+DOUBLE, SPIKED = (described(samples.double_bounded(ROWS, zeros=z)) for z in (False, True))
+FOLLOWING = SURVEY.assign(bid=SURVEY["bid"] + 3 * SURVEY["x1"] + 6)
+TWICE = "yes + again ~ x1 + x2", {"bid": ["bid", "second"]}
 DRAWS, DESIGN = {"draws": 32}, stats.uniform(2, 20)
 WEIGHTED = {"method": "design_weighting", "coefficients": "least_squares", "design": DESIGN}
 CASES = {
@@ -80,6 +83,12 @@ CASES = {
     "valuation, kernel": Case("valuation", "yes ~ x2", SURVEY, {"method": "kernel_weighting"}),
     "valuation, logit": Case("valuation", "yes ~ x1 + x2", SURVEY, {"method": "logit"}),
     "valuation, cells": Case("valuation", "yes ~ rich", LEVELS.assign(rich=LEVELS["x1"] > 0), {}),
+    "valuation, estimated density": Case(
+        "valuation", "yes ~ x1 + x2", FOLLOWING, {**WEIGHTED, "design": None}
+    ),
+    "valuation, double": Case("valuation", TWICE[0], DOUBLE, TWICE[1]),
+    "valuation, zeros": Case("valuation", TWICE[0], SPIKED, {**TWICE[1], "zero": "none"}),
+    "valuation_intervals": Case("valuation_intervals", "low + high ~ x1 + x2", DOUBLE, {}),
     "turnbull": Case("turnbull", "yes ~ bid", LEVELS, {}, "bid"),
     "turnbull_intervals": Case("turnbull_intervals", "low ~ high", described(intervals()), {}),
     "panel_sieve": Case(
@@ -119,6 +128,7 @@ def numbers(fit, rows):
         "mean": lambda: fit.mean(),
         "means": lambda: fit.mean(rows),
         "median": lambda: fit.median(),
+        "follow-up test": lambda: of_test(fit.follow_up_test()),
         "acceptance": lambda: fit.acceptance(),
         "expectations": lambda: fit.expectations(rows).set_axis(["estimate"], axis=1),
         "moments": lambda: fit.moments(),
@@ -176,11 +186,14 @@ SANDWICH = {
     "probit": {"vcov": "robust"},
     "logit": {"vcov": "robust"},
     "valuation, logit": {"weights": np.ones(ROWS)},
+    "valuation, zeros": {"weights": np.ones(ROWS)},
 }
 NO_TRIALS = {
     "two_stage_score": "a row's first-stage outcomes belong to one choice",
     "turnbull_intervals": "its outcome is an interval",
+    "valuation_intervals": "its outcome is an interval",
 }
+REFUSES_TRIALS = ("valuation, double", "valuation, zeros")  # a row holds more than one yes or no
 NEED_NO_EFFECT = {
     "seed": "it matters only where something is random, and is harmless elsewhere",
     "progress": "it changes what a terminal shows",
@@ -199,7 +212,7 @@ OPTIONS = {
     "normalize": {None: "x2", "two_stage_score": "y"},
     "trim": 0.02,
     "index": lambda p, x: x[:, 0] + p[0] * x[:, 1] + p[1] * jnp.tanh(x[:, 2]),
-    "start": {None: [1, -0.9, 0.4], "valuation": [1, 1]},
+    "start": {None: [1, -0.9, 0.4], "valuation": [1, 1], "valuation_intervals": [1, 1]},
     "bandwidth": 0.9,
     "kernel": {None: "triweight", "two_stage_score": "order12"},
     "smoother": "constant",
@@ -215,7 +228,13 @@ OPTIONS = {
     "n_starts": {None: 1, "panel_sieve": 3},
     "max_steps": 1,
     "draws": 16,
-    "method": {None: "exact", "valuation": "spacings", "varying_coefficients": "probit"},
+    "method": {
+        None: "exact",
+        "valuation": "spacings",
+        "valuation_intervals": "probit",
+        "varying_coefficients": "probit",
+    },
+    "zero": "nothing",
     "bounds": (-0.1, 0.1),
     "time_limit": 1.0,
     "effort": 0.01,

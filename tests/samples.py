@@ -47,6 +47,19 @@ def survey(n=1000, seed=0, levels=None, x2_matters=True):
     return pd.DataFrame({"yes": threshold > bid, "bid": bid, "x1": x1, "x2": x2})
 
 
+def double_bounded(n=1000, seed=0, zeros=False):
+    """`survey`'s thresholds, with a follow-up bid 2.5 higher or lower. A quarter may be zeros."""
+    rng = np.random.default_rng(seed)
+    x1, x2 = rng.uniform(-2, 2, (2, n))
+    value = 10 + x1 - 0.5 * x2 + rng.gamma(2, 1, n) - 2
+    value *= ~(zeros & (rng.random(n) < 0.25))
+    bid = rng.choice([7.5, 9, 10.5, 12, 13.5], n)
+    second = bid + np.where(value > bid, 2.5, -2.5)
+    answers = {"yes": value > bid, "again": value > second, "bid": bid, "second": second}
+    card = {"low": np.floor(value), "high": np.floor(value) + 1}
+    return pd.DataFrame({**answers, **card, "x1": x1, "x2": x2, "value": value, "none": value == 0})
+
+
 def panel(people=400, answers=5, seed=0):
     """U is -1.5 or 1.5, blurred by 0.6; the error is standard normal."""
     rng, n = np.random.default_rng(seed), people * answers

@@ -26,6 +26,7 @@ CASES = {
         {"outcomes": "y ~ x + dummy", "first_stage": "ols", "draws": 64},
     ),
     "valuation": (samples.survey, "yes ~ x1 + x2", {"method": "spacings"}),
+    "valuation-intervals": (samples.double_bounded, "low + high ~ x1 + x2", {}),
     "turnbull": (lambda: samples.survey(levels=[5, 9, 12, 18]), "yes ~ bid", {}),
     "turnbull-intervals": (
         lambda: pd.DataFrame({"low": [0, 1, 2, 1], "high": [1, 2, 3, 3]}),
@@ -68,6 +69,21 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys)
         pd.read_csv(tmp_path / "p.csv")["prediction"], fit.predict(), atol=1e-9
     )
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.usefixtures("quiet")
+def test_follow_ups_zeros_and_truncation_reach_the_json(tmp_path, capsys):
+    data, formula = samples.double_bounded(zeros=True), "yes + again ~ x1 + x2"
+    data.to_csv(tmp_path / "in.csv", index=False)
+    flags = ["--bid", "bid,second", "--zero", "none", "--top", "9", "--json"]
+    assert run(["fit", "valuation", formula, str(tmp_path / "in.csv"), *flags]) == 0
+    found = json.loads(capsys.readouterr().out)
+    fit = js.valuation(formula, data, bid=["bid", "second"], zero="none")
+    assert found["summaries"][found["mean_name"]] == found["mean"]
+    truncated = fit.mean(top=9).iloc[0].to_dict()
+    assert found["summaries"]["mean (truncated at 9)"] == pytest.approx(truncated)
+    assert found["summaries"]["share at zero"]["estimate"] == pytest.approx(data["none"].mean())
+    assert found["follow_up_test"]["pvalue"] == pytest.approx(fit.follow_up_test().pvalue)
 
 
 def test_formats_follow_the_ending_and_names_stay_text(survey_file, tmp_path):

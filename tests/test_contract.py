@@ -70,7 +70,7 @@ def written_out(data):
 
 def test_every_estimator_has_a_case():
     assert {case.estimator for case in CASES.values()} == set(ESTIMATORS)
-    assert len(ESTIMATORS) >= 13
+    assert len(ESTIMATORS) >= 14
 
 
 @each_case
@@ -99,7 +99,10 @@ def test_trials_equal_rows_written_out(name):
     case = CASES[name]
     takes_trials = "trials" in inspect.signature(getattr(js, case.estimator)).parameters
     assert takes_trials == (name not in contract.NO_TRIALS)
-    if takes_trials:
+    if name in contract.REFUSES_TRIALS:
+        with pytest.raises(js.DataError, match="frequencies="):
+            case.fit(trials="n")
+    elif takes_trials:
         case = case._replace(formula=case.formula.replace("level", "y"))
         outcome, data = case.formula.split()[0], case.data
         successes = np.maximum(data["n"] * data[outcome] - (data["n"] == 3), 0)
@@ -204,6 +207,11 @@ def test_each_option_changes_something_or_warns(name, option):
     accepted = inspect.signature(getattr(js, name)).parameters
     along = {k: v for k, v in contract.ALONG_WITH.get(option, {}).items() if k in accepted}
     other = case.data.get("bid", case.data.get("z", 0)) ** 1.1
-    fit = case.fit(case.data.assign(other=other), **{option: value, **along})
+    data = case.data.assign(other=other)
+    if option == "zero":  # some of those who accepted nothing
+        data["low"] = data["low"].where(data.index % 5 > 0) if "low" in data else np.nan
+        data["nothing"] = data["low"].isna() & ~(data["yes"] & ("low" not in case.formula))
+        data["nothing"] &= data.index % 5 == 0
+    fit = case.fit(data, **{option: value, **along})
     warned = any(f"{option}=" in note for note in set(fit.notes) - set(before.notes))
     assert warned or not fit.tidy().equals(before.tidy()) or fit.summary() != before.summary()

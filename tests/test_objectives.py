@@ -46,6 +46,26 @@ NP_OPTIMA = [
 ]
 
 
+@pytest.mark.parametrize(
+    ("law", "peer"),
+    [("probit", stats.norm), ("logit", stats.logistic), ("extreme_value", stats.gumbel_l)],
+)
+def test_the_interval_loss_equals_its_formula_far_into_the_tails(law, peer):
+    lower, upper = np.array([[-np.inf, 0, 1, -60, 5], [0.5, 1, np.inf, -58, 6]])
+    index, weights = np.linspace(-1, 1, 5), np.arange(1.0, 6)
+    ends = (np.array([lower, upper]) - index) / 2
+    chances = np.where(
+        ends.sum(axis=0) < 0, np.diff(peer.cdf(ends), axis=0), -np.diff(peer.sf(ends), axis=0)
+    )
+
+    def loss(index):
+        return js.objectives.intervals(index, lower, upper, 2.0, law=law, weights=weights)
+
+    assert float(loss(index)) == pytest.approx(-np.average(np.log(chances[0]), weights=weights))
+    with jax.enable_x64(True):
+        assert np.isfinite(jax.jit(jax.vmap(jax.hessian(loss)))(index[None])).all()
+
+
 def draw(seed, n=300):
     rng = np.random.default_rng(seed)
     index = rng.uniform(-2, 2, n)

@@ -56,6 +56,9 @@ FITS = {
         "d ~ z", samples.two_stage(), outcomes="y ~ x + dummy", draws=64
     ),
     "valuation": lambda: js.valuation("yes ~ x1 + x2", samples.survey()).mean(),
+    "valuation_intervals": lambda: js.valuation_intervals(
+        "low + high ~ x1 + x2", samples.double_bounded()
+    ).summary(),
     "turnbull": lambda: js.turnbull("yes ~ bid", samples.survey(levels=[5, 9, 12, 18])),
     "turnbull_intervals": lambda: js.turnbull_intervals([0, 1, 2, 1], [1, 2, 3, 3]),
     "panel_sieve": lambda: js.panel_sieve(FORMULA, samples.panel(), sizes=3, n_starts=1),

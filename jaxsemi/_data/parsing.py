@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
@@ -51,6 +52,14 @@ class Side:
         }
 
 
+@lru_cache(maxsize=64)
+def _parsed(formula: str, available: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+    """The terms, and warnings about them. Parsing is a tenth of a small fit, and fits repeat."""
+    context = {"__formulaic_variables_available__": list(available)}
+    parsed = Formula(formula, _ordering="none", _context=context)
+    return parsed, tuple(_lost_arithmetic(DefaultFormulaParser().get_ast(formula)))
+
+
 def read_formula(
     formula: str, table: pd.DataFrame, reserved: Collection[Any] = ()
 ) -> tuple[Side, Side]:
@@ -64,8 +73,7 @@ def read_formula(
         if " " in name.strip():
             raise DataError(backticks.format(name))
     try:
-        context = {"__formulaic_variables_available__": [n for n in names if n not in reserved]}
-        parsed: Any = Formula(formula, _ordering="none", _context=context)
+        parsed, doubts = _parsed(formula, tuple(n for n in names if n not in reserved))
     except (FormulaicError, SyntaxError, ValueError, IndexError, KeyError) as error:
         hint = "".join(f" {backticks.format(name)}" for name in awkward[:1])
         raise DataError(
@@ -74,7 +82,7 @@ def read_formula(
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if not all(isinstance(side, SimpleFormula) for side in sides) or not len(parsed.lhs):
         raise DataError(f"The formula {formula!r} must have the form 'outcome ~ regressors'.")
-    for message in _lost_arithmetic(DefaultFormulaParser().get_ast(formula)):
+    for message in doubts:
         warn(message, DataWarning)
     caller = user_frame()[0]
     scope = {**caller.f_globals, **caller.f_locals}

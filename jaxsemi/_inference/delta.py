@@ -31,9 +31,12 @@ class HypothesisTest(NamedTuple):
 class _ByName(dict[str, Any]):
     """Coefficients by name, by attribute as in a Series, or by position."""
 
-    def __missing__(self, key: Any) -> Any:
+    def __getitem__(self, key: Any) -> Any:
         if isinstance(key, int | slice):
             return jnp.stack(list(self.values()))[key]
+        return super().__getitem__(key)
+
+    def __missing__(self, key: Any) -> Any:
         raise DataError(f"There is no coefficient {key!r}. {suggestion(str(key), self)}")
 
     def __getattr__(self, name: str) -> Any:

@@ -54,12 +54,12 @@ class Polynomial:
             chosen.append(products[best - 1])
 
 
-def _regress(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def regress(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
     weighted = terms.T * weights
     return np.linalg.lstsq(weighted @ terms, weighted @ target, rcond=1e-12)[0]
 
 
-def log_linear_mean(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _log_linear_mean(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The coefficients b for which target / exp(terms @ b) has mean one along every term."""
     found = np.eye(terms.shape[1])[0] * np.log(np.average(target, weights=weights))
     for _ in range(_SPREAD_STEPS):
@@ -90,7 +90,7 @@ class BidTrend:
             return None
         location = Polynomial.explaining(bids, sample)
         terms = location(covariates)
-        distances = np.abs(bids - terms @ _regress(terms, bids, sample.weights))
+        distances = np.abs(bids - terms @ regress(terms, bids, sample.weights))
         if sample.counts.mean(distances) <= 1e-6 * sample.counts.std(bids):
             return None  # the covariates fix the bid, which other checks report
         spread = Polynomial.explaining(distances, sample)
@@ -103,9 +103,9 @@ class BidTrend:
         bids, spread = x[:, 0], np.ones(len(x))
         location_terms, spread_terms = self.location_terms(x[:, 1:]), self.spread_terms(x[:, 1:])
         for _ in range(2):  # the second time, rows count by their precision
-            location = _regress(location_terms, bids, weights / spread**2)
+            location = regress(location_terms, bids, weights / spread**2)
             distances = np.abs(bids - location_terms @ location)
-            log_spread = log_linear_mean(spread_terms, distances, weights)
+            log_spread = _log_linear_mean(spread_terms, distances, weights)
             spread = np.exp(spread_terms @ log_spread)
         return replace(self, location_params=location, spread_params=log_spread)
 

@@ -14,8 +14,9 @@ from jaxsemi._errors import ConvergenceWarning, DataError, warn
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
-from jaxsemi._models.valuation.bid_trend import Polynomial, log_linear_mean
+from jaxsemi._models.valuation.bid_trend import Polynomial, regress
 from jaxsemi._models.valuation.density import Weighting, fit_behind
 from jaxsemi._models.valuation.threshold import Shift
 from jaxsemi._runtime import fetch, put_rows
@@ -123,11 +124,23 @@ class LeastSquares(Refits):
         return Resampler(refit, len(self.weights))
 
 
-def _precision(sample: Sample, residuals: np.ndarray) -> np.ndarray:
-    """The inverse of the residuals' variance given x, from a log-linear model of it."""
-    terms = Polynomial.explaining(np.abs(residuals), sample)(sample.x[:, 1:])
-    log_variance = terms @ log_linear_mean(terms, residuals**2, sample.weights)
-    log_variance -= np.average(log_variance, weights=sample.weights)
+def _precision(sample: Sample, weighting: Weighting, fitted: np.ndarray) -> np.ndarray:
+    """The inverse of the transformed answer's variance given x, from a working model.
+
+    With bids of even density h that variance is E|W - kappa| / h - (E W - kappa)^2, which is
+    taken here for a normal W. Squared residuals are too long-tailed to show it themselves.
+    """
+    bids, weights, gap = sample.x[:, 0], sample.weights, fitted - weighting.centers
+    squares = 2 * (bids - weighting.centers) * weighting.excess(sample)  # mean: (W - kappa)^2
+    variance, least = np.average([squares - gap**2, 0.05 * squares], 1, weights)
+    spread = np.sqrt(max(variance, least, 1e-300))
+    cdf, density = cdf_and_density("probit", gap / spread)
+    distance = 2 * spread * density + gap * (2 * cdf - 1)
+    log_density = np.log(weighting.density(bids))
+    terms = Polynomial.explaining(log_density, sample)(sample.x[:, 1:])
+    second = distance * np.exp(-terms @ regress(terms, log_density, weights))
+    log_variance = np.log(np.maximum(second - gap**2, second / 10))
+    log_variance -= np.average(log_variance, weights=weights)
     return np.clip(np.exp(-log_variance), 1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)
 
 
@@ -138,9 +151,8 @@ def by_least_squares(
     rows = sample.x[:, 1:], weighting.centers + excess, sample.weights
     problem = LeastSquares(shift, *rows, start, estimated=weighting if source else None)
     if efficient:
-        problem = replace(
-            problem, precision=_precision(sample, problem.solve(sample.weights).residuals)
-        )
+        fitted = problem.transformed - problem.solve(sample.weights).residuals
+        problem = replace(problem, precision=_precision(sample, weighting, fitted))
     params, pulls, residuals, settled = problem.solve(sample.weights)
     influence = pulls * residuals[:, None]
     if source is not None:

@@ -15,7 +15,7 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.valuation.coefficients import shift_and_slopes
 from jaxsemi._models.valuation.error_laws import ErrorLaw, ScaledError, SplineError
 from jaxsemi._models.valuation.threshold import Acceptance, ScaleParams, SplineParams
-from jaxsemi._runtime import fetch, pad, put_rows
+from jaxsemi._runtime import bucket, fetch, pad, put_rows
 from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize, over_batch
 from jaxsemi._vectors import REST, SCALAR, unpack
 from jaxsemi.objectives._intervals import interval_losses
@@ -30,8 +30,11 @@ class Brackets(NamedTuple):
     upper: Any
     covariates: Any
 
-    def placed(self, rows: slice = slice(None)) -> "Brackets":
-        return Brackets(*(put_rows(part[rows], "edge") for part in self))
+    def padded(self, start: int = 0, stop: int | None = None) -> "Brackets":
+        """Some rows, with the last repeated up to a length that shares compiled programs."""
+        stop = stop or len(self.lower)
+        rows = np.minimum(np.arange(start, start + bucket(stop - start)), stop - 1)
+        return Brackets(*(part.take(rows, axis=0) for part in self))
 
 
 class ErrorAxis(NamedTuple):
@@ -168,7 +171,8 @@ class IntervalProblem:
         scores, losses = np.empty((count, len(self.coords))), np.empty(count)
         for start in range(0, count, _BLOCK):
             block = slice(start, min(start + _BLOCK, count))
-            found = fetch(_scores(self.model, self.coords, self.axis, self.rows.placed(block)))
+            rows = self.rows.padded(start, block.stop)
+            found = fetch(_scores(self.model, self.coords, self.axis, rows))
             scores[block], losses[block] = (part[: block.stop - start] for part in found)
             information += (scores[block].T * self.weights[block]) @ scores[block]
         if not np.isfinite(information).all():
@@ -179,7 +183,7 @@ class IntervalProblem:
         return RowDerivatives(losses, scores, self.weights @ scores, information)
 
     def hessian(self) -> np.ndarray:
-        rows = self.rows.placed(), put_rows(self.weights)
+        rows = self.rows.padded(), put_rows(self.weights)
         return fetch(_hessian(self.model, self.coords, self.axis, *rows))
 
     def solutions(
@@ -190,7 +194,7 @@ class IntervalProblem:
         optimizer: Optimizer,
         steps: int,
     ) -> Solution:
-        rows, limits = self.rows.placed(), (np.float64(tolerance), np.int32(steps))
+        rows, limits = self.rows.padded(), (np.float64(tolerance), np.int32(steps))
         data = self.axis, rows, pad(weights.T, len(rows.lower)), self.penalty
         return fetch(_solve(self.model, optimizer, *data, self.coords, basis, *limits))
 

@@ -25,13 +25,13 @@ from jaxsemi._models.valuation.threshold import (
     share_within,
     values_and_slopes,
 )
+from jaxsemi._models.valuation.weighted_answers import WeightedAnswers
 from jaxsemi._models.valuation.zeros import from_zero
 from jaxsemi._runtime import fetch, put_rows
 
 _BIDS = 65
 _TARGETS = 128  # at a time
 _FEW_NEIGHBOURS = 20
-_SLOPE_RIDGE = 0.5  # rows' worth, which keeps a local line level where they do not show its slope
 
 
 def _curves(near: Array, distance: Array, y: Array, positive: Array, weights: Array) -> Array:
@@ -65,7 +65,9 @@ class KernelLaw:
     trend: BidTrend | None = None  # curves are smoothed along the bid net of it
     floor: float | None = None  # zero on the model's scale, if there is a mass there
     estimated: DensityFit | None = None  # what the density came from, unless it is known
-    linear: bool = False  # whether the weighted answers are smoothed by local lines
+    corrected: bool = (
+        False  # whether weighted answers get local lines, and errors allow for leverage
+    )
 
     def weighted_by(self, weighting: Weighting | None, asked: Sample) -> "KernelLaw":
         """`weighting` is that of the rows which are not zeros."""
@@ -75,7 +77,7 @@ class KernelLaw:
         center[self._positive] = weighting.centers
         density[self._positive] = weighting.density(asked.x[:, 0])
         source = fit_behind(weighting.density)
-        return replace(self, center=center, density=density, estimated=source, linear=True)
+        return replace(self, center=center, density=density, estimated=source)
 
     @cached_property
     def _positive(self) -> np.ndarray:
@@ -141,12 +143,19 @@ class KernelLaw:
         """The curves at `x`, and each row's influence on their sum against `against`."""
         sample = self.sample
         distance = (self._net[:, None] - self.bids) / self.scales[0]
-        near = put_rows(self._near(x, check).T).T
+        near = self._near(x, check)
         rows = map(put_rows, (distance, sample.y, 1.0 * self._positive, sample.weights))
         curves, influence = fetch(
-            _linearized(near, *rows, np.broadcast_to(against, (len(x), 1 + _BIDS)))
+            _linearized(put_rows(near.T).T, *rows, np.broadcast_to(against, (len(x), 1 + _BIDS)))
         )
-        return curves, influence[: len(sample.y)]
+        influence = influence[: len(sample.y)]
+        if check and self.corrected:  # at one x, few rows have any one bid
+            mass = near[0] * sample.weights * self._positive
+            around = np.interp(
+                self._net, self.bids, mass @ np.exp(-np.minimum(distance**2, 400) / 2)
+            )
+            influence = influence / (1 - np.minimum(sample.sampling.per_copy(mass) / around, 0.5))
+        return curves, influence
 
     def _integrate(
         self, x: np.ndarray | None, parts: Any, inference: Inference
@@ -168,40 +177,18 @@ class KernelLaw:
             [inference.variance(pooled + self._shares * (each - mean))]
         )
 
-    def _local_fit(self, row: np.ndarray, answers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each answer's share in the estimate at `row`, and its residual."""
-        mass = self.sample.weights * self._near(row[None], True)[0]
-        away = (self.sample.x[:, 1:] - row[1:]) / self.scales[1:]
-        terms = np.column_stack([np.ones(len(mass)), away[:, : None if self.linear else 0]])
-        ridge = np.diag(np.arange(terms.shape[1]) > 0) * _SLOPE_RIDGE
-        smoother = np.linalg.solve((terms.T * mass) @ terms + ridge, terms.T * mass)
-        return smoother[0], answers - terms @ (smoother @ answers)
-
     def _weighted_answers(
         self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip
     ) -> tuple[np.ndarray, np.ndarray]:
-        sample, positive, found = self.sample, self._positive, []
-        bids, count = sample.x[:, 0], len(sample.y)
-        points = np.column_stack([np.where(positive, self.center, limits.bottom), bids]).clip(
-            *limits
-        )
-        values, slopes = fetch(
-            values_and_slopes(r, put_rows(points, "edge"), put_rows(sample.x, "edge"))
-        )
-        counted = positive & (points[:, 1] == bids)
-        excess = counted * slopes[:count, 1] * (sample.y - (bids < self.center)) / self.density
-        answers, everyone = values[:count, 0] + excess, sample.weights / sample.weights.sum()
-        fits = (
-            [(everyone, answers - everyone @ answers)]
-            if x is None
-            else (self._local_fit(row, answers) for row in x)
-        )
-        for shares, residuals in fits:
-            influence = shares * residuals
-            if self.estimated is not None:
-                noise = self.estimated.noise((shares * excess)[positive, None])
-                influence[positive] += noise.by_row()[:, 0]
-            found.append((shares @ answers, inference.variance(influence)))
+        assert self.density is not None
+        sample, weighting = self.sample, (self.center, self.density, self.estimated)
+        answers, found = WeightedAnswers.of(sample, self._positive, r, limits, weighting), []
+        for row in [None] if x is None else x:
+            mass, away = sample.weights, sample.x[:, :0]
+            if row is not None:
+                mass = mass * self._near(row[None], True)[0]
+                away = ((sample.x - row) / self.scales)[:, 1:] if self.corrected else away
+            found.append(answers.average(mass, away, inference))
         return tuple(np.array(found).T)
 
     def has_moment(self, _r: InMoney) -> bool:
@@ -230,19 +217,13 @@ class KernelLaw:
 
     def curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         found = np.concatenate([self._evaluate(rows, 0.0)[0] for _, rows in self._blocks(x)])
-        bids, positive, curves = (
-            self.bids_at(self._everyone if x is None else x),
-            found[:, 0],
-            found[:, 1:],
-        )
+        bids = self.bids_at(self._everyone if x is None else x)
+        positive, curves = found[:, 0], found[:, 1:]
         if x is None:
             common = np.linspace(bids.min(), bids.max(), _BIDS if self.trend is None else 8 * _BIDS)
             each = [np.interp(common, *row) for row in zip(bids, curves, strict=True)]
-            bids, positive, curves = (
-                common[None],
-                self._shares[None] @ positive,
-                self._shares[None] @ each,
-            )
+            bids, shares = common[None], self._shares[None]
+            positive, curves = shares @ positive, shares @ each
         return from_zero(self.floor, bids, curves, positive)
 
     def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:

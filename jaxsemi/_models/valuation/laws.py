@@ -103,7 +103,8 @@ def fit_kernel_law(
     spreads = [min(asked.counts.spread(net), rise), *map(sample.counts.spread, sample.x.T[1:])]
     scales = np.array(spreads) * np.where(discrete, 0.25, width)
     floor = None if zero is None else floor_of(log)
-    law = KernelLaw(sample, scales, trend=trend, floor=floor).weighted_by(weighting, asked)
+    law = KernelLaw(sample, scales, trend=trend, floor=floor, corrected=True)
+    law = law.weighted_by(weighting, asked)
     typical = sample.counts.mean(sample.x)[None]
     reach = Reach(asked, net, law.bids_at(typical)[0, [0, -1]], trend is not None)
     return FittedLaw(

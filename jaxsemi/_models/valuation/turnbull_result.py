@@ -177,6 +177,8 @@ class TurnbullResult(ThresholdResult):
 
     def _table(self, alpha: float) -> pd.DataFrame:
         table, (below, above) = super()._table(alpha), self._room(alpha)
+        certain = table["std_error"].between(0, 1e-12, "neither")  # a share of 1, but for rounding
+        table.loc[certain, ["std_error", "statistic"]] = 0.0, np.inf
         ends = {"lower": table["lower"] - below[1:], "upper": table["upper"] + above[1:]}
         return table.assign(**{name: end.clip(0, 1) for name, end in ends.items()})
 
