@@ -187,8 +187,9 @@ def answers_sample(
         # Those who would pay nothing are often shown no bid, and would refuse any.
         known = extras["zero"] & ~accepted_unpriced
         answers[0, known], unasked = 0, known & np.isnan(amounts[0])
-        if unasked.any():
-            table = table.assign(**{names[0]: np.where(unasked, np.nanmax(amounts[0]), amounts[0])})
+        if unasked.any() and not np.isnan(amounts[0]).all():
+            typical = np.nanmedian(np.unique(amounts[0]))
+            table = table.assign(**{names[0]: np.where(unasked, typical, amounts[0])})
     if len(names) > 1:
         extras["second_answer"] = np.nan_to_num(answers[1], nan=NO_ANSWER)
         extras["second_bid"] = np.nan_to_num(amounts[1])

@@ -117,7 +117,7 @@ class Unseen(NamedTuple):
     def describe(self, log: bool) -> str | None:
         (below, above), (lost, gained) = self.shares, self.money
         sentences, much = [], _MUCH_GUESSED * self.size
-        lie = "of people lie {} all amounts that the answers show"
+        lie = "of people lie {} all amounts asked of anyone, net of covariates"
         if self.dominates:
             sentences.append(
                 f"The mean is truncated at the highest bid: {above:.1%} {lie.format('above')}, and "
