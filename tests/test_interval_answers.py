@@ -227,6 +227,8 @@ def test_an_unknown_tail_that_would_make_the_mean_is_truncated_by_name():
         ({"none": lambda d: d.index < 9}, {"zero": "none"}, "though an amount was accepted"),
         ({}, {"zero": "none"}, "If there are none, omit zero="),
         ({"none": lambda d: np.where(d["value"] < 6, 1, np.nan)}, {"zero": "none"}, "Mark them"),
+        ({"none": lambda d: d["value"] < 6, "x2": lambda d: d["value"] < 6, "again": lambda d:
+          d["again"] & ~d["none"]}, {"zero": "none"}, "not marked as zeros: Column 'x2"),
         ({"x2": lambda d: d["yes"] & d["again"]}, {}, "Perfect separation: 'x2'"),
     ],
 )  # fmt: skip

@@ -166,6 +166,9 @@ def test_warnings_about_the_bids():
     with pytest.warns(js.IdentificationWarning) as caught:
         js.valuation("yes ~ 1", data.assign(yes=~data["yes"]))
     assert "Acceptance rises" in str(caught[0].message)
+    with pytest.warns(js.IdentificationWarning, match="Acceptance rises"):
+        turned = js.valuation("yes ~ 1", data.assign(yes=~data["yes"]), method="logit")
+    assert turned.mean()["estimate"].item() == pytest.approx(turned.params["Intercept"])
 
 
 @pytest.mark.parametrize(

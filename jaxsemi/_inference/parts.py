@@ -13,21 +13,21 @@ from jaxsemi._inference.resampling import Resampler
 
 def side_by_side(parts: Sequence[Influence]) -> Influence:
     """The influence on several estimates at once, from that of the same rows on each."""
-    count = next((part.rows.shape[0] for part in parts if part.rows is not None), None)
-    widths = [part.jacobian.shape[1] for part in parts]
-    known = [
-        p.known if np.ndim(p.known) else np.zeros((w, w))
-        for p, w in zip(parts, widths, strict=True)
-    ]
-    rows = [
-        sparse.csr_array((count or 0, width) if part.rows is None else part.rows)
-        for part, width in zip(parts, widths, strict=True)
-    ]
-    return Influence(
-        None if count is None else sparse.hstack(rows, format="csr"),
-        block_diag(*(part.jacobian for part in parts)),
-        block_diag(*known) if any(np.ndim(part.known) for part in parts) else 0.0,
+    given = [part.rows for part in parts if part.rows is not None]
+    rows, known = [], []
+    for part in parts:
+        width, count = part.jacobian.shape[1], given[0].shape[0] if given else 0
+        rows.append(np.zeros((count, width)) if part.rows is None else part.rows)
+        known.append(part.known if np.ndim(part.known) else np.zeros((width, width)))
+    if any(map(sparse.issparse, rows)):
+        stacked = sparse.hstack([sparse.csr_array(part) for part in rows], format="csr")
+    else:
+        stacked = np.hstack(rows) if given else None
+    jacobian, has_known = (
+        block_diag(*(p.jacobian for p in parts)),
+        any(np.ndim(p.known) for p in parts),
     )
+    return Influence(stacked, jacobian, block_diag(*known) if has_known else 0.0)
 
 
 def summed(*parts: Influence) -> Influence:
@@ -39,7 +39,7 @@ def _among_all(influence: Influence, chosen: np.ndarray) -> Influence:
     if influence.rows is None:
         return influence
     placed = sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
-    return influence._replace(rows=placed @ sparse.csr_array(influence.rows))
+    return influence._replace(rows=placed @ influence.rows)
 
 
 @dataclass(frozen=True)

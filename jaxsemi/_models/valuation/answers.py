@@ -13,7 +13,7 @@ from jaxsemi._data.parsing import Side, read_formula
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_numbers, frame_of, get_column, is_text, row_values
-from jaxsemi._errors import DataError, quoted
+from jaxsemi._errors import DataError, DataWarning, quoted, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._types import PerRow
 
@@ -112,6 +112,12 @@ def with_zeros(
         f"The answers contradict {name}, which marks a positive value though it is at most zero,",
         "Correct or drop those rows",
     )  # fmt: skip
+    if (silent := (marks == 0) & np.isinf(lower) & np.isinf(upper)).any():
+        warn(
+            f"{silent.sum():,} rows that {name} marks as positive have no answer. Leaving them out "
+            "raises the share at zero; weights= can make up for that.",
+            DataWarning,
+        )
     return {
         "lower": np.where(marked, -np.inf, np.maximum(lower, 0)),
         "upper": np.where(marked, 0.0, upper),
@@ -218,10 +224,8 @@ def intervals_sample(
         f"The lower limit {low.name!r} lies above the upper limit {high.name!r}",
         "Name the lower one first; then correct or drop those rows",
     )  # fmt: skip
-    answered, extras = (
-        np.isfinite(lower) | np.isfinite(upper),
-        with_zeros(table, zero, lower, upper),
-    )
+    answered = np.isfinite(lower) | np.isfinite(upper)
+    extras = with_zeros(table, zero, lower, upper)
     if log and zero is None:
         cause = f"A log model needs positive thresholds, but {high.name!r} is at most zero"
         refuse_rows(upper <= 0, labels, cause, "Mark those people with zero=, or fit in levels")

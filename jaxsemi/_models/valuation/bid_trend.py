@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsemi._data.sample import Sample
 
-_SEARCHED_ROWS = 2**16
+_SEARCHED_ROWS, _SEARCHED_CELLS = 2**16, 2**24
 _MOST_INTERACTING = 10  # covariates
 _CURVED_WITHIN = 3.5  # standard deviations; a polynomial is not to be trusted further out
 _SPREAD_STEPS = 50
@@ -36,10 +36,11 @@ class Polynomial:
         products = (*((j,) * power for power in (1, 2, 3) for j in columns), *pairs)
         every = cls(counts.mean(covariates), np.maximum(counts.std(covariates), 1e-300), products)
         rows = np.column_stack([sample.weights / counts.each, target, covariates])
-        rows = counts.some(rows, _SEARCHED_ROWS)
+        most = min(_SEARCHED_ROWS, _SEARCHED_CELLS // max(len(products), 1))
+        rows = counts.some(rows, most)
         table = np.column_stack([every(rows[:, 2:]), rows[:, 1] - rows[:, 1].mean()])
         gram = (table.T * rows[:, 0]) @ table
-        size = min(sample.sampling.effective_size(sample.weights), _SEARCHED_ROWS)
+        size = min(sample.sampling.effective_size(sample.weights), most)
         hurdle += np.log(size) + 2 * np.log(max(len(products), 1))
         at_first, best = np.diag(gram).copy(), 0
         chosen: list[tuple[int, ...]] = []

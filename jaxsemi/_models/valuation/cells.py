@@ -77,30 +77,26 @@ class CellSizes(Refits):
     cells: np.ndarray
     weights: np.ndarray
 
-    def _under(self, multipliers: np.ndarray) -> np.ndarray:
-        totals = multipliers @ membership(self.cells, self.weights)
-        return totals / totals.sum(axis=1, keepdims=True)
-
     def estimate(self) -> Estimate:
-        sizes, shares = (
-            self._under(np.ones((1, len(self.cells))))[0],
-            self.weights / self.weights.sum(),
-        )
+        shares = self.weights / self.weights.sum()
+        sizes = np.bincount(self.cells, shares)
         influence = Influence(membership(self.cells, shares), np.eye(len(sizes)) - sizes[:, None])
         return Estimate([], sizes, influence, self)
 
     def resampler(self) -> Resampler:
-        return Resampler(lambda m: (self._under(m), np.ones(len(m), bool)), len(self.cells))
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            totals = multipliers @ membership(self.cells, self.weights)
+            return totals / totals.sum(axis=1, keepdims=True), np.ones(len(totals), bool)
+
+        return Resampler(refit, len(self.cells))
 
 
 def averaged_steps(
     sample: Sample, cells: np.ndarray, steps_of: Callable[[Sample], Steps]
 ) -> tuple[CellLaw, Steps]:
     masks = [cells == cell for cell in range(cells.max() + 1)]
-    each, sizes = (
-        [steps_of(sample.subset(mask)) for mask in masks],
-        CellSizes(cells, sample.weights).estimate(),
-    )
+    each = [steps_of(sample.subset(mask)) for mask in masks]
+    sizes = CellSizes(cells, sample.weights).estimate()
     bids = np.unique(np.concatenate([steps.bids for steps in each]))
     bids = bids[np.linspace(0, len(bids) - 1, min(len(bids), MOST_REPORTED)).round().astype(int)]
     laws = [StepLaw.of(steps, floor_below(bids)) for steps in each]

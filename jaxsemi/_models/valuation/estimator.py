@@ -42,6 +42,7 @@ from jaxsemi._models.valuation.semiparametric import prepare
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
+from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
@@ -126,6 +127,8 @@ class ValuationOptions(ThresholdOptions):
 
     def _law(self, sample: Sample, method: str, survey: Survey) -> FittedLaw:
         bid, center, asked = self._first_bid, self.center, without_zeros(sample)
+        if (zero := zeros_of(sample)) is not None and not survey.follow_ups:
+            require_varied_rest(sample, zero)
         if not survey.follow_ups:
             bids.review_trend(bid, bids.net_of_covariates(asked), asked)
         if survey.continuous_bids and self.design is not None:
@@ -138,7 +141,7 @@ class ValuationOptions(ThresholdOptions):
         weighting = self._weighting(asked) if self._weights_by_density(method) else None
         if method in NONPARAMETRIC:
             return fit_kernel_law(sample, weighting, self._bandwidth(method), self.log)
-        fit, zero = self._shift_law(asked, method, weighting), zeros_of(sample)
+        fit = self._shift_law(asked, method, weighting)
         return fit if zero is None else fit.with_zeros(sample, zero, self.log)
 
     def _survey(self, sample: Sample) -> Survey:
@@ -148,7 +151,7 @@ class ValuationOptions(ThresholdOptions):
             return Survey(0, False, False, follow_ups=True, zeros=zeros)
         asked = without_zeros(sample)
         levels = bids.count_levels(self._first_bid, asked.x[:, 0])
-        whiten(asked.x, asked.sampling, asked.names)
+        whiten(sample.x, sample.sampling, sample.names)
         continuous = bids.are_continuous(levels) and not hasattr(self.design, "pmf")
         spread_out = any(distinct_values(asked.x, asked.counts)[1:] >= UNUSABLE_BELOW)
         return Survey(levels, continuous, spread_out, zeros=zeros)

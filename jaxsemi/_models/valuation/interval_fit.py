@@ -140,11 +140,8 @@ class IntervalSolver:
         self, problem: IntervalProblem, scores: np.ndarray, curvature: np.ndarray
     ) -> tuple[Influence, str]:
         """On the coordinates, and the kind of errors that it gives."""
-        sampling, is_spline, inverse = (
-            self.sample.sampling,
-            self.model.error == "spline",
-            invert(curvature),
-        )
+        sampling, is_spline = self.sample.sampling, self.model.error == "spline"
+        inverse = invert(curvature)
         if inverse is None:
             raise NoEstimateError(
                 "The fit has no standard errors: the answers do not determine every parameter. "

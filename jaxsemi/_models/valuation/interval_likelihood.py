@@ -217,11 +217,8 @@ class IntervalRefits(Refits):
     seed: int
 
     def resampler(self) -> Resampler:
-        problem, basis, rng = (
-            self.problem,
-            unit_steps(self.curvature),
-            np.random.default_rng(self.seed),
-        )
+        problem, basis = self.problem, unit_steps(self.curvature)
+        rng = np.random.default_rng(self.seed)
         # Resampling cannot show what the answers leave open, as between two bids. The prior can.
         values, vectors = np.linalg.eigh(problem.penalty)
         unseen = basis @ basis.T @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -48,10 +48,8 @@ class FittedLaw:
         of_zeros = np.average(
             np.logaddexp(0, np.where(zero, -index, index)), weights=sample.weights
         )
-        law, objective = (
-            ShiftedLaw(sample, model, found.values),
-            of_zeros + (1 - share) * self.objective,
-        )
+        law = ShiftedLaw(sample, model, found.values)
+        objective = of_zeros + (1 - share) * self.objective
         return replace(self, law=law, estimate=found, objective=float(objective))
 
 

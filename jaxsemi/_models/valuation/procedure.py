@@ -21,6 +21,7 @@ from jaxsemi._models.valuation.result import ValuationResult
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.smoothness import knot_count
 from jaxsemi._models.valuation.threshold import MEAN, Acceptance, InMoney, Shift
+from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
 from jaxsemi._types import PerRow, Start
 from jaxsemi._user_functions import RowFunction
@@ -73,6 +74,7 @@ class ThresholdOptions(Options):
         zero = zeros_of(sample)
         if zero is None or (method in PARAMETRIC and not self.log):
             return self._of_one_part(sample, method)
+        require_varied_rest(sample, zero)
         return self._of_one_part(sample.subset(~zero), method).with_zeros(sample, zero, self.log)
 
     def _truncation(self, fit: FittedLaw, inference: Inference) -> str | None:

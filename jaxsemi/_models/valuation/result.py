@@ -21,7 +21,7 @@ from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.steps import rough_steps
 from jaxsemi._models.valuation.tails import MANY_PEOPLE, Unseen, matters
 from jaxsemi._models.valuation.threshold import MEAN, Clip, InMoney
-from jaxsemi._models.valuation.threshold_result import At, ThresholdResult
+from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
 from jaxsemi._runtime import in_float64
@@ -122,7 +122,7 @@ class ValuationResult(ThresholdResult, MeanModel):
         found = self._moment(self._in_money(r), at, bottom, top, alpha)
         if top is None or top > self._offered[-1]:
             self._warn_if_truncated()
-        return found
+        return headed_if_truncated(found)
 
     def mean(
         self,
@@ -152,17 +152,11 @@ class ValuationResult(ThresholdResult, MeanModel):
         (low, top), mean = self._offered[[0, -1]], InMoney(MEAN, self._log)
         may_be_negative = low >= 0 and not (self._log or self._has_zero)
         negative = may_be_negative and self._share_above(0, alpha)["estimate"].item() < 0.995
-        cut, above = (
-            self._moment(mean, None, 0.0 if negative else None, top, alpha),
-            self._share_above(top, alpha),
-        )
-        value, error = whole.iloc[0, :2]
-        is_cut = whole.columns.name != "mean"
-        if not (
-            is_cut
-            or above["estimate"].item() > MANY_PEOPLE
-            or matters(value - cut["estimate"].item(), value, error)
-        ):
+        cut = self._moment(mean, None, 0.0 if negative else None, top, alpha)
+        above, (value, error) = self._share_above(top, alpha), whole.iloc[0, :2]
+        many = above["estimate"].item() > MANY_PEOPLE
+        much = matters(value - cut["estimate"].item(), value, error)
+        if whole.columns.name == "mean" and not (many or much):
             return {}
         return {str(cut.columns.name): cut, f"share above {top:g}": above}
 

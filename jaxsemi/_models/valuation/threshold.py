@@ -203,6 +203,8 @@ class Moment:
             terms = self._curve_terms(params, x, g, bottom, top)
         else:
             law, moved = model.law(params), g if len(bottom) == len(g) else 0.0
+            if isinstance(law.shape, ScaledError):  # it is negative if acceptance rises
+                law = law._replace(shape=law.shape._replace(scale=abs(law.shape.scale)))
             given = law.log_survival(-g) if model.truncated else 0.0
             points, masses = law.quadrature(bottom - moved, top - moved, given)
             terms = masses * self.r.on_grid(jnp.clip(g + points, bottom, top), x)

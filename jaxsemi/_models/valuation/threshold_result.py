@@ -28,7 +28,7 @@ from jaxsemi._errors import (
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
-from jaxsemi._models.valuation.answers import has_limits, limits_of, zeros_of
+from jaxsemi._models.valuation.answers import limits_of, zeros_of
 from jaxsemi._models.valuation.threshold import MEAN, InMoney, Power, values_and_slopes
 from jaxsemi._models.valuation.zeros import floor_of
 from jaxsemi._report import plots
@@ -66,6 +66,11 @@ def _takes_covariates(function: Callable[..., Any]) -> bool:
     return sum(p.kind in positional and p.default is p.empty for p in parameters) > 1
 
 
+def headed_if_truncated(table: pd.DataFrame) -> pd.DataFrame:
+    """A table's columns bear its number's name, which users need to see only if it is truncated."""
+    return table if "truncated" in str(table.columns.name) else table.rename_axis(columns=None)
+
+
 def crossing(bids: np.ndarray, falling: np.ndarray, share: float) -> float:
     """The bid at which a falling curve reaches `share`: the middle of any flat stretch there."""
     margin = 1e-12 * np.arange(len(bids))
@@ -91,10 +96,13 @@ class ThresholdResult(Result):
     @cached_property
     def _offered(self) -> np.ndarray:
         """The distinct bids, or the intervals' limits, in money."""
-        if not has_limits(self._sample):
+        if self._encodes_bid and not {"second_answer", "zero"} & self._sample.extras.keys():
             return np.unique(self._sample.frame[self._bid].to_numpy(float))
-        limits = np.unique(limits_of(self._sample))
-        return limits[np.isfinite(limits) & (limits > (0 if self._log else -np.inf))]
+        lower, upper = limits_of(self._sample)
+        limits = np.unique([lower, upper])
+        limits = limits[np.isfinite(limits)]
+        # A lower limit of zero is no amount that anyone was asked about.
+        return limits[limits > 0] if self._log or limits[0] == 0 < upper.min() else limits
 
     def _with_bid(self, x: np.ndarray) -> np.ndarray:
         """Encoded rows as the law takes them, which is with a first column for the bid."""

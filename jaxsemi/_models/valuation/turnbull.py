@@ -22,7 +22,7 @@ from jaxsemi._models.valuation.steps import (
     steps_from_answers,
     steps_from_intervals,
 )
-from jaxsemi._models.valuation.tails import MANY_PEOPLE, Tail, describe_truncation, matters
+from jaxsemi._models.valuation.tails import MANY_PEOPLE, describe_truncation, matters
 from jaxsemi._models.valuation.threshold import MEAN, InMoney
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
 from jaxsemi._report.result import Result
@@ -35,14 +35,11 @@ def _truncation(law: StepLaw, inference: Inference) -> str | None:
     # The tail is taken to go on falling as it did from the last bid that twice as many accept.
     before = np.flatnonzero(shares >= min(2 * beyond, 1))[-1]
     decay = (bids[-1] - bids[before]) / np.log(max(shares[before] / beyond, 2)) if beyond else 0.0
-    money, error = (
-        Tail(beyond, decay).money(bids[-1], False, 1),
-        inference.variances(gradient[None]) ** 0.5,
-    )
-    tails = [("above", bids[-1], beyond)] * bool(
-        beyond > MANY_PEOPLE or matters(money, mean, error.item())
-    )
-    tails += [("below", bids[1], 1 - shares[1])] * bool(bids[1] < 0 and 1 - shares[1] > MANY_PEOPLE)
+    error, tails = inference.variances(gradient[None]).item() ** 0.5, []
+    if beyond > MANY_PEOPLE or matters(beyond * decay, mean, error):
+        tails.append(("above", bids[-1], beyond))
+    if bids[1] < 0 and 1 - shares[1] > MANY_PEOPLE:
+        tails.append(("below", bids[1], 1 - shares[1]))
     return describe_truncation(tails)
 
 
@@ -96,13 +93,10 @@ class TurnbullOptions(Options):
         offered = sample.frame[bid].to_numpy(float)
         levels, net = len(np.unique(offered)), offered
         if cells is not None:
-            net = (
-                offered
-                - (
-                    np.bincount(cells, sample.weights * offered)
-                    / np.bincount(cells, sample.weights)
-                )[cells]
+            totals, sizes = (
+                np.bincount(cells, a) for a in (sample.weights * offered, sample.weights)
             )
+            net = offered - (totals / sizes)[cells]
         if (
             review_trend(bid, net, sample)
             and not are_continuous(levels)

@@ -11,7 +11,7 @@ from jaxsemi._data.table import as_frame, as_numbers, get_column, select_columns
 from jaxsemi._errors import DataError, require_choice, warn_unused
 from jaxsemi._models.valuation.step_law import PLACES, StepLaw
 from jaxsemi._models.valuation.threshold import MEAN, InMoney
-from jaxsemi._models.valuation.threshold_result import At, ThresholdResult
+from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.result import Procedure, with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._runtime import in_float64
@@ -113,7 +113,7 @@ class TurnbullResult(ThresholdResult):
         if self._cell is not None:
             both = pd.concat([self._bound(wrapped, end, top, alpha) for end in ("lower", "upper")])
             table = table.assign(lower=both["lower"].min(), upper=both["upper"].max())
-        return self._per_row(at, lambda _: table)
+        return self._per_row(at, lambda _: headed_if_truncated(table))
 
     def mean(
         self,

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import IdentificationWarning, NoEstimateError, warn
+from jaxsemi._data.whiten import whiten
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, warn
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.parts import joined
 from jaxsemi._models.parametric.estimators import baseline
@@ -33,6 +34,15 @@ class Reordered:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         return values[..., self.order]
+
+
+def require_varied_rest(sample: Sample, zero: np.ndarray) -> None:
+    """A covariate that varies only among the zeros cannot shift anyone else's value."""
+    rest = sample.subset(~zero)
+    try:
+        whiten(rest.x[:, 1:], rest.sampling, rest.names[1:])
+    except DataError as error:
+        raise type(error)(f"Among the people who are not marked as zeros: {error}") from error
 
 
 def _zero_logit(sample: Sample, zero: np.ndarray) -> Estimate:
