@@ -110,8 +110,8 @@ class IntervalSolver:
         for _ in range(_MOST_ROUNDS):
             at, last = problem.derivatives(), stiffness
             quadratic = at.information + held, at.gradient + held @ problem.coords, problem.coords
-            stiffness = smoothness.likely_stiffness(*quadratic, rough, count - 1)
-            problem = replace(problem, penalty=stiffness * rough + held)
+            stiffness, doubt = smoothness.likely_stiffness(*quadratic, rough, count - 1)
+            problem = replace(problem, penalty=stiffness * rough + held, doubt=doubt)
             problem, solution = self._solved(problem, at.information, _SPLINE)
             if abs(np.log(last / stiffness)) < _SETTLED and solution.status == Status.CONVERGED:
                 break
@@ -150,9 +150,8 @@ class IntervalSolver:
         if not is_spline and not sampling.weighted and sampling.units is None:
             return Influence(None, np.eye(len(inverse)), inverse), "inverse Hessian"
         scores *= -problem.weights[:, None]
-        # The prior's own variance stands for the bias that the penalty brings (Wahba, 1983).
         kind = "sandwich, with the spline's prior" if is_spline else "Hessian sandwich"
-        return Influence(scores, inverse, problem.penalty), kind
+        return Influence(scores, inverse, curvature @ problem.unseen(inverse) @ curvature), kind
 
     def fit(
         self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray, names: list[str]

@@ -155,6 +155,7 @@ class IntervalProblem:
     axis: ErrorAxis
     coords: np.ndarray
     penalty: np.ndarray
+    doubt: Any = 0.0  # the covariance of `coords` that is owed to not knowing the penalty's size
 
     @property
     def theta(self) -> np.ndarray:
@@ -206,6 +207,14 @@ class IntervalProblem:
         solution = Solution(*(leaf[0] for leaf in batch))
         return replace(self, coords=solution.params), solution
 
+    def unseen(self, inverse: np.ndarray) -> np.ndarray:
+        """The covariance of `coords` that no resampling of rows would show.
+
+        The prior's own variance stands for the penalty's bias, and for what the answers leave
+        open, as between two bids (Wahba, 1983).
+        """
+        return inverse @ self.penalty @ inverse + self.doubt
+
     def reported(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return fetch(_reported(self.model, coords, self.axis))
 
@@ -219,9 +228,9 @@ class IntervalRefits(Refits):
     def resampler(self) -> Resampler:
         problem, basis = self.problem, unit_steps(self.curvature)
         rng = np.random.default_rng(self.seed)
-        # Resampling cannot show what the answers leave open, as between two bids. The prior can.
-        values, vectors = np.linalg.eigh(problem.penalty)
-        unseen = basis @ basis.T @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        in_steps = np.linalg.solve(basis, np.linalg.solve(basis, problem.unseen(basis @ basis.T)).T)
+        values, vectors = np.linalg.eigh(in_steps)
+        unseen = basis @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = problem.solutions(multipliers * problem.weights, basis, 1e-5, None, 300)

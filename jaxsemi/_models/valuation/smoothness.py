@@ -1,6 +1,6 @@
 """Where the spline of an unknown error has its knots, and how smooth it is taken to be."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -64,23 +64,30 @@ def roughness(count: int, spacing: float) -> np.ndarray:
     return second.T @ second / spacing**3 + first.T @ first / spacing + level * spacing / 4
 
 
+class Stiffness(NamedTuple):
+    value: float  # the multiple of the roughness that is the penalty
+    doubt: np.ndarray  # the covariance of the estimate over the values that are plausible
+
+
 def likely_stiffness(
-    information: np.ndarray,
-    gradient: np.ndarray,
-    coords: np.ndarray,
-    penalty: np.ndarray,
-    rank: int,
-) -> float:
-    """The multiple of `penalty` to use, by a quadratic model of the loss about `coords`.
+    information: np.ndarray, gradient: np.ndarray, coords: np.ndarray, rough: np.ndarray, rank: int
+) -> Stiffness:
+    """By marginal likelihood, in a quadratic model of the loss about `coords`.
 
     It is the posterior mean of the multiple's log. The most likely value would often be infinite,
     and then intervals would take the normal law for certain.
     """
-    units = np.diag(information + penalty) ** -0.5
+    units = np.diag(information + rough) ** -0.5
     pull = units * (information @ coords - gradient)
-    information, penalty = (m * np.outer(units, units) for m in (information, penalty))
-    shares, axes = eigh(penalty, information + penalty + 1e-12 * np.eye(len(coords)))
-    stiffness, free = _BENDS**-2, len(coords) - rank
-    precision = np.maximum(1 - shares[free:], 0) + stiffness[:, None] * shares[free:]
-    evidence = ((pull @ axes[:, free:]) ** 2 / precision - np.log(precision)).sum(axis=1)
-    return float(np.exp(softmax((evidence + rank * np.log(stiffness)) / 2) @ np.log(stiffness)))
+    information, rough = (m * np.outer(units, units) for m in (information, rough))
+    shares, axes = eigh(rough, information + rough + 1e-12 * np.eye(len(coords)))
+    shares, axes, candidates = shares[-rank:], axes[:, -rank:], _BENDS**-2
+
+    def precision(stiffness: Any) -> np.ndarray:
+        return np.maximum(1 - shares, 0) + stiffness * shares
+
+    each, pull = precision(candidates[:, None]), pull @ axes
+    chances = softmax(((pull**2 / each - np.log(each)).sum(axis=1) + rank * np.log(candidates)) / 2)
+    chosen = float(np.exp(chances @ np.log(candidates)))
+    moves = (pull / each - pull / precision(chosen)) @ axes.T * units
+    return Stiffness(chosen, (moves.T * chances) @ moves)
