@@ -147,7 +147,10 @@ if __name__ == "__main__":
     if "coverage" in args.only:
         show(
             f"Coverage in % at n = 1,000, {args.samples} samples",
-            (coverage(*c, args.samples) for c in product(NOISES, BIDS)),
+            (
+                coverage(*c, args.samples)
+                for c in list(product(NOISES, BIDS))[: 1 if args.quick else None]
+            ),
         )
     if "dependent" in args.only:
         show(
@@ -162,7 +165,7 @@ if __name__ == "__main__":
         )
         show(
             f"Rate (and RMSE) over n = {sizes}, {count} samples",
-            (rates(label, count, sizes) for label in ESTIMATORS),
+            (rates(label, count, sizes) for label in list(ESTIMATORS)[: 1 if args.quick else None]),
         )
     if "logit" in args.only:
         show("A mean of 14", (lopsided(method, args.samples // 2) for method in ("auto", "logit")))

@@ -191,7 +191,8 @@ def _fit_to_rows(
     if not as_stored and {"whole", "truth"} & set(own.values()):
         # Categories are named after their values, so under C() whole numbers stay whole.
         readings.insert(0 if expression.declares_category else 1, "natural")
-    if (name := expression.bare_variable) and own[name] == "real" and expression.source[0] == "`":
+    plain = ("real",) if as_stored else ("real", "whole")
+    if (name := expression.bare_variable) and own[name] in plain and expression.source[0] == "`":
         factor = FittedFactor(replace(expression, borrowed={}), own, readings[0], Number())
         return factor, factor.numbers(frame)  # a plain column needs no evaluation, nor a copy
     errors: list[Exception] = []

@@ -51,7 +51,9 @@ def unseen_categories(what: str, values: pd.Series, levels: list[Any]) -> DataEr
 
 def levels_of(name: str, values: pd.Series) -> list[Any]:
     """The categories that occur: in their own order if they have one, or else sorted."""
-    found = pd.Categorical(values.dropna().unique()).remove_unused_categories().categories
+    seen = pd.Categorical(values.unique())
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    found = (seen.remove_unused_categories() if declared else seen).categories
     check_levels(name, len(found))
     return list(found)
 

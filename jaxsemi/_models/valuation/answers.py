@@ -41,12 +41,17 @@ def bid_columns(bid: Any) -> list[str]:
 
 def _outcome_columns(left: Side, table: pd.DataFrame) -> list[pd.Series]:
     """Each term on the left of the tilde, with its gaps."""
-    variables, found = frame_of(left.columns(table), pd.RangeIndex(len(table))), []
+    variables = left.columns(table)
+    found: list[pd.Series] = []
     for term in left.terms:
         read = [left.expressions[f.expr] for f in term.factors if f.expr in left.expressions]
-        rows = variables.dropna(subset=[name for e in read for name in e.variables])
+        own = {name: variables[name] for expression in read for name in expression.variables}
+        if list(own) == [term.factors[0].expr] and len(term.factors) == 1:
+            found.extend(own.values())
+            continue
+        rows = frame_of(own, pd.RangeIndex(len(table))).dropna()
         values = evaluate_outcome(left, term, rows, Counts(len(rows))) if len(rows) else pd.Series()
-        found.append(values.reindex(variables.index).set_axis(table.index).rename(str(term)))
+        found.append(values.reindex(range(len(table))).set_axis(table.index).rename(str(term)))
     return found
 
 
