@@ -9,12 +9,17 @@ from numpy.typing import DTypeLike
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
-from jaxsemi._errors import DataError, require_choice, require_flag
+from jaxsemi._errors import DataError, DataWarning, require_choice, require_flag, warn
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.index import IndexFunction
-from jaxsemi._models.valuation.answers import intervals_sample, with_blank_bid
+from jaxsemi._models.valuation.answers import (
+    intervals_sample,
+    limits_of,
+    with_blank_bid,
+    without_zeros,
+)
 from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, DESCRIPTIONS, IN_LOGS
 from jaxsemi._models.valuation.procedure import ThresholdOptions
 from jaxsemi._models.valuation.result import ValuationResult
@@ -23,6 +28,8 @@ from jaxsemi._models.valuation.threshold import MEAN, InMoney, MeanThreshold, Mo
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
 
+_HEAP, _FEWEST_IN_A_HEAP = 0.1, 10
+
 
 @dataclass(frozen=True)
 class MeanResponse(ParametricResponse):
@@ -30,6 +37,21 @@ class MeanResponse(ParametricResponse):
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         return inference.table(self.mean(x), self.variances(x, inference), alpha)
+
+
+def _review_heaps(sample: Sample) -> None:
+    """A smooth law gives no two people the very same value."""
+    lower, upper = limits_of(sample)
+    values, which = np.unique(lower[lower == upper], return_inverse=True)
+    people = np.bincount(which, np.broadcast_to(sample.counts.each, len(lower))[lower == upper])
+    if people.max(initial=0) > max(_HEAP * sample.sampling.nobs, _FEWEST_IN_A_HEAP):
+        value = values[people.argmax()]
+        remedy = "Give rounded values as intervals" if value else "Mark those people with zero="
+        warn(
+            f"{people.max():,.0f} rows have the exact value {value:g}, which a smooth distribution "
+            f"cannot give them, so the estimates may be far off. {remedy}.",
+            DataWarning,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +66,7 @@ class CardOptions(ThresholdOptions):
         require_choice("method", self.method, ("auto", *BY_LIKELIHOOD))
         method = "spline" if self.method == "auto" else self.method
         self._review_shift(method, method == "spline")
+        _review_heaps(without_zeros(sample))
         fit = self._by_likelihood(with_blank_bid(sample), method)
         details = {
             "Method": f"{method} ({DESCRIPTIONS[method]})"
@@ -54,15 +77,12 @@ class CardOptions(ThresholdOptions):
         )
         law, mean = fit.law, InMoney(MEAN, self.log)
         assert isinstance(law, ShiftedLaw)
-        top = result._cap(mean, None)
-        function = MeanThreshold(
-            Moment(law.acceptance, mean, top is not None), result._limits(None, top).top
-        )
-        if top is not None:
-            result = replace(
-                result,
-                _details={**result._details, "Predictions": f"of the mean, truncated at {top:g}"},
-            )
+        ends = result._base(None), result._cap(mean, None)
+        limited = ends != (None, None)
+        function = MeanThreshold(Moment(law.acceptance, mean, limited), result._limits(*ends))
+        if limited:
+            predicted = {"Predictions": f"of the {result._name(mean, *ends)}"}
+            result = replace(result, _details={**result._details, **predicted})
         return replace(result, _response=MeanResponse(function, law.params))
 
 

@@ -19,7 +19,7 @@ from jaxsemi._models.valuation.answers import has_limits
 from jaxsemi._models.valuation.kernel_law import KernelLaw
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.steps import rough_steps
-from jaxsemi._models.valuation.tails import MANY_PEOPLE, Unseen, matters
+from jaxsemi._models.valuation.tails import ABOVE, BELOW, MANY_PEOPLE, Unseen, matters
 from jaxsemi._models.valuation.threshold import MEAN, Clip, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.mean_model import MeanModel
@@ -48,7 +48,7 @@ class ValuationResult(ThresholdResult, MeanModel):
     def _cap(self, r: InMoney, top: float | None) -> float | None:
         """Where a moment is truncated: as asked, or at the highest bid if its tail is hopeless."""
         highest = float(self._offered[-1])
-        if top is None and self._unseen and self._unseen.dominates:
+        if top is None and self._unseen and self._unseen.dominates(ABOVE):
             return highest
         if top is not None and top != np.inf:
             return top
@@ -60,6 +60,12 @@ class ValuationResult(ThresholdResult, MeanModel):
             IdentificationWarning,
         )
         return highest
+
+    def _base(self, bottom: float | None) -> float | None:
+        """The same from below, in levels: at zero, or at the lowest bid if that is negative."""
+        if bottom is None and not self._log and self._unseen and self._unseen.dominates(BELOW):
+            return min(float(self._offered[0]), 0.0)
+        return None if bottom == -np.inf else bottom
 
     def _limits(self, bottom: float | None, top: float | None) -> Clip:
         least = 0 if self._log or self._has_zero else -np.inf
@@ -88,7 +94,7 @@ class ValuationResult(ThresholdResult, MeanModel):
         self, r: InMoney, at: At, bottom: float | None, top: float | None, alpha: float
     ) -> pd.DataFrame:
         """Its columns bear the number's name, which says where it is truncated."""
-        top = self._cap(r, top)
+        bottom, top = self._base(bottom), self._cap(r, top)
         limits, inference = self._limits(bottom, top), self._inference
 
         def compute(x: np.ndarray | None) -> pd.DataFrame:

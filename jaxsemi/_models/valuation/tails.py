@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from jaxsemi._data.sample import Sample
 
+BELOW, ABOVE = 0, 1
 MANY_PEOPLE = 0.05
 _MUCH_MONEY = 0.01  # of the mean
 _MANY_ERRORS = 0.5  # a bias of so many standard errors takes coverage from 95% to 92%
@@ -107,31 +108,30 @@ class Unseen(NamedTuple):
     money: np.ndarray
     size: float  # of a typical threshold
 
-    @property
-    def dominates(self) -> bool:
-        """Whether the upper tail is too much of the mean for a guess at it to be reported."""
+    def dominates(self, side: int) -> bool:
+        """Whether a tail is too much of the mean for a guess at it to be reported."""
         return not (
-            self.money[1] <= _MOSTLY_GUESSED * self.size and self.shares[1] <= _MOSTLY_GUESSED
+            self.money[side] <= _MOSTLY_GUESSED * self.size and self.shares[side] <= _MOSTLY_GUESSED
         )
 
     def describe(self, log: bool) -> str | None:
-        (below, above), (lost, gained) = self.shares, self.money
-        sentences, much = [], _MUCH_GUESSED * self.size
-        lie = "of people lie {} all amounts asked of anyone, net of covariates"
-        if self.dominates:
-            sentences.append(
-                f"The mean is truncated at the highest bid: {above:.1%} {lie.format('above')}, and "
-                "their values cannot be told."
+        sentences = []
+        for side, name in ((ABOVE, "above"), (BELOW, "below")):
+            who = (
+                f"{self.shares[side]:.1%} of people lie {name} all amounts asked of anyone, net of "
+                "covariates"
             )
-        elif gained > much:
-            sentences.append(
-                f"The mean is extrapolated: {above:.1%} {lie.format('above')}, and add "
-                f"{gained:.3g} to it. The median, or mean(top=), needs no such guess."
-            )
-        if lost > much:
-            remedy = "" if log else " If no value can be negative, use log=True or zero=."
-            sentences.append(
-                f"The mean is extrapolated: {below:.1%} {lie.format('below')}, and take "
-                f"{lost:.3g} from it.{remedy}"
-            )
-        return " ".join(sentences) or None
+            remedy = "The median needs no such guess."
+            if side == BELOW and not log:
+                remedy = "If no value can be negative, use log=True or zero=."
+            if self.dominates(side) and (side == ABOVE or not log):
+                where = "at the highest bid" if side == ABOVE else "below"
+                sentences.append(f"The mean is truncated {where}: {who}, by an unknown amount.")
+            elif self.money[side] > _MUCH_GUESSED * self.size:
+                sentences.append(
+                    f"The mean is extrapolated: {who}, and move it by {self.money[side]:.3g}."
+                )
+            else:
+                continue
+            sentences.append(remedy)
+        return " ".join(dict.fromkeys(sentences)) or None

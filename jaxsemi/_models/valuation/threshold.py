@@ -220,13 +220,13 @@ class Moment:
 
 @dataclass(frozen=True)
 class MeanThreshold:
-    """E[W | x] for rows that hold no bid, with W held below `top` on the model's scale."""
+    """E[W | x] for rows that hold no bid, with W held within `limits`."""
 
     moment: Moment
-    top: float
+    limits: Clip
 
     def __call__(self, params: Array, covariates: Array) -> Array:
-        before = [-np.inf, self.top] * self.moment.limited + [0.0]
+        before = [*self.limits] * self.moment.limited + [0.0]
         lead = jnp.broadcast_to(np.array(before), (len(covariates), len(before)))
         return self.moment(params, jnp.hstack([lead, covariates]))
 
