@@ -13,9 +13,9 @@ from jaxsemi._inference.algebra import distinct, membership
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.parts import joined
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.valuation.answers import without_zeros
 from jaxsemi._models.valuation.bid_trend import BidTrend
 from jaxsemi._models.valuation.bids import are_continuous
+from jaxsemi._models.valuation.limits import without_zeros
 from jaxsemi._models.valuation.step_law import CellAverage, CellLaw, StepLaw, floor_below, lines_to
 from jaxsemi._models.valuation.steps import MOST_REPORTED, Steps
 

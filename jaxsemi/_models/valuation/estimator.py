@@ -18,7 +18,7 @@ from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.valuation import bids
-from jaxsemi._models.valuation.answers import answers_sample, bid_columns, without_zeros, zeros_of
+from jaxsemi._models.valuation.answers import answers_sample, bid_columns
 from jaxsemi._models.valuation.coefficients import (
     NothingToRefit,
     ShiftEstimate,
@@ -28,6 +28,7 @@ from jaxsemi._models.valuation.coefficients import (
 from jaxsemi._models.valuation.density import DensityAtBids, Weighting, known_density
 from jaxsemi._models.valuation.follow_up import follow_up_test
 from jaxsemi._models.valuation.laws import FittedLaw, fit_kernel_law, fit_semiparametric_law
+from jaxsemi._models.valuation.limits import without_zeros, zeros_of
 from jaxsemi._models.valuation.methods import (
     BY_LIKELIHOOD,
     DESCRIPTIONS,

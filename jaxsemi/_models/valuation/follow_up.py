@@ -8,7 +8,7 @@ from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.parts import summed
 from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.valuation.answers import NO_ANSWER
+from jaxsemi._models.valuation.limits import NO_ANSWER
 from jaxsemi._models.valuation.threshold import Acceptance
 
 _FEWEST = 10  # follow-up answers in a group

@@ -14,12 +14,8 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.index import IndexFunction
-from jaxsemi._models.valuation.answers import (
-    intervals_sample,
-    limits_of,
-    with_blank_bid,
-    without_zeros,
-)
+from jaxsemi._models.valuation.answers import intervals_sample
+from jaxsemi._models.valuation.limits import limits_of, with_blank_bid, without_zeros
 from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, DESCRIPTIONS, IN_LOGS
 from jaxsemi._models.valuation.procedure import ThresholdOptions
 from jaxsemi._models.valuation.result import ValuationResult

@@ -15,9 +15,9 @@ from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, ExtrapolationWarning, warn
 from jaxsemi._inference.inference import Inference
-from jaxsemi._models.valuation.answers import zeros_of
 from jaxsemi._models.valuation.bid_trend import BidTrend, location_and_spread, net_bids
 from jaxsemi._models.valuation.density import DensityFit, Weighting, fit_behind
+from jaxsemi._models.valuation.limits import zeros_of
 from jaxsemi._models.valuation.threshold import (
     UNCLIPPED,
     Clip,

@@ -11,12 +11,12 @@ from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._models.parametric.estimators import baseline
 from jaxsemi._models.valuation import semiparametric
-from jaxsemi._models.valuation.answers import limits_of, without_zeros, zeros_of
 from jaxsemi._models.valuation.bid_trend import BidTrend, net_bids
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.density import Weighting
 from jaxsemi._models.valuation.interval_fit import IntervalSolver
 from jaxsemi._models.valuation.kernel_law import KernelLaw
+from jaxsemi._models.valuation.limits import limits_of, without_zeros, zeros_of
 from jaxsemi._models.valuation.semiparametric import Semiparametric
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.tails import Reach

@@ -12,10 +12,10 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import Options, start_names, start_vector
 from jaxsemi._models.single_index.index import IndexFunction
-from jaxsemi._models.valuation.answers import has_limits, zeros_of
 from jaxsemi._models.valuation.interval_fit import IntervalSolver
 from jaxsemi._models.valuation.kernel_law import KernelLaw
 from jaxsemi._models.valuation.laws import FittedLaw, fit_binary_law, fit_interval_law
+from jaxsemi._models.valuation.limits import has_limits, zeros_of
 from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, PARAMETRIC
 from jaxsemi._models.valuation.result import ValuationResult
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw

@@ -15,8 +15,8 @@ from jaxsemi._errors import (
     warn,
 )
 from jaxsemi._inference.resampling import Plan
-from jaxsemi._models.valuation.answers import has_limits
 from jaxsemi._models.valuation.kernel_law import KernelLaw
+from jaxsemi._models.valuation.limits import has_limits
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.steps import rough_steps
 from jaxsemi._models.valuation.tails import ABOVE, BELOW, MANY_PEOPLE, Unseen, matters

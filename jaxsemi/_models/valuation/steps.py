@@ -16,7 +16,7 @@ from jaxsemi._inference.algebra import membership
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._models.valuation.answers import limits_of
+from jaxsemi._models.valuation.limits import limits_of
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._smoothing.isotonic import pool_adjacent
 from jaxsemi._solve.fixed_point import iterate

@@ -28,7 +28,7 @@ from jaxsemi._errors import (
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
-from jaxsemi._models.valuation.answers import limits_of, zeros_of
+from jaxsemi._models.valuation.limits import limits_of, zeros_of
 from jaxsemi._models.valuation.threshold import MEAN, InMoney, Power, values_and_slopes
 from jaxsemi._models.valuation.zeros import floor_of
 from jaxsemi._report import plots

@@ -12,9 +12,10 @@ from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.valuation.answers import answers_sample, has_limits, limits_of, without_zeros
+from jaxsemi._models.valuation.answers import answers_sample
 from jaxsemi._models.valuation.bids import are_continuous, count_levels, review_trend
 from jaxsemi._models.valuation.cells import averaged_steps, find_cells
+from jaxsemi._models.valuation.limits import has_limits, limits_of, without_zeros
 from jaxsemi._models.valuation.step_law import StepLaw, floor_below
 from jaxsemi._models.valuation.steps import (
     Steps,

@@ -11,7 +11,8 @@ from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, row_values
 from jaxsemi._errors import DataError
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.valuation.answers import as_limits, limits_of, with_zeros
+from jaxsemi._models.valuation.answers import as_limits, with_zeros
+from jaxsemi._models.valuation.limits import limits_of
 from jaxsemi._models.valuation.steps import distinct_limits, steps_from_intervals
 from jaxsemi._models.valuation.turnbull import step_result
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
