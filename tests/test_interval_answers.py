@@ -162,6 +162,13 @@ def test_cards_and_exact_values():
     assert -exact.objective * exact.nobs == pytest.approx(peer.llf)
 
 
+def test_many_rows_equal_their_counts():
+    data = double_bounded()
+    rows = js.valuation_intervals(CARD, data.loc[data.index.repeat(70)])
+    counted = js.valuation_intervals(CARD, data.assign(n=70), frequencies="n")
+    np.testing.assert_allclose([rows.params, rows.bse], [counted.params, counted.bse], rtol=1e-3)
+
+
 def test_the_default_takes_both_kinds_of_zero():
     data = double_bounded(zeros=True)
     unasked = data.assign(

@@ -27,6 +27,8 @@ from jaxsemi._vectors import pack
 
 _NARROW = 1e-5  # half the width given to an exact value, in deviations of the limits
 _MOST_RESTARTS, _MOST_ROUNDS = 3, 10
+# On many rows the start is many errors away, and fresh information beats more steps with the old.
+_MANY_ROWS, _FEW_STEPS = 20_000, 12
 _SETTLED = 0.25  # change in the log of the stiffness
 _MOVED = 0.1  # change in g, in deviations of the error, at which the knots are placed again
 # Given that thresholds are positive, the answers hardly show how many would not be.
@@ -64,9 +66,13 @@ class IntervalSolver:
     seed: int = 0
 
     def _solved(
-        self, problem: IntervalProblem, information: np.ndarray, tolerance: float
+        self,
+        problem: IntervalProblem,
+        information: np.ndarray,
+        tolerance: float,
+        steps: int | None = None,
     ) -> Solved:
-        steps = check_optimizer(self.optimizer, None)
+        steps = check_optimizer(self.optimizer, steps)
         return problem.solved(information, tolerance, self.optimizer, steps)
 
     def _parametric(
@@ -107,12 +113,14 @@ class IntervalSolver:
         rough = block_diag(np.zeros((len(theta) + 1,) * 2), smoothness.roughness(count, spacing))
         on_level = LawCoordinates(0 * theta, self.model.truncated / _LEVEL_PRIOR**2, 0 * knots)
         held, stiffness = np.diag(pack(on_level)), np.inf
-        for _ in range(_MOST_ROUNDS):
+        hurried = len(problem.weights) > _MANY_ROWS and self.optimizer is None
+        for turn in range(_MOST_ROUNDS):
             at, last = problem.derivatives(), stiffness
             quadratic = at.information + held, at.gradient + held @ problem.coords, problem.coords
             stiffness, doubt = smoothness.likely_stiffness(*quadratic, rough, count - 1)
             problem = replace(problem, penalty=stiffness * rough + held, doubt=doubt)
-            problem, solution = self._solved(problem, at.information, _SPLINE)
+            steps = _FEW_STEPS if hurried and turn < _MOST_ROUNDS // 2 else None
+            problem, solution = self._solved(problem, at.information, _SPLINE, steps)
             if abs(np.log(last / stiffness)) < _SETTLED and solution.status == Status.CONVERGED:
                 break
         return problem, solution
@@ -166,7 +174,7 @@ class IntervalSolver:
             problem, solution = self._spline(rows, rows._replace(lower=told - half * exact), start)
         else:
             problem, solution = self._parametric(model, rows, sample.weights, start, _PARAMETRIC)
-        converged, at = report_convergence(solution), problem.derivatives()
+        converged, at = report_convergence(solution), problem.derivatives(by_row=True)
         curvature = (
             at.information + problem.penalty if model.error == "spline" else problem.hessian()
         )

@@ -20,7 +20,8 @@ from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize, over_ba
 from jaxsemi._vectors import REST, SCALAR, unpack
 from jaxsemi.objectives._intervals import interval_losses
 
-_BLOCK = 2**16  # rows at a time, as each has a score for every knot
+_MANY = 2**16
+_BLOCK = 2**13  # rows at a time; it divides every padded length above _MANY
 
 
 class Brackets(NamedTuple):
@@ -66,7 +67,7 @@ class RowDerivatives(NamedTuple):
     """Of the loss without its penalty."""
 
     losses: np.ndarray
-    scores: np.ndarray  # each row's gradient
+    scores: np.ndarray  # each row's gradient, if asked for
     gradient: np.ndarray
     information: np.ndarray  # the outer product of the scores
 
@@ -78,6 +79,23 @@ def _losses(model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets) -
         law.standard, lambda limit: law.shape.standardize(limit - g), rows.lower, rows.upper
     )
     return losses + law.log_survival(-g) if model.truncated else losses
+
+
+def _total(
+    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
+) -> Array:
+    """The weighted sum of the losses. Many rows go in pieces, whose work stays in the cache."""
+    if len(weights) <= _MANY:
+        return weights @ _losses(model, coords, axis, rows)
+
+    def of_piece(piece: tuple[Brackets, Array]) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda c: piece[1] @ _losses(model, c, axis, piece[0]))(held)
+
+    held, count = jax.lax.stop_gradient(coords), len(weights) // _BLOCK
+    pieces = jax.tree.map(lambda a: a.reshape(count, _BLOCK, *a.shape[1:]), (rows, weights))
+    values, gradients = jax.lax.map(of_piece, pieces)
+    # The second term is zero, and carries the gradient without keeping every row's work.
+    return values.sum() + gradients.sum(axis=0) @ (coords - held)
 
 
 @program(static=1)
@@ -112,7 +130,7 @@ def _solve(
     def solve(weights: Array) -> Solution:
         def loss(steps: Array) -> Array:
             coords = start + basis @ steps
-            return weights @ _losses(model, coords, axis, rows) + coords @ penalty @ coords / 2
+            return _total(model, coords, axis, rows, weights) + coords @ penalty @ coords / 2
 
         origin = jnp.zeros_like(start)
         found = minimize(
@@ -167,21 +185,25 @@ class IntervalProblem:
         g = g - self.axis.tilt @ theta
         return self.rows.lower - g, self.rows.upper - g
 
-    def derivatives(self) -> RowDerivatives:
-        count, information = len(self.weights), np.zeros((len(self.coords),) * 2)
-        scores, losses = np.empty((count, len(self.coords))), np.empty(count)
+    def derivatives(self, by_row: bool = False) -> RowDerivatives:
+        count, size = len(self.weights), len(self.coords)
+        gradient, information = np.zeros(size), np.zeros((size, size))
+        scores, losses = np.empty((count * by_row, size)), np.empty(count)
         for start in range(0, count, _BLOCK):
             block = slice(start, min(start + _BLOCK, count))
             rows = self.rows.padded(start, block.stop)
             found = fetch(_scores(self.model, self.coords, self.axis, rows))
-            scores[block], losses[block] = (part[: block.stop - start] for part in found)
-            information += (scores[block].T * self.weights[block]) @ scores[block]
+            own, losses[block] = (part[: block.stop - start] for part in found)
+            gradient += self.weights[block] @ own
+            information += (own.T * self.weights[block]) @ own
+            if by_row:
+                scores[block] = own
         if not np.isfinite(information).all():
             raise NoEstimateError(
                 "The likelihood is not finite. Look for stray values among the amounts and the "
                 "covariates, or use log=True."
             )
-        return RowDerivatives(losses, scores, self.weights @ scores, information)
+        return RowDerivatives(losses, scores, gradient, information)
 
     def hessian(self) -> np.ndarray:
         rows = self.rows.padded(), put_rows(self.weights)
