@@ -16,11 +16,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import DTypeLike
 
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, first_line
 from jaxsemi._types import Device
 
 P = ParamSpec("P")
 T = TypeVar("T")
+_MOST_WIDENED_ROWS = 2**16
+_OUT_OF_MEMORY = ("RESOURCE_EXHAUSTED", "Out of memory")
 
 
 @dataclass(frozen=True)
@@ -34,15 +36,61 @@ _DEFAULT = _Placement()
 _current: ContextVar[_Placement] = ContextVar("placement", default=_DEFAULT)
 
 
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@contextmanager
+def _own_settings(device: Any = None) -> Iterator[None]:
+    """The settings of JAX that the library is written for, whatever the caller's are."""
+    try:
+        with (
+            jax.enable_x64(True),
+            usual_promotion(),
+            jax.debug_nans(False),  # which stand for what is not known
+            jax.debug_infs(False),
+            jax.threefry_partitionable(True),
+            nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
+            nullcontext() if device is None else jax.default_device(device),
+        ):
+            yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
+        if isinstance(error, DataError) or not any(s in str(error) for s in _OUT_OF_MEMORY):
+            raise
+        raise DataError(
+            f"The device ran out of memory ({first_line(error)}). Fit a random sample or fewer "
+            "columns, or use dtype='float32', a mesh of devices, or device='cpu'."
+        ) from error
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Allow float64 during the call, leaving JAX's configuration as it was."""
 
     @wraps(function)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True):
+        with _own_settings():
             return function(*args, **kwargs)
 
     return scoped
+
+
+def on_fit_device(method: Callable[P, T]) -> Callable[P, T]:
+    """`in_float64` for a method of a result, on the device that its inference was made on."""
+
+    @wraps(method)
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
+        result: Any = args[0]
+        with _own_settings(result._inference.device):
+            return method(*args, **kwargs)
+
+    return scoped
+
+
+def chosen_device() -> Any:
+    """The device that was asked for, or this process's first in a mesh; None if neither was."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 @contextmanager
@@ -73,7 +121,8 @@ def placed(dtype: DTypeLike, device: Device) -> Iterator[None]:
     mesh = None
     if isinstance(device, Mesh):
         devices = sorted(device.devices.flat, key=lambda d: (d.process_index, d.id))
-        mesh, device = Mesh(np.array(devices), ("rows",)), None
+        mesh = Mesh(np.array(devices), ("rows",))
+        device = mesh.local_devices[0]
     elif isinstance(device, str):
         device = _find_device(device)
     elif device is not None and not isinstance(device, jax.Device):
@@ -157,14 +206,34 @@ def own_rows(count: int, at_most: int) -> np.ndarray | slice:
 def bucket(count: int, smallest: int = 256) -> int:
     """A padded length shared by nearby counts, so that they share compiled programs."""
     power = max(smallest, 1 << max(int(count) - 1, 0).bit_length())
-    step = power if power <= 2048 else power // (4 if power <= 2**16 else 16)
+    # Thousand-row samples are so common, and so quick, that their padding shows.
+    step = power if power <= 1024 else power // (8 if power == 2048 else 4 if power <= 2**16 else 16)
     return max(1, -(-count // step)) * step
 
 
+def is_widened(rows: int) -> bool:
+    """On many rows, idle columns would cost more than compiling does."""
+    return rows <= _MOST_WIDENED_ROWS and not many_hosts()
+
+
+def column_bucket(columns: int, rows: int) -> int:
+    """A padded width, so that another regressor seldom compiles anything."""
+    return -(-columns // 8) * 8 if is_widened(rows) else columns
+
+
+def widen(values: Any, width: int) -> np.ndarray:
+    """With zeros after the last axis, and in the precision of the solve."""
+    return cast(pad(np.asarray(values), width, axis=-1))
+
+
 def pad(rows: np.ndarray, length: int, mode: Any = "constant", axis: int = 0) -> np.ndarray:
-    widths = [(0, 0)] * rows.ndim
-    widths[axis] = (0, length - rows.shape[axis])
-    return rows if length == rows.shape[axis] else np.pad(rows, widths, mode=mode)
+    """With zeros or, in mode "edge", copies of the last row. np.pad takes ten times as long."""
+    if (missing := length - rows.shape[axis]) == 0:
+        return rows
+    shape = list(rows.shape)
+    shape[axis] = missing
+    filler = rows.take([-1], axis) if mode == "edge" else np.zeros((), rows.dtype)
+    return np.concatenate([rows, np.broadcast_to(filler, shape)], axis)
 
 
 def cast(value: Any) -> np.ndarray:

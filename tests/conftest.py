@@ -23,7 +23,6 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXSEMI_CACHE_DIR"] = folder.name
-    js.enable_cache()
 
 
 @pytest.fixture(autouse=True)

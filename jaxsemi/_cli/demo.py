@@ -10,7 +10,6 @@ FORMULA = "inlf ~ exper + educ + age + kidslt6 + nwifeinc"
 
 
 def run_demo() -> None:
-    js.enable_cache()
     mroz, klein_spady, probit = js.datasets.load("mroz"), js.klein_spady, js.probit
     click.echo(
         f"Labour force participation of {len(mroz)} married women in 1975 (Mroz, 1987)\n{FORMULA}\n"

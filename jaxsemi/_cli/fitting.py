@@ -111,7 +111,6 @@ def run_fit(
         else settings.pop("seed", 0)
     )
     _check_options(estimator, function, settings)
-    js.enable_cache()
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", js.JaxsemiWarning)

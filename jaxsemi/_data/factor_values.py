@@ -82,6 +82,13 @@ class Category:
     spans_intercept: bool = True
 
     @property
+    def has_plain_dummies(self) -> bool:
+        """Whether, beside an intercept, it has one for each level but the first."""
+        plain = self.contrasts is None or self.contrasts == TreatmentContrasts()
+        named_as_is = all(type(level) in (str, int, bool) for level in self.levels)
+        return plain and named_as_is and self.spans_intercept and len(self.levels) > 1
+
+    @property
     def reference(self) -> Any:
         """The level that the coefficients compare with, or else the first."""
         if isinstance(self.contrasts, TreatmentContrasts):

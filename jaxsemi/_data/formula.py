@@ -127,36 +127,73 @@ def _require_finite(x: np.ndarray, names: list[str], labels: pd.Index) -> np.nda
     return x
 
 
-def _assemble(
+def _main_effects(
     terms: list[tuple[str, ...]],
     factors: Mapping[str, FittedFactor],
     numbers: Mapping[str, np.ndarray],
-    labels: pd.Index,
+    rows: int,
+) -> tuple[np.ndarray, list[str]] | None:
+    """The commonest design, an intercept with numbers and dummies, as formulaic would make it.
+
+    It would take a third of a small fit's time to do so.
+    """
+    if terms[0] != ("1",) or "1" in factors:
+        return None
+    columns, names = [np.ones(rows)], [INTERCEPT]
+    for text, *others in terms[1:]:
+        coding = None if others or text not in factors else factors[text].coding
+        if isinstance(coding, Number):
+            columns.append(numbers[text][:, 0])
+            names.append(text)
+        elif isinstance(coding, Category) and coding.has_plain_dummies:
+            columns += [numbers[text][:, 0] == j for j in range(1, len(coding.levels))]
+            names += [f"{text}[T.{level}]" for level in coding.levels[1:]]
+        else:
+            return None
+    return np.array(columns, np.float64).T, names
+
+
+def _by_formulaic(
+    terms: list[tuple[str, ...]],
+    factors: Mapping[str, FittedFactor],
+    numbers: Mapping[str, np.ndarray],
+    rows: int,
 ) -> tuple[np.ndarray, list[str]]:
     """formulaic's share of the work: contrasts, interactions and the columns' names."""
-    for text, factor in factors.items():
-        if isinstance(factor.coding, Category) and (bad := np.isnan(numbers[text][:, 0])).any():
-            raise _undefined(text, bad, labels)
     methods = {True: "lookup", False: "literal"}
     formula = SimpleFormula(
         [Term([Factor(f, eval_method=methods[f in factors]) for f in term]) for term in terms],
         _ordering="none",
     )
     values = {text: f.coding.for_formulaic(numbers[text]) for text, f in factors.items()}
-    rows = pd.DataFrame(index=pd.RangeIndex(len(labels)))
+    empty = pd.DataFrame(index=pd.RangeIndex(rows))
     try:
         with np.errstate(all="ignore"):
-            matrix = formula.get_model_matrix(rows, context=values, na_action="ignore")
+            matrix = formula.get_model_matrix(empty, context=values, na_action="ignore")
     except (FormulaicError, ValueError, TypeError) as error:
         raise DataError(f"The formula cannot be evaluated: {first_line(error)}") from error
-    names = list(matrix.model_spec.column_names)
+    return np.asarray(matrix, dtype=np.float64), list(matrix.model_spec.column_names)
+
+
+def _assemble(
+    terms: list[tuple[str, ...]],
+    factors: Mapping[str, FittedFactor],
+    numbers: Mapping[str, np.ndarray],
+    labels: pd.Index,
+) -> tuple[np.ndarray, list[str]]:
+    """The columns and their names."""
+    for text, factor in factors.items():
+        if isinstance(factor.coding, Category) and (bad := np.isnan(numbers[text][:, 0])).any():
+            raise _undefined(text, bad, labels)
+    parts = terms, factors, numbers, len(labels)
+    x, names = _main_effects(*parts) or _by_formulaic(*parts)
     if len(set(names)) < len(names):
         repeated = next(name for name in names if names.count(name) > 1)
         raise DataError(
             f"Two of the model's columns would be named {repeated!r}: the formula makes one, and "
             "the data have another. Rename the column in the data."
         )
-    return np.asarray(matrix, dtype=np.float64), names
+    return x, names
 
 
 def _width(terms: list[tuple[str, ...]], factors: Mapping[str, FittedFactor]) -> int:

@@ -1,5 +1,6 @@
 """A formula's variables: each typed once at the fit, and new rows brought to that type."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -14,6 +15,7 @@ Kind = Literal["real", "whole", "truth", "label"]
 
 STORAGE: dict[Kind, Any] = {"real": np.float64, "whole": np.int64, "truth": np.bool_}
 _MOST_NUMERIC_LABELS = 10
+_NUMBER = re.compile(r"\W{0,3}\d[\d\s.,']*([eE][-+]?\d+)?\W{0,2}")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,11 @@ def unseen_categories(what: str, values: pd.Series, levels: list[Any]) -> DataEr
 
 def levels_of(name: str, values: pd.Series) -> list[Any]:
     """The categories that occur: in their own order if they have one, or else sorted."""
-    seen = pd.Categorical(values.unique())
+    distinct = values.unique()
+    if isinstance(values.dtype, pd.StringDtype):  # the usual case, for which pandas is slow
+        check_levels(name, len(distinct))
+        return sorted(label for label in distinct if isinstance(label, str))
+    seen = pd.Categorical(distinct)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     found = (seen.remove_unused_categories() if declared else seen).categories
     check_levels(name, len(found))
@@ -106,9 +112,11 @@ def typed(column: pd.Series, *, under_c: bool, is_category: bool) -> tuple[Varia
 
 
 def _refuse_numbers_as_text(column: pd.Series) -> None:
+    if not any(map(_NUMBER.fullmatch, column.unique())):
+        return
     counts = column.value_counts()
     labels = counts.index.to_series()
-    numeric = labels.str.fullmatch(r"\W{0,3}\d[\d\s.,']*([eE][-+]?\d+)?\W{0,2}").to_numpy(bool)
+    numeric = labels.str.fullmatch(_NUMBER.pattern).to_numpy(bool)
     mixed = 0 < numeric.sum() < len(labels) and counts[numeric].sum() >= len(column) / 2
     if not mixed and numeric.sum() <= _MOST_NUMERIC_LABELS:
         return

@@ -23,6 +23,7 @@ from jaxsemi._inference.intervals import Uncertainty, critical_value, interval_f
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.restrictions import linear_restrictions
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._runtime import chosen_device
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
 
@@ -33,18 +34,22 @@ class Inference:
     estimate: Estimate
     uncertainty: Uncertainty
     owners: np.ndarray | None = None  # in a panel, whose sampling is of people: each row's person
+    device: Any = None  # that the fit was asked to run on
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A stored result may be opened where that device does not exist."""
+        return {name: value for name, value in vars(self).items() if name != "device"}
 
     @classmethod
     def of(cls, sampling: Sampling, estimate: Estimate, label: str = "") -> "Inference":
         """With the sandwich of the estimate's influence, if it has any."""
         if estimate.influence is None:
-            unknown = np.full((len(estimate.values),) * 2, np.nan)
+            covariance = np.full((len(estimate.values),) * 2, np.nan)
             label = sampling.label(label) if label else "not computed"
-            return cls(
-                sampling, estimate, Uncertainty(unknown, label, df=sampling.degrees_of_freedom)
-            )
-        covariance, df = estimate.influence.covariance(sampling), sampling.degrees_of_freedom
-        return cls(sampling, estimate, Uncertainty(covariance, sampling.label(label), df=df))
+        else:
+            covariance, label = estimate.influence.covariance(sampling), sampling.label(label)
+        uncertainty = Uncertainty(covariance, label, df=sampling.degrees_of_freedom)
+        return cls(sampling, estimate, uncertainty, device=chosen_device())
 
     def resampled(self, plan: Plan) -> "Inference":
         refits = self.estimate.refits

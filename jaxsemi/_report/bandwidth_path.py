@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 from jaxsemi._errors import ConvergenceWarning, DataError, warn
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class WithBandwidthPath(Result):
-    @in_float64
+    @on_fit_device
     def bandwidth_path(
         self, bandwidths: ArrayLike | None = None, *, progress: bool = True
     ) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from jaxsemi._inference.response import Response
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import Data
 
 
@@ -21,7 +21,7 @@ from jaxsemi._types import Data
 class MeanModel(Result):
     _response: Response
 
-    @in_float64
+    @on_fit_device
     def predict(
         self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
     ) -> Any:
@@ -33,7 +33,7 @@ class MeanModel(Result):
         found = for_rows(sample, new_data, lambda x: pd.DataFrame(response.mean(x)))
         return found[0].rename(sample.outcome)
 
-    @in_float64
+    @on_fit_device
     def marginal_effects(
         self, at: Data | str | None = None, *, variables: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from jaxsemi._inference.inference import Hypothesis, Inference
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.tables import Table, TableText, number
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import PerRow
 
 _INVERTED = "every ratio that a test does not reject, so not always symmetric"
@@ -148,7 +148,7 @@ class Result(Storable):
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    @in_float64
+    @on_fit_device
     def delta_method(self, function: Callable[[Any], Any], alpha: float = 0.05) -> pd.DataFrame:
         """Any JAX function of the coefficients, such as `lambda b: b["time"] / b["cost"]`.
 
@@ -157,7 +157,7 @@ class Result(Storable):
         """
         return self._inference.delta_method(function, alpha)
 
-    @in_float64
+    @on_fit_device
     def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
         """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`."""
         return self._inference.wald_test(hypothesis)
@@ -178,7 +178,7 @@ class Result(Storable):
         inference = replace(self._inference, sampling=self._sampling_of(sample))
         return replace(self, _sample=sample, _inference=inference)
 
-    @in_float64
+    @on_fit_device
     def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
         fit, notes = self, list(self.notes)
         if cluster is not None or strata is not None:

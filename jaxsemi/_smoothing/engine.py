@@ -12,7 +12,7 @@ from jax import Array
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._smoothing.batching import any_in_batch
 from jaxsemi._smoothing.exact import Terms, exact_sums
-from jaxsemi._smoothing.grid import dense_cells, fits, grid_sums, packed_cells
+from jaxsemi._smoothing.grid import dense_cells, fits, grid_sums, locate, packed_cells, sums_between
 from jaxsemi._smoothing.kernels import Kernel
 
 ENGINES = ("auto", "exact", "grid")
@@ -114,6 +114,16 @@ def plan_engine(engine: str, rows: int, radii: np.ndarray, kernel: Kernel, ridge
         if 2 * packed < grid.nodes:
             grid = Engine("packed", packed)
     return _exact_or(grid, engine, rows, ridge)
+
+
+def sums_at(
+    targets: Array, u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, engine: Engine
+) -> list[Array]:
+    """Kernel sums at other points, on a grid that was planned for them and for `u`."""
+    cells = engine.cells(jax.lax.stop_gradient(jnp.concatenate([u, targets])), kernel)
+    sources = locate(u, cells[: len(u)], kernel, engine.nodes)
+    places = locate(targets, cells[len(u) :], kernel, engine.nodes)
+    return sums_between(sources, places, columns, terms, kernel, engine.nodes)
 
 
 def kernel_sums(

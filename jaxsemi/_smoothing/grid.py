@@ -16,6 +16,8 @@ from jaxsemi._smoothing.exact import Terms
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.splines import pieces, shares
 
+Place = tuple[Array, Array]  # each row's cell, and its place within it
+
 _MANY_ROWS = 4096
 _IN_BOUNDS = "promise_in_bounds"
 
@@ -64,8 +66,7 @@ def _own_term(kernel: Kernel, power: int, nodes: int) -> list[float]:
     return np.linalg.solve(np.vander(within * (1 - within), increasing=True), heights).tolist()
 
 
-def locate(u: Array, cells: Array, kernel: Kernel, nodes: int) -> tuple[Array, Array]:
-    """Each row's cell, and its place within it."""
+def locate(u: Array, cells: Array, kernel: Kernel, nodes: int) -> Place:
     within = u * kernel.nodes_per_bandwidth - _floor_cells(u, kernel)
     return jnp.clip(cells, 0, nodes - 4).astype(jnp.int32), within
 
@@ -94,21 +95,34 @@ def without_own(
     return sums
 
 
+def _four_nodes(cell: Array) -> Array:
+    return cell + jnp.arange(4, dtype=jnp.int32)[:, None]
+
+
+def sums_between(
+    sources: Place, targets: Place, columns: Sequence[Array], terms: Terms, kernel: Kernel, nodes: int
+) -> list[Array]:
+    """The sums over all the sources, at each target."""
+    if len(columns[0]) > max(_MANY_ROWS, nodes):  # three times faster on many rows
+        cubics = cell_cubics(cell_moments(*sources, columns, nodes), terms, kernel)
+        return read_cubics(cubics, *targets)
+    # One scatter and one gather: the quickest to compile.
+    near, parts = _four_nodes(sources[0]), shares(sources[1], 3)[..., None]
+    grids = jnp.zeros((nodes, len(columns)), parts.dtype)
+    grids = grids.at[near].add(jnp.stack(columns, axis=1) * parts, mode=_IN_BOUNDS)
+    if targets is not sources:
+        near, parts = _four_nodes(targets[0]), shares(targets[1], 3)[..., None]
+    smooth = _convolve(grids.T, terms, kernel).T.at[near].get(mode=_IN_BOUNDS)
+    return list((smooth * parts).sum(axis=0).T)
+
+
 def grid_sums(
     u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, cells: Array, nodes: int
 ) -> list[Array]:
     """The sums of `exact_sums`, for `cells` that fit in `nodes`."""
-    cell, within = locate(u, cells, kernel, nodes)
-    if len(u) > max(_MANY_ROWS, nodes):  # three times faster on many rows
-        cubics = cell_cubics(cell_moments(cell, within, columns, nodes), terms, kernel)
-        sums = read_cubics(cubics, cell, within)
-    else:  # one scatter and one gather: the quickest to compile
-        parts, near = shares(within, 3), cell + jnp.arange(4, dtype=jnp.int32)[:, None]
-        grids = jnp.zeros((len(columns), nodes), within.dtype)
-        grids = grids.at[:, near].add(jnp.stack(columns)[:, None] * parts, mode=_IN_BOUNDS)
-        smooth = _convolve(grids, terms, kernel).at[:, near].get(mode=_IN_BOUNDS)
-        sums = list((smooth * parts).sum(axis=1))
-    return without_own(sums, within, columns, terms, kernel, nodes)
+    place = locate(u, cells, kernel, nodes)
+    sums = sums_between(place, place, columns, terms, kernel, nodes)
+    return without_own(sums, place[1], columns, terms, kernel, nodes)
 
 
 def cell_moments(cell: Array, within: Array, columns: Sequence[Array], nodes: int) -> Array:

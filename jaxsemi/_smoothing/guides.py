@@ -1,6 +1,6 @@
 """Parametric fits on an index, which a guided smoother corrects where it has the rows."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,26 @@ _LONGEST_STEP = 3.0  # in log-odds
 _WARM_UP_ROWS = 2**14
 
 
-def straight_line(u: Array, y: Array, weights: Array) -> Array:
-    """The least-squares line of y on u, at every u."""
-    centered, mean = u - weights @ u / weights.sum(), weights @ y / weights.sum()
-    spread = weights @ centered**2 + _SLOPE_PENALTY
-    return mean + centered * ((weights * centered) @ (y - mean) / spread)
+class Line(NamedTuple):
+    center: Array
+    level: Array  # at the centre
+    slope: Array
+
+    def __call__(self, u: Array) -> Array:
+        return self.level + self.slope * (u - self.center)
 
 
-def log_odds(u: Array, y: Array, weights: Array) -> Array:
-    """The index of the logit of y on u, at every u."""
-    centered = u - jax.lax.stop_gradient(weights @ u / weights.sum())
-    intercept, slope = _logit(centered, y, weights)
-    return intercept + slope * centered
+def straight_line(u: Array, y: Array, weights: Array) -> Line:
+    """The least-squares line of y on u."""
+    center, mean = weights @ u / weights.sum(), weights @ y / weights.sum()
+    spread = weights @ (u - center) ** 2 + _SLOPE_PENALTY
+    return Line(center, mean, (weights * (u - center)) @ (y - mean) / spread)
+
+
+def log_odds(u: Array, y: Array, weights: Array) -> Line:
+    """The index of the logit of y on u."""
+    center = jax.lax.stop_gradient(weights @ u / weights.sum())
+    return Line(center, *_logit(u - center, y, weights))
 
 
 def _score(line: Array, u: Array, y: Array, weights: Array) -> Array:

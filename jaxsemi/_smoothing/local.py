@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._smoothing.blocked import Recipe, blocked_fit
-from jaxsemi._smoothing.engine import Engine, kernel_sums
+from jaxsemi._smoothing.engine import Engine, kernel_sums, sums_at
 from jaxsemi._smoothing.exact import Terms
-from jaxsemi._smoothing.guides import log_odds, straight_line
+from jaxsemi._smoothing.guides import Line, log_odds, straight_line
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.repeats import Repeats
 
@@ -76,39 +76,54 @@ class Smoother:
         sums = kernel_sums(u, columns, terms, self.kernel, self.engine)
         return sums if repeats is None else repeats.corrected(sums, u, columns, terms, self.kernel)
 
-    def guide(self, u: Array, y: Array, weights: Array, repeats: Repeats | None) -> Array:
-        """The parametric fit at each row; for a logit, as log-odds."""
+    def guide(self, u: Array, y: Array, weights: Array, repeats: Repeats | None) -> Line | None:
+        """The parametric fit, if there is one; for a logit, as log-odds."""
         fit = log_odds if self.kind == GUIDED_BY_LOGIT else straight_line
-        return fit(u, y, _mean_one(weights, repeats))
+        return fit(u, y, _mean_one(weights, repeats)) if self.guided else None
+
+    def _recipe(self, y: Array, weights: Array, guide: Any) -> tuple[Recipe, Any]:
+        """Given the guide's values. Unless it is a logit, the fits are about a centre."""
+        if self.kind == GUIDED_BY_LOGIT:
+            rows = y, weights, guide
+            return Recipe(rows, _LINEAR_TERMS, _logit_columns, self._corrected_logit), None
+        center = weights @ (y - guide) / weights.sum()
+        terms = _CONSTANT_TERMS if self.kind == "constant" else _LINEAR_TERMS
+        return Recipe((y - guide - center, weights), terms, _plain_columns, self._local), center
 
     def leave_one_out(
-        self,
-        u: Array,
-        y: Array,
-        weights: Array,
-        repeats: Repeats | None = None,
-        fallback: Array | None = None,
-        guide: Array | None = None,
+        self, u: Array, y: Array, weights: Array, repeats: Repeats | None = None
     ) -> Array:
         """Each row's fit from the other rows, for an index `u` in bandwidths.
 
-        A row with far fewer neighbours than `ridge` gets `fallback`, by default the mean or the
-        guide's value. The guide is fitted to all the rows, unless it is given.
+        A row with far fewer neighbours than `ridge` gets the mean, or the value of the guide,
+        which is fitted to all the rows.
         """
-        if self.guided and guide is None:
-            guide = self.guide(u, y, weights, repeats)
-        weights = _mean_one(weights, repeats)
-        if self.kind == GUIDED_BY_LOGIT:
-            recipe = Recipe(
-                (y, weights, guide), _LINEAR_TERMS, _logit_columns, self._corrected_logit
-            )
-            return self._fit(recipe, u, repeats)
-        left = y if guide is None else y - guide
-        center = weights @ left / weights.sum()
-        rows = (left - center, weights, *([] if fallback is None else [fallback - center]))
-        terms = _CONSTANT_TERMS if self.kind == "constant" else _LINEAR_TERMS
-        fits = center + self._fit(Recipe(rows, terms, _plain_columns, self._local), u, repeats)
-        return fits if guide is None else guide + fits
+        line = self.guide(u, y, weights, repeats)
+        guide = 0.0 if line is None else line(u)
+        recipe, center = self._recipe(y, _mean_one(weights, repeats), guide)
+        fits = self._fit(recipe, u, repeats)
+        return fits if center is None else guide + center + fits
+
+    def at(
+        self,
+        targets: Array,
+        u: Array,
+        y: Array,
+        weights: Array,
+        repeats: Repeats | None,
+        guides: tuple[Any, Any],
+        fallback: Array,
+    ) -> Array:
+        """The fit from all the rows at other points, given the guide at the rows and at those.
+
+        Where it has no neighbours, a fit that no logit guides adds `fallback` to its guide.
+        """
+        recipe, center = self._recipe(y, _mean_one(weights, repeats), guides[0])
+        columns = recipe.columns(*recipe.rows)
+        sums = sums_at(targets, u, columns, recipe.terms, self.kernel, self.engine)
+        if center is None:
+            return self._corrected_logit(sums, y, weights, guides[1])
+        return guides[1] + center + self._local(sums, y, weights, fallback - center)
 
     def _fit(self, recipe: Recipe, u: Array, repeats: Repeats | None) -> Array:
         engine = self.engine
@@ -153,7 +168,7 @@ class Smoother:
         return self._sums(u, (_mean_one(weights, repeats),), ((0, 0),), repeats)[0]
 
 
-def _plain_columns(y: Array, weights: Array, *_fallback: Array) -> tuple[Array, Array]:
+def _plain_columns(y: Array, weights: Array) -> tuple[Array, Array]:
     return weights, weights * y
 
 

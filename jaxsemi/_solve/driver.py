@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxsemi._errors import DataError, first_line
 from jaxsemi._types import Scalar
 
 T = TypeVar("T")
@@ -20,6 +22,9 @@ _CURVATURE = 0.9
 _MAX_TRIALS = 25
 # A solver that rounding stops within this multiple of the tolerance has arrived.
 _SLACK = 100
+# What optax's optimisers take beside the gradient: line searches, those that use the Hessian,
+# and the rest. Some refuse what they do not use.
+_EXTRA_ARGUMENTS = (("value", "grad", "value_fn"), ("obj_fn",), ())
 
 
 class Status(IntEnum):
@@ -113,6 +118,34 @@ def _lbfgs(loss: Loss, start: Array, tolerance: Scalar, max_steps: Scalar, memor
     return jax.lax.while_loop(running, turn, first)
 
 
+def _extras(names: tuple[str, ...], loss: Loss, value: Array, gradient: Array) -> dict[str, Any]:
+    known = {"value": value, "grad": gradient, "value_fn": loss, "obj_fn": loss}
+    return {name: known[name] for name in names}
+
+
+def _needs(optimizer: optax.GradientTransformation, start: Array) -> tuple[bool, tuple[str, ...]]:
+    """Whether it keeps a slow copy of the parameters, and which extra arguments it takes."""
+
+    def trial(looks_ahead: bool, names: tuple[str, ...], x: Array) -> Any:
+        params = optax.LookaheadParams.init_synced(x) if looks_ahead else x
+        state = optimizer.init(params)
+        return optimizer.update(x, state, params, **_extras(names, jnp.sum, x.sum(), x))
+
+    state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(start))
+    looks_ahead, failures = isinstance(state, optax.LookaheadState), []
+    for names in _EXTRA_ARGUMENTS:
+        try:
+            jax.eval_shape(partial(trial, looks_ahead, names), start)
+        except Exception as error:
+            failures.append(error)
+        else:
+            return looks_ahead, names
+    raise DataError(
+        f"optimizer= cannot take a step ({first_line(failures[0])}). Use one that needs only the "
+        "objective and its gradient, such as optax.adam(0.01) or optax.lbfgs()."
+    ) from failures[0]
+
+
 def _follow(
     loss: Loss,
     start: Array,
@@ -121,8 +154,10 @@ def _follow(
     optimizer: optax.GradientTransformation,
 ) -> tuple[Array, Array, Array, Array]:
     """Any optax optimiser, with or without a line search of its own."""
-    optimizer = optax.with_extra_args_support(optimizer)
-    evaluate = jax.value_and_grad(loss)
+    evaluate, (looks_ahead, wanted) = jax.value_and_grad(loss), _needs(optimizer, start)
+
+    def moving(params: Any) -> Array:
+        return params.fast if looks_ahead else params
 
     def running(carry: Any) -> Array:
         _, _, gradient, steps, _ = carry
@@ -130,14 +165,15 @@ def _follow(
 
     def step(carry: Any) -> Any:
         params, value, gradient, steps, state = carry
-        update, state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=loss
-        )
+        extras = _extras(wanted, loss, value, gradient)
+        update, state = optimizer.update(gradient, state, params, **extras)
         params = optax.apply_updates(params, update)
-        return params, *evaluate(params), steps + 1, state
+        return params, *evaluate(moving(params)), steps + 1, state
 
-    first = (start, *evaluate(start), jnp.ones((), jnp.int32), optimizer.init(start))
-    return jax.lax.while_loop(running, step, first)[:4]
+    params = optax.LookaheadParams.init_synced(start) if looks_ahead else start
+    first = (params, *evaluate(start), jnp.ones((), jnp.int32), optimizer.init(params))
+    params, *rest = jax.lax.while_loop(running, step, first)[:4]
+    return moving(params), *rest
 
 
 def minimize(

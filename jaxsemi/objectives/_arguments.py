@@ -1,6 +1,7 @@
 """What every public objective does with its arguments."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from typing import Any, ParamSpec
 
@@ -10,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._errors import DataError
+from jaxsemi._runtime import usual_promotion
 
 P = ParamSpec("P")
 
@@ -19,9 +21,8 @@ def in_callers_precision(objective: Callable[P, Array]) -> Callable[P, Array]:
 
     @wraps(objective)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> Array:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs))):
-            return objective(*args, **kwargs)
-        with jax.enable_x64(True):
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
+        with usual_promotion(), nullcontext() if traced else jax.enable_x64(True):
             return objective(*args, **kwargs)
 
     return scoped

@@ -20,7 +20,7 @@ from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import Data, Numbers
 from jaxsemi._vectors import REST, unpack
 
@@ -124,7 +124,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         assert isinstance(refits, IterativeRefits)
         return Inference.of(self._inference.sampling, refits.at(bandwidth, scoring)).resampled(plan)
 
-    @in_float64
+    @on_fit_device
     def bands(
         self,
         z: ArrayLike | None = None,
@@ -145,7 +145,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         tables = [band.set_axis(points) for band in bands]
         return pd.concat(tables, keys=self._curves, names=["term"])
 
-    @in_float64
+    @on_fit_device
     def constancy_test(
         self, name: str | None = None, *, draws: int = 499, seed: int = 0, progress: bool = True
     ) -> HypothesisTest:

@@ -13,7 +13,7 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.panel.sieve import PanelModel
 from jaxsemi._report.result import Storable
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 
 MOMENTS = ("mean", "sd", "skewness", "excess kurtosis")
 
@@ -48,7 +48,7 @@ class Distribution(Storable):
             self._inference.estimate.values if params is None else params,
         )
 
-    @in_float64
+    @on_fit_device
     def _at(self, kind: str, x: Any) -> Any:
         points = np.asarray(x, float)
         if not points.size:
@@ -91,7 +91,7 @@ class Distribution(Storable):
         low, high = self._at("summary", [4, 5])
         return float(low), float(high)
 
-    @in_float64
+    @on_fit_device
     def _estimates(self, kind: str, x: np.ndarray, alpha: float) -> pd.DataFrame:
         def values(params: np.ndarray) -> np.ndarray:
             return self._response(kind, params).mean(x[:, None])

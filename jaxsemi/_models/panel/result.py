@@ -18,7 +18,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result, with_features
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import Data
 
 
@@ -104,7 +104,7 @@ class PanelResult(MeanModel, PeopleResult):
             )
         return pd.concat(tables, ignore_index=True)
 
-    @in_float64
+    @on_fit_device
     def predict(
         self,
         new_data: Data | None = None,

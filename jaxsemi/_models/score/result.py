@@ -13,7 +13,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
 from jaxsemi._report.rows import for_new_rows, for_rows
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import Data, PerRow
 
 
@@ -32,7 +32,7 @@ class ScoreResult(WithBandwidthPath):
         params = self.params.to_numpy()
         return for_rows(self._sample, new_data, lambda x: pd.DataFrame(x @ params))[0]
 
-    @in_float64
+    @on_fit_device
     def predict(self, new_data: Data | None = None) -> pd.Series:
         """The more likely outcome of each row, 0 or 1."""
         index = self._index(new_data)
@@ -80,7 +80,7 @@ class TwoStageResult(ScoreResult):
     _first_stage: FirstStage
     _first_encoder: Encoder
 
-    @in_float64
+    @on_fit_device
     def expectations(self, new_data: Data | None = None) -> pd.DataFrame:
         """G(x) = E[y | x, d = 1] - E[y | x, d = 0], with a column for each outcome."""
         sample, names = self._sample, list(self._sample.generated)

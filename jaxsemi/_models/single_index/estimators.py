@@ -68,7 +68,8 @@ def sls(
         vcov: "gauss_newton" (the default) or "hessian"; both are sandwiches.
         engine: "auto", "exact" or "grid".
         optimizer: Any optax optimiser, instead of L-BFGS.
-        n_starts: How many starting values to try.
+        n_starts: How many starting values to try. Up to four, and without `start`, the rest
+            are skipped once a fit leaves no sign of a better one.
         max_steps: The most evaluations of the objective from each.
         seed: For starting values beyond the fourth, and those of cross-validation.
         missing: "drop" incomplete rows with a warning, or "raise".

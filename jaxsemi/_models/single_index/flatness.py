@@ -10,9 +10,7 @@ import numpy as np
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.estimate import Estimate
-from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import Linearization, Searched
-from jaxsemi._runtime import cast, fetch_rows
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 
 _PROBE = 5.0  # standard errors
@@ -28,15 +26,14 @@ def _flat_terms(
     covariance, basis = problem.sampling.covariance(influence), problem.index.basis
 
     def loss(coords: np.ndarray, bandwidth: float) -> float:
-        smoother = placed.smoother(bandwidth)
-        fits = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))[0]
-        return problem.loss(fetch_rows(fits, len(problem.y)))
+        return problem.loss(placed.fits(coords, bandwidth).fit)
 
     def others_share(coords: np.ndarray, column: int) -> float:
         others = np.linalg.solve(basis, basis @ coords * (np.arange(len(basis)) != column))
         return float(np.linalg.norm(others) / np.linalg.norm(coords))
 
-    least = loss(point.coords, point.bandwidth)
+    as_fitted = point.bandwidth >= solved.rule  # or else `at` is at the rule's bandwidth
+    least = problem.loss(at.fit) if as_fitted else loss(point.coords, point.bandwidth)
     # What the objective should gain by the end of a 90% interval.
     usual_gain = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
 

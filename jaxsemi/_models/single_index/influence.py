@@ -11,7 +11,7 @@ from jaxsemi._inference.ratios import Scale
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
-from jaxsemi._runtime import each_host, fetch_rows, full_precision, single_precision, total
+from jaxsemi._runtime import each_host, full_precision, single_precision, total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._smoothing.projection import spline_fit
 
@@ -30,14 +30,10 @@ class Linearization(NamedTuple):
 
 def linearize(placed: PlacedProblem, coords: np.ndarray, bandwidth: float) -> Linearization:
     problem, tangents = placed.problem, placed.problem.index.tangents(coords)
-    smoother = placed.smoother(bandwidth)
-    *rows, scale = programs.linearize(
-        smoother, placed.rows, coords, np.asarray(bandwidth), tangents
-    )
-    index, fit, slopes = (fetch_rows(a, len(problem.y)) for a in rows)
+    index, fit, slopes, scale = placed.fits(coords, bandwidth, tangents)
     curvature = problem.weights * problem.trim * problem.curvature(fit, placed.floor)
     bread = total((slopes.T * curvature) @ slopes)
-    return Linearization(index, fit, float(scale), tangents, slopes, curvature, bread)
+    return Linearization(index, fit, scale, tangents, slopes, curvature, bread)
 
 
 def _beyond_any_link(problem: IndexProblem, at: Linearization, rule: float) -> np.ndarray:
@@ -73,9 +69,8 @@ def row_influence(
         slopes -= spline_fit(at.standardized / rule, slopes, curvature, flat, problem.sampling.size)
     if vcov == "hessian":
         criterion = placed.criterion(point.bandwidth)._replace(optimizer=None)
-        hessian = programs.hessian(
-            criterion, placed.rows, point.coords, point.bandwidth, at.tangents
-        )
+        where = placed.wide(point.coords), point.bandwidth, placed.wide(at.tangents)
+        hessian = programs.hessian(criterion, placed.rows, *where)
         inverse = invert(np.asarray(hessian) * total(problem.weights.sum()))
         if inverse is None:
             raise DataError(

@@ -66,8 +66,8 @@ def solve_large(
         smoother=Smoother(problem.kind, problem.kernel, engine, problem.ridge)
     )
     target = placed.target(rule, slack=200)._replace(max_steps=np.int32(min(problem.max_steps, 30)))
-    found = fetch(_solve_pooled(pooled, placed.rows, target, start))
-    coords = found.params / np.linalg.norm(found.params) if np.isfinite(found.value) else start
+    found = fetch(_solve_pooled(pooled, placed.rows, target, placed.wide(start)))
+    coords = placed.point(found, rule).coords if np.isfinite(found.value) else start
 
     at = linearize(placed, coords, rule)
     if (inverse := invert(at.bread)) is not None:

@@ -11,9 +11,9 @@ from scipy.special import expit, logit
 
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized
+from jaxsemi._inference.response import Linearized, ParametricResponse
 from jaxsemi._models.single_index import link_programs as programs
-from jaxsemi._models.single_index.link_curve import LinkCurve
+from jaxsemi._models.single_index.link_curve import LinearIndex, LinkCurve
 from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION
@@ -124,6 +124,13 @@ class KernelLink(LinkCurve):
         jacobian = fetch(programs.jacobian(smoother, form, data, train, self.params, rows))
         return self.band(targets, inference, alpha, inference.variances(jacobian[: len(x)]))
 
+    def _of_index(self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray) -> Linearized:
+        """`linearize`, for the index itself."""
+        if not isinstance(self.index_function, LinearIndex):
+            return ParametricResponse(self.index_function, self.params).linearize(x, direction, mass)
+        rows = x if direction is None else direction
+        return Linearized(rows @ self.params, mass @ rows)
+
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
     ) -> Linearized:
@@ -131,20 +138,19 @@ class KernelLink(LinkCurve):
         self._warn_outside(targets, allowed=0.05)
         narrow = _AVERAGING if len(x) > 1 else 1.0
         smoother, data = self._prepare(targets, narrow)
-        change = (
-            put_rows(x, "edge"),
-            None if direction is None else put_rows(direction),
-            put_rows(mass),
-        )
-        fixed = put_rows(self.sample.x, "edge"), self.params, change
+        speeds = 0 * targets if direction is None else self._of_index(x, direction, mass).rows
+        fixed = put_rows(targets, "edge"), put_rows(speeds), float(direction is None), put_rows(mass)
         wider = (data._replace(bandwidth=widen * data.bandwidth) for widen, _ in _DEBIASING)
-        form = self.index_function
-        found = [fetch(programs.linearize(smoother, form, rows, *fixed)) for rows in wider]
-        values, gradient, direct = map(_debiased, zip(*found, strict=True))
+        found = [fetch(programs.linearize(smoother, rows, *fixed)) for rows in wider]
+        values, by = jax.tree.map(lambda *each: _debiased(each), *found)
+        count = len(self.sample.y)
+        by_fitted = np.append(by.fitted[: count - 1], by.fitted[count - 1 :].sum())  # and its padding
+        gradient = self._of_index(self.sample.x, None, by_fitted).gradient
+        gradient = gradient + self._of_index(x, None, by.targets[: len(x)]).gradient
+        if direction is not None:
+            gradient += self._of_index(x, direction, by.speeds[: len(x)]).gradient
         if self.monotone:  # its errors are those of the free link, which are no smaller
             link = partial(self._debiased_at, narrow=narrow)
             curve = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
-            values = curve(targets) if direction is None else curve.slope(targets)
-            if direction is not None:
-                values *= jax.jvp(partial(form, self.params), (x,), (direction,))[1]
-        return Linearized(values[: len(x)], gradient, direct[: len(self.sample.y)])
+            values = curve(targets) if direction is None else curve.slope(targets) * speeds
+        return Linearized(values[: len(x)], gradient, by.weights[:count] * self.sample.weights)

@@ -1,14 +1,14 @@
 """The compiled programs that evaluate and differentiate an estimated link."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._compile import program
-from jaxsemi._inference.response import RowModel, value_or_slope
+from jaxsemi._inference.response import RowModel
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._types import Numbers, Scalar
@@ -27,21 +27,17 @@ class LinkRows(NamedTuple):
 
 
 def _smooth(smoother: Smoother, data: LinkRows, targets: Array) -> Array:
-    """Targets join the fitted rows with weight zero, so leaving them out changes nothing."""
     inside = jnp.where(
         targets < data.low, data.low, jnp.where(targets > data.high, data.high, targets)
     )
-    u = jnp.concatenate([data.fitted, inside]) / data.bandwidth
-    y, weights = (jnp.pad(a, (0, len(targets))) for a in (data.y, data.weights))
-    repeats = None if data.copies is None else Repeats(jnp.pad(data.copies, (0, len(targets))))
-    guide = None
+    u, repeats = data.fitted / data.bandwidth, None if data.copies is None else Repeats(data.copies)
+    guides: tuple[Any, Any] = (0.0, 0.0)
     if data.near is not None:  # beyond the range the guide runs on, and its correction is flat
-        everywhere = jnp.concatenate([data.fitted, targets]) / data.bandwidth
-        guide = smoother.guide(
-            everywhere, y, weights * jnp.pad(data.near, (0, len(targets))), repeats
-        )
-    fallback = jnp.concatenate([data.y, data.fallback])
-    return smoother.leave_one_out(u, y, weights, repeats, fallback, guide)[len(data.fitted) :]
+        line = smoother.guide(u, data.y, data.weights * data.near, repeats)
+        assert line is not None
+        guides = line(u), line(targets / data.bandwidth)
+    rows = u, data.y, data.weights, repeats
+    return smoother.at(inside / data.bandwidth, *rows, guides, data.fallback)
 
 
 values = program(static=1)(_smooth)
@@ -55,10 +51,9 @@ def influence_at(smoother: Smoother, data: LinkRows, target: Array) -> Array:
     return jax.grad(fit)(data.weights) * data.weights
 
 
-def _fit_at(
-    smoother: Smoother, form: RowModel, data: LinkRows, train: Array, params: Array, x: Array
-) -> Array:
-    fitted, bandwidth = form(params, train), data.bandwidth
+def _refitted(smoother: Smoother, data: LinkRows, fitted: Array, targets: Array) -> Array:
+    """The link at `targets` when the fitted rows have another index."""
+    bandwidth = data.bandwidth
     if data.near is not None:
         # The bandwidth follows the index's scale, of which a weak normalising term says little.
         mass = jax.lax.stop_gradient(data.weights * data.near)
@@ -67,32 +62,41 @@ def _fit_at(
     # Rounding must not push a fitted row past the ends, where the link is flat.
     low, high = fitted.min() - 1e-6 * bandwidth, fitted.max() + 1e-6 * bandwidth
     moved = data._replace(fitted=fitted, bandwidth=bandwidth, low=low, high=high)
-    return _smooth(smoother, moved, form(params, x))
+    return _smooth(smoother, moved, targets)
 
 
 @program(static=2)
 def jacobian(
     smoother: Smoother, form: RowModel, data: LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
-    fit = partial(_fit_at, smoother, form, data, train, x=x)
+    def fit(params: Array) -> Array:
+        return _refitted(smoother, data, form(params, train), form(params, x))
+
     return jax.lax.map(jax.linearize(fit, params)[1], jnp.eye(len(params))).T
 
 
-@program(static=2)
+class LinkInputs(NamedTuple):
+    """What a sum over the link depends on. The same shape holds its derivatives."""
+
+    fitted: Any
+    weights: Any
+    targets: Any
+    speeds: Any  # at which the targets move
+
+
+@program(static=1)
 def linearize(
-    smoother: Smoother,
-    form: RowModel,
-    data: LinkRows,
-    train: Array,
-    params: Array,
-    change: tuple[Array, Array | None, Array],
-) -> tuple[Array, Array, Array]:
-    x, direction, mass = change
+    smoother: Smoother, data: LinkRows, targets: Array, speeds: Array, level: Scalar, mass: Array
+) -> tuple[Array, LinkInputs]:
+    """Each target's `level` times the link plus its speed times the slope, and their sum's gradient.
 
-    def rows(params: Array, weights: Array) -> Array:
-        fit = partial(_fit_at, smoother, form, data._replace(weights=weights), train, params)
-        return value_or_slope(fit, x, direction)
+    It sees no regressors, so one program serves every effect of every model.
+    """
 
-    found, pull_back = jax.vjp(rows, params, data.weights)
-    by_params, by_weights = pull_back(mass)
-    return found, by_params, by_weights * data.weights
+    def rows(at: LinkInputs) -> Array:
+        link = partial(_refitted, smoother, data._replace(weights=at.weights), at.fitted)
+        value, slope = jax.jvp(link, (at.targets,), (at.speeds,))
+        return level * value + slope
+
+    found, pull_back = jax.vjp(rows, LinkInputs(data.fitted, data.weights, targets, speeds))
+    return found, pull_back(mass)[0]

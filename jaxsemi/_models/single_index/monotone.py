@@ -1,11 +1,9 @@
 """The monotone curve that is nearest to an estimated link."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.optimize import isotonic_regression
 
 from jaxsemi._data.sample import Sample
 
@@ -16,13 +14,17 @@ _BEYOND = np.geomspace(1e-3, 4, 48)  # in lengths of the fitted range
 class MonotoneCurve(NamedTuple):
     """Smooth between its nodes, and flat beyond them."""
 
-    spline: PchipInterpolator
+    spline: Any
 
     @classmethod
     def nearest(
         cls, link: Callable[[np.ndarray], np.ndarray], index: np.ndarray, sample: Sample
     ) -> "MonotoneCurve":
         """By least squares over the sample's `index`, rising or falling as fits better."""
+        # Few fits get here, and these imports would add a tenth of a second to all the others.
+        from scipy.interpolate import PchipInterpolator
+        from scipy.optimize import isotonic_regression
+
         low, high, shares = index.min(), index.max(), np.linspace(0, 1, _NODES)
         places = np.append(shares, (sample.counts.quantile(index, shares) - low) / (high - low))
         places = np.unique(np.concatenate([-_BEYOND, places, 1 + _BEYOND]).round(9))

@@ -14,12 +14,17 @@ from jaxsemi._models.single_index.index import Index
 from jaxsemi._runtime import (
     bucket,
     cast,
+    column_bucket,
     each_host,
     fetch,
+    fetch_rows,
+    is_widened,
     many_hosts,
+    pad,
     put_rows,
     single_precision,
     total,
+    widen,
 )
 from jaxsemi._smoothing.bandwidth import noise_factor, reference_bandwidth, widened_for_signal
 from jaxsemi._smoothing.blocked import suits_blocks
@@ -27,8 +32,10 @@ from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
-from jaxsemi._solve.driver import Optimizer, Solution
+from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
+
+_LOOSEST = 0.02  # a tolerance of about a tenth of a standard error
 
 
 class Point(NamedTuple):
@@ -40,6 +47,13 @@ class Point(NamedTuple):
     @property
     def coords(self) -> np.ndarray:
         return self.solution.params
+
+
+class LeftOutFits(NamedTuple):
+    standardized: np.ndarray  # the index
+    fit: np.ndarray
+    slopes: np.ndarray
+    scale: float  # the index's standard deviation, in reported units
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +107,14 @@ class IndexProblem:
         centered = self.y - total(mass @ self.y) / total(mass.sum())
         return float(total(mass @ (self.y - fit) ** 2) / total(mass @ centered**2))
 
+    def trend(self, standardized: np.ndarray, fit: np.ndarray) -> float:
+        """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
+        mass = self.weights * self.trim
+        mass = mass / total(mass.sum())
+        index, fit = (a - total(mass @ a) for a in (standardized, fit))
+        spreads = total(mass @ index**2) * total(mass @ fit**2)
+        return total(mass @ (index * self.y)) / np.sqrt(spreads)
+
     def strength(self, unexplained: float) -> float:
         """The chi-squared of an index that leaves this share of the outcome's variance."""
         return self.effective_rows * max(1 - unexplained, 0) / max(unexplained, 1e-12)
@@ -126,15 +148,47 @@ class PlacedProblem:
         along = (
             x[:, 0] if sampling.clusters is None else x @ total((problem.weights * problem.y) @ x)
         )
+        form, self.columns = problem.index, problem.index.basis.shape[1]
+        # Coordinates of columns of zeros stay at zero, unless an optimiser adds noise.
+        padded = form.function is None and problem.optimizer is None
+        self.width = column_bucket(self.columns, len(x)) if padded else self.columns
+        if form.function is None:
+            form = Index(None, 0.0, 0.0, self.wide(form.lead))
         self.rows = programs.IndexRows(
-            form=jax.tree.map(cast, problem.index),
-            x=put_rows(x, "edge"),  # a real row, at which a user's index is sure to be defined
+            form=jax.tree.map(cast, form),
+            # Padded with a real row, at which a user's index is sure to be defined.
+            x=put_rows(self.wide(x) if padded else x, "edge"),
             y=put_rows(problem.y),
             weights=put_rows(problem.weights),
             trim=put_rows(problem.trim),
             floor=cast(self.floor),
             repeats=Repeats.placed(sampling.copies, sampling.clusters, x, along),
         )
+
+    def wide(self, coords: np.ndarray) -> np.ndarray:
+        """Coordinates, or rows of them, as the programs take them."""
+        return widen(coords, self.width)
+
+    def square(self, rows: np.ndarray) -> np.ndarray:
+        return pad(self.wide(rows), self.width)
+
+    def fits(
+        self, coords: np.ndarray, bandwidth: float, tangents: np.ndarray | None = None
+    ) -> LeftOutFits:
+        """The leave-one-out fit, with its slopes along any `tangents`."""
+        count, length = 0 if tangents is None else len(tangents), len(self.problem.y)
+        tangents = np.empty((0, self.columns)) if tangents is None else tangents
+        # On few rows one program serves any number of tangents.
+        tangents = self.square(tangents) if is_widened(length) else self.wide(tangents)
+        at = self.wide(coords), cast(bandwidth), tangents, np.int32(count)
+        *rows, scale = programs.linearize(self.smoother(bandwidth), self.rows, *at)
+        index, fit, slopes = (fetch_rows(values, length) for values in rows)
+        return LeftOutFits(index, fit, slopes[:, :count], float(scale))
+
+    def neighbours(self, coords: np.ndarray, bandwidth: float) -> np.ndarray:
+        at = self.wide(coords), cast(bandwidth)
+        found = programs.neighbours(self.smoother(bandwidth), self.rows, *at)
+        return fetch_rows(found, len(self.problem.y))
 
     def retrim(self, trim: np.ndarray) -> None:
         self.problem = replace(self.problem, trim=trim)
@@ -170,35 +224,43 @@ class PlacedProblem:
         """Stop within about 1e-4 standard errors of the optimum, times `slack`."""
         rows = self.problem.effective_rows
         tolerance = slack * (3e-3 if single_precision() else 3e-5 if rows < 50_000 else 1e-4)
-        limits = cast(tolerance / np.sqrt(rows)), np.int32(self.problem.max_steps)
+        limits = cast(min(tolerance, _LOOSEST) / np.sqrt(rows)), np.int32(self.problem.max_steps)
         return programs.IndexTarget(cast(relative), cast(absolute), cast(smallest), *limits)
 
     def solve(
         self, starts: np.ndarray, relative: float, absolute: float = 0.0, slack: float = 1.0
     ) -> list[Point]:
         """Solutions from each start, best first. With `absolute`, `relative` is only a guess."""
-        smallest = relative / 2 if absolute else relative
-        metric = cast(np.eye(starts.shape[1]))
+        smallest, metric = relative / 2 if absolute else relative, cast(np.eye(self.width))
         for _ in range(4):
-            target = self.target(relative, absolute, smallest, slack)
-            points = self._points(
-                programs.solve(self.criterion(smallest), self.rows, target, metric, cast(starts))
-            )
+            fixed = self.rows, self.target(relative, absolute, smallest, slack), metric
+            # One at a time, since in a batch all would wait for the slowest.
+            found = [programs.solve(self.criterion(smallest), *fixed, s) for s in self.wide(starts)]
+            points = best_first([self.point(*solved) for solved in fetch(found)])
             if not absolute or points[0].bandwidth > smallest * 1.001:
                 break
             smallest /= 4  # the solution needs a finer grid than was planned
         return points
 
-    def cross_validate(self, starts: np.ndarray, rule: float) -> list[Point]:
+    def cross_validate(self, starts: np.ndarray, bandwidths: np.ndarray, rule: float) -> Point:
+        """The best solution from starts whose `bandwidths` are on the program's logistic scale."""
         criterion = self.criterion(rule / programs.CV_BELOW)
-        return self._points(
-            programs.cross_validate(criterion, self.rows, self.target(rule), cast(starts))
-        )
+        both = cast(np.column_stack([self.wide(starts), bandwidths]))
+        found = fetch(programs.cross_validate(criterion, self.rows, self.target(rule), both))
+        return self.point(*jax.tree.map(lambda leaf: leaf[0], found))
 
-    def _points(self, batch: tuple[Solution, jax.Array]) -> list[Point]:
-        solutions, bandwidths = fetch(batch)
-        coords = solutions.params.astype(np.float64)
+    def point(self, solution: Solution, bandwidth: float) -> Point:
+        coords = solution.params[: self.columns].astype(np.float64)
         if self.problem.index.function is None:
-            coords /= np.linalg.norm(coords, axis=1, keepdims=True)
-        rows = zip(coords, *solutions[1:], strict=True)
-        return [Point(Solution(*row), float(h)) for row, h in zip(rows, bandwidths, strict=True)]
+            coords /= np.linalg.norm(coords)
+        return Point(solution._replace(params=coords), float(bandwidth))
+
+
+def best_first(points: list[Point]) -> list[Point]:
+    """The best is the lowest of those that converged, or the lowest of all if none did."""
+
+    def rank(point: Point) -> tuple[bool, float]:
+        status, value = point.solution.status, point.solution.value
+        return status != Status.CONVERGED, np.inf if status == Status.NOT_FINITE else value
+
+    return sorted(points, key=rank)

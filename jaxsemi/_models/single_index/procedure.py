@@ -59,7 +59,7 @@ _SMOOTHER_LABELS = {
     "guided": "guided by a line",
     GUIDED_BY_LOGIT: "guided by a logit",
 }
-_MONOTONE_TREND = 0.7
+_USUAL_STARTS = 4
 _NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
 
 
@@ -75,7 +75,7 @@ class SingleIndexOptions(Options):
     trim: PerRow = "auto"
     engine: str = "auto"
     start: Start = None
-    n_starts: int = 4
+    n_starts: int = _USUAL_STARTS
     index: IndexFunction | None = None
     efficient: bool = False
     one_step: bool = False  # take one scoring step from `start` instead of searching
@@ -135,6 +135,13 @@ class SingleIndexOptions(Options):
             return problem.kind != GUIDED_BY_LOGIT and self.trim is not None
         return is_automatic(self.trim)
 
+    @property
+    def _effort(self) -> search.Effort:
+        if self.one_step:
+            return "none"
+        asked_for = self.start is not None or self.n_starts > _USUAL_STARTS
+        return "every start" if asked_for else "until conclusive"
+
     def _takes_short_cut(self, problem: IndexProblem) -> bool:
         plain = self.bandwidth == "auto" and self.optimizer is None and self.index is None
         many = total(len(problem.y)) > large.FEWEST_ROWS
@@ -146,7 +153,7 @@ class SingleIndexOptions(Options):
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
-            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self.one_step)
+            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self._effort)
             bar.update()
             if self.efficient:
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
@@ -176,14 +183,14 @@ class SingleIndexOptions(Options):
 
         problem, index = placed.problem, setup.index
         at, rows = fit_and_influence(solved, vcov)
-        trend = review.trend(problem, at)
+        trend = problem.trend(at.standardized, at.fit)
         # +1 is the default, unless it would make the link clearly decreasing.
         falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3
         sign = -1.0 if falling else 1.0
         params = index.params(point.coords, sign)
         review.warn_if_noise(problem, at, len(params))
         review.warn_if_narrow(point.bandwidth, rule)
-        winding = abs(trend) < _MONOTONE_TREND
+        winding = abs(trend) < search.MONOTONE_TREND
         if self.monotone and winding:
             review.warn_of_forced_link()
         influence = Influence(rows, index.jacobian(point.coords, sign) @ at.tangents.T)

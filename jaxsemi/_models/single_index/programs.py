@@ -1,6 +1,5 @@
 """The compiled programs of a single-index fit."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -83,11 +82,7 @@ def _solve_one(
     return solve_with_feedback(solve, implied, start, tolerance=5e-4)
 
 
-@program(static=1)
-def solve(
-    criterion: Criterion, rows: IndexRows, target: IndexTarget, metric: Array, starts: Array
-) -> tuple[Solution, Array]:
-    return multi_start(partial(_solve_one, criterion, rows, target, metric), starts)
+solve = program(static=1)(_solve_one)
 
 
 @program(static=1)
@@ -145,28 +140,34 @@ def refit(
 
 
 @program(static=1)
-def profile(
-    smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array
-) -> tuple[Array, Array, Array]:
-    """Each row's fit and number of neighbours, and the index's standard deviation."""
-    index, scale = rows.standardized(coords)
-    fit = smoother.leave_one_out(index / bandwidth, rows.y, rows.weights, rows.repeats)
-    return fit, smoother.neighbours(index / bandwidth, rows.weights, rows.repeats), scale
+def neighbours(smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
+    u = rows.standardized(coords)[0] / bandwidth
+    return smoother.neighbours(u, rows.weights, rows.repeats)
 
 
 @program(static=1)
 def linearize(
-    smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
+    smoother: Smoother,
+    rows: IndexRows,
+    coords: Array,
+    bandwidth: Array,
+    tangents: Array,
+    count: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """Each row's index and fit, the fit's derivatives along `tangents`, and the index's scale."""
+    """Each row's index and fit, the fit's derivatives along `count` tangents, and the scale."""
 
     def fits(coords: Array) -> Array:
         u = rows.standardized(coords)[0] / bandwidth
         return smoother.leave_one_out(u, rows.y, rows.weights, rows.repeats)
 
     fit, derivative = jax.linearize(fits, coords)
+    slopes = jnp.zeros((len(tangents), len(fit)), fit.dtype)
+    if len(tangents):
+        slopes = jax.lax.fori_loop(
+            0, count, lambda j, found: found.at[j].set(derivative(tangents[j])), slopes
+        )
     index, scale = rows.standardized(coords)
-    return index, fit, jax.lax.map(derivative, tangents).T, scale
+    return index, fit, slopes.T, scale
 
 
 @program(static=1)

@@ -9,7 +9,7 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
 from jaxsemi._runtime import fetch, pad
-from jaxsemi._solve.driver import Status
+from jaxsemi._solve.driver import Solution, Status
 
 # A resampled estimate need only be placed well within its own sampling error.
 _BOOTSTRAP_SLACK = 100
@@ -28,22 +28,20 @@ class IndexRefits(Refits):
         engine, rows = criterion.smoother.engine, len(self.problem.y)
         return rows * 8 if engine.layout == "exact" else max(rows, engine.nodes)
 
+    def _params(self, placed: PlacedProblem, found: Solution) -> np.ndarray:
+        return self.problem.index.params(found.params[:, : placed.columns], self.sign)
+
     def resampler(self) -> Resampler:
         """The bandwidth, trimming and any efficient weights stay as they were fitted."""
         placed = PlacedProblem(self.problem)
         criterion = placed.criterion(self.point.bandwidth)
         target = placed.target(self.point.bandwidth, slack=_BOOTSTRAP_SLACK)
+        start = placed.square(self.metric), placed.wide(self.point.coords)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             multipliers = pad(multipliers, len(placed.rows.y), axis=1)
-            found = fetch(
-                programs.refit(
-                    criterion, placed.rows, target, self.metric, self.point.coords, multipliers
-                )
-            )
-            return self.problem.index.params(
-                found.params, self.sign
-            ), found.status == Status.CONVERGED
+            found = fetch(programs.refit(criterion, placed.rows, target, *start, multipliers))
+            return self._params(placed, found), found.status == Status.CONVERGED
 
         return Resampler(refit, self._cells(criterion))
 
@@ -51,14 +49,12 @@ class IndexRefits(Refits):
         placed, smallest = PlacedProblem(self.problem), bandwidths.min() / self.scale / 2
         criterion = placed.criterion(smallest)
         target = placed.target(self.point.bandwidth, smallest=smallest, slack=3)
+        start = placed.square(self.metric), placed.wide(self.point.coords)
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            found, relative = fetch(
-                programs.path(criterion, placed.rows, target, self.metric, self.point.coords, batch)
-            )
+            found, relative = fetch(programs.path(criterion, placed.rows, target, *start, batch))
             converged = (found.status == Status.CONVERGED) & (relative > smallest * 1.001)
-            params = self.problem.index.params(found.params, self.sign)
-            return params, found.value * self.variance, converged
+            return self._params(placed, found), found.value * self.variance, converged
 
         cells = max(self._cells(criterion), 2**13)
         return along_path(solve, bandwidths, cells, progress)

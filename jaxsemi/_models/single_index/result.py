@@ -15,14 +15,14 @@ from jaxsemi._models.single_index.link import KernelLink
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.mean_model import MeanModel
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinkModel(MeanModel):
     _response: KernelLink
 
-    @in_float64
+    @on_fit_device
     def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """E[y | index] with a pointwise band, at given index values or across the fitted ones."""
         if index is None:
@@ -33,7 +33,7 @@ class LinkModel(MeanModel):
         band = self._response.band(index, self._inference, alpha)
         return band.set_axis(pd.Index(index, name="index"))
 
-    @in_float64
+    @on_fit_device
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The link with its band, binned means, and for a binary outcome the best probit curve."""
         (ax,) = plots.panels(1, ax)
@@ -50,7 +50,7 @@ class LinkModel(MeanModel):
         plots.points(ax, *means, "binned means")
         return plots.label(ax, "index", plots.mean_label(sample))
 
-    @in_float64
+    @on_fit_device
     def specification_test(self, against: str = "probit") -> HypothesisTest:
         """Test whether a probit or logit on the same regressors has the right link."""
         require_choice("against", against, ("probit", "logit"))

@@ -6,18 +6,7 @@ from jaxsemi._data.trimming import is_automatic
 from jaxsemi._errors import DataWarning, IdentificationWarning, warn
 from jaxsemi._models.single_index.influence import Linearization
 from jaxsemi._models.single_index.problem import IndexProblem
-from jaxsemi._runtime import total
 from jaxsemi._types import PerRow
-
-
-def trend(problem: IndexProblem, at: Linearization) -> float:
-    """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
-    mass = problem.weights * problem.trim
-    mass = mass / total(mass.sum())
-    index, fit = (a - total(mass @ a) for a in (at.standardized, at.fit))
-    return total(mass @ (index * problem.y)) / np.sqrt(
-        total(mass @ index**2) * total(mass @ fit**2)
-    )
 
 
 def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:

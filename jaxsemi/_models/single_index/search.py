@@ -1,6 +1,6 @@
 """From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -8,12 +8,17 @@ from scipy.special import chdtri
 from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import linearize
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
-from jaxsemi._runtime import cast, fetch_rows, total, unsharded
+from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point, best_first
+from jaxsemi._runtime import total, unsharded
 from jaxsemi._solve.driver import Solution, Status
 
+Effort = Literal["none", "until conclusive", "every start"]
+
+MONOTONE_TREND = 0.7  # the least correlation with its index of a link that is called monotone
 _PILOT_ROWS = 2048
-_PILOT_SLACK = 30
+_PILOT_SLACK = 1000
+_CLEAR_STRENGTH = 50  # as a chi-squared
+_SAME_END = 0.01
 _RIVAL_LEVEL = 1e-3
 _SAME_DIRECTION = 0.99  # as a correlation of two indices
 _SPARSE_NEIGHBOURS = 5.0
@@ -37,13 +42,56 @@ def _profile(
 ) -> tuple[float, np.ndarray, float]:
     """The share of variance left unexplained, the trimming, and the index's scale."""
     problem, bandwidth = placed.problem, placed.problem.reference_bandwidth
-    smoother = placed.smoother(bandwidth)
-    fit, neighbours, scale = programs.profile(smoother, placed.rows, cast(coords), cast(bandwidth))
-    trim = problem.trim
+    found, trim = placed.fits(coords, bandwidth), problem.trim
     if trim_sparse:
-        square = fetch_rows(neighbours, len(trim)) ** 2
+        square = placed.neighbours(coords, bandwidth) ** 2
         trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
-    return problem.unexplained(fetch_rows(fit, len(trim)), trim), trim, float(scale)
+    return problem.unexplained(found.fit, trim), trim, found.scale
+
+
+def _is_conclusive(placed: PlacedProblem, point: Point) -> bool:
+    """Whether a solution explains much, and its residuals hold no sign of a better one.
+
+    A search that missed a link which turns leaves residuals that curve along some direction. A
+    monotone fit may leave a little of that, since real data have interactions.
+    """
+    problem, columns = placed.problem, placed.columns
+    if point.solution.status != Status.CONVERGED:
+        return False
+    index, fit, *_ = placed.fits(point.coords, point.bandwidth)
+    strength = problem.strength(problem.unexplained(fit, problem.trim))
+    if not strength > _CLEAR_STRENGTH + 3 * columns:
+        return False
+    x, mass, residuals = problem.x, problem.weights * problem.trim, problem.y - fit
+    mass = mass / total(mass.sum())
+    residuals -= total(mass @ residuals)
+    along = x @ np.linalg.eigh(total((x.T * (mass * residuals)) @ x))[1][:, [0, -1]]
+    shapes = np.column_stack([x, along**2])
+    shapes -= total(mass @ shapes)
+    crosses = total((mass * residuals) @ shapes)
+    explained = crosses @ np.linalg.pinv(total((shapes.T * mass) @ shapes), 1e-10) @ crosses
+    left = problem.strength(1 - explained / max(total(mass @ residuals**2), 1e-300))
+    by_chance = chdtri(4 * columns, _RIVAL_LEVEL)
+    monotone = abs(problem.trend(index, fit)) > MONOTONE_TREND
+    return bool(left < max(min(by_chance, strength / 2), monotone * strength / 4))
+
+
+def _try_starts(placed: PlacedProblem, starts: np.ndarray, effort: Effort) -> list[Point]:
+    """Solutions at the reference bandwidth, best first."""
+    points: list[Point] = []
+    for start in starts:
+        (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=_PILOT_SLACK)
+        points = best_first([*points, point])
+        may_stop = effort == "until conclusive" and len(points) < len(starts)
+        if may_stop and points[0] is point and _is_conclusive(placed, point):
+            break
+    return points
+
+
+def _distinct(ends: np.ndarray) -> np.ndarray:
+    """Without those that ended where a better one did."""
+    apart = np.linalg.norm(ends[:, None] - ends, axis=2) > _SAME_END
+    return ends[[apart[j, :j].all() for j in range(len(ends))]]
 
 
 def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np.ndarray) -> Ends:
@@ -54,41 +102,40 @@ def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np
     """
     ends = np.array([point.coords for point in points])
     if problem.kind != "guided" or problem.index.function is not None or len(first) < 2:
-        return Ends(ends, True)
+        return Ends(_distinct(ends), True)
     nearest = int(np.abs(ends @ first).argmax())
     own, best = (float(points[j].solution.value) for j in (nearest, 0))
     gain = problem.effective_rows * (own - best) / max(best, 1e-12)
     # A solution that explains next to nothing deserves no such favour.
     if not gain <= min(chdtri(len(first) - 1, _RIVAL_LEVEL), problem.strength(own)):
-        return Ends(ends, True)
+        return Ends(_distinct(ends), True)
     return Ends(ends[[nearest]], bool(abs(ends[0] @ ends[nearest]) > _SAME_DIRECTION))
 
 
-def _explore(placed: PlacedProblem, starts: np.ndarray, size: int) -> Ends:
+def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, effort: Effort) -> Ends:
     """Where the starts lead; only the best if they ran on a subsample."""
     problem = placed.problem
     if problem.sampling.nobs <= size:
-        points = placed.solve(starts, problem.reference_bandwidth, slack=_PILOT_SLACK)
-        return _without_chance_rivals(problem, points, starts[0])
+        return _without_chance_rivals(problem, _try_starts(placed, starts, effort), starts[0])
     few = problem.subsample(size)
     with unsharded():
-        points = PlacedProblem(few).solve(starts, few.reference_bandwidth, slack=_PILOT_SLACK)
+        points = _try_starts(PlacedProblem(few), starts, effort)
         ends, clear = _without_chance_rivals(few, points, starts[0])
     return Ends(ends[:1], clear)
 
 
 def run_pilot(
-    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, stay: bool
+    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, effort: Effort
 ) -> IndexPilot:
-    """Try every start, on a subsample if that shows the index clearly, and tune on the best.
+    """Try the starts, on a subsample if that shows the index clearly, and tune on the best.
 
-    With `stay`, tune on the first start as it is.
+    With no effort, tune on the first start as it is.
     """
-    rows, size = placed.problem.sampling.nobs, _PILOT_ROWS
+    rows, size, stay = placed.problem.sampling.nobs, _PILOT_ROWS, effort == "none"
     while True:
-        found, clear = (starts[:1], True) if stay else _explore(placed, starts, size)
+        found, clear = (starts[:1], True) if stay else _explore(placed, starts, size, effort)
         unexplained, trim, scale = _profile(placed, found[0], trim_sparse)
-        strong = size * (1 - unexplained) > 50 + 3 * starts.shape[1]
+        strong = size * (1 - unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
         if stay or rows <= size or (strong and (clear or size > _PILOT_ROWS)):
             break
         size *= 8
@@ -117,7 +164,7 @@ def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed
                 "'auto'."
             )
         return placed.solve(pilot.starts, bandwidth / pilot.scale, bandwidth)[0]
-    best = placed.cross_validate(_cv_starts(placed, pilot, seed), pilot.rule)[0]
+    best = placed.cross_validate(*_cv_starts(placed, pilot, seed), pilot.rule)
     if best.bandwidth < 1.02 * pilot.rule / programs.CV_BELOW:
         warn(
             "Cross-validation ran to the smallest bandwidth it may try, which tied index values "
@@ -127,7 +174,7 @@ def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed
     return best
 
 
-def _cv_starts(placed: PlacedProblem, pilot: IndexPilot, seed: int) -> np.ndarray:
+def _cv_starts(placed: PlacedProblem, pilot: IndexPilot, seed: int) -> tuple[np.ndarray, ...]:
     """The joint objective has many narrow dips, so scatter starts about the pilot's solution."""
     problem, best = placed.problem, pilot.starts[0]
     count = int(np.clip(2**15 // problem.sampling.nobs, 2, _CV_STARTS))
@@ -140,4 +187,4 @@ def _cv_starts(placed: PlacedProblem, pilot: IndexPilot, seed: int) -> np.ndarra
         noise = rng.normal(size=(count, len(best)))
     noise[: len(_CV_BANDWIDTH_STARTS)] = 0
     widths = np.resize(_CV_BANDWIDTH_STARTS[::-1], count)
-    return np.column_stack([best + 2.5 * noise / np.sqrt(problem.effective_rows), widths])
+    return best + 2.5 * noise / np.sqrt(problem.effective_rows), widths

@@ -1,11 +1,12 @@
 """Efficient weights for least squares."""
 
+from copy import copy
+
 import numpy as np
 
 from jaxsemi._data.whiten import Whitening
-from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.problem import PlacedProblem, Point
-from jaxsemi._runtime import cast, each_host, fetch_rows, put_rows, total
+from jaxsemi._runtime import each_host, put_rows, total
 
 _WEIGHT_RANGE = 10.0  # how far an estimated variance may lie from the typical one
 
@@ -21,11 +22,9 @@ def inverse_variances(
     problem = placed.problem
 
     def smooth(values: np.ndarray, bandwidth: float) -> np.ndarray:
-        problem = placed.rows._replace(y=put_rows(values))
-        fit = programs.profile(
-            placed.smoother(bandwidth), problem, cast(point.coords), cast(bandwidth)
-        )
-        return fetch_rows(fit[0], len(values))
+        other = copy(placed)
+        other.rows = placed.rows._replace(y=put_rows(values))
+        return other.fits(point.coords, bandwidth).fit
 
     def bounded(variance: np.ndarray) -> np.ndarray:
         typical = total(problem.weights @ variance) / total(problem.weights.sum())

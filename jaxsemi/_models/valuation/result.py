@@ -24,7 +24,7 @@ from jaxsemi._models.valuation.threshold import MEAN, Clip, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import PerRow
 
 
@@ -110,7 +110,7 @@ class ValuationResult(ThresholdResult, MeanModel):
 
         return self._per_row(at, compute).rename_axis(columns=self._name(r, bottom, top))
 
-    @in_float64
+    @on_fit_device
     def moment(
         self,
         r: Any,

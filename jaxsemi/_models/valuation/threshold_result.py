@@ -34,7 +34,7 @@ from jaxsemi._models.valuation.zeros import floor_of
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_new_rows
-from jaxsemi._runtime import fetch, in_float64
+from jaxsemi._runtime import fetch, on_fit_device
 from jaxsemi._types import Data
 from jaxsemi._user_functions import JaxFunction
 
@@ -159,7 +159,7 @@ class ThresholdResult(Result):
         """A summary's rows above the median, by name. The first is what mean() gives."""
         raise NotImplementedError
 
-    @in_float64
+    @on_fit_device
     def _features(self, alpha: float) -> pd.DataFrame:
         rows = self._means(alpha) | {"median": self._quantile(0.5, None, alpha)[0]}
         return pd.concat(rows.values()).set_axis(list(rows))
@@ -203,7 +203,7 @@ class ThresholdResult(Result):
         unreached = (share > curves[:, 0]) & (not self._has_zero) | (share < curves[:, -1])
         return interval_frame(estimate, error, lower, upper), unreached
 
-    @in_float64
+    @on_fit_device
     def quantile(self, q: float, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The q-quantile of the threshold: in the population, at "mean" covariates, or by row."""
 
@@ -232,7 +232,7 @@ class ThresholdResult(Result):
         """The median threshold: in the population, at "mean" covariates, or for each row."""
         return self.quantile(0.5, at, alpha=alpha)
 
-    @in_float64
+    @on_fit_device
     def acceptance(self, bids: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The share of the population whose threshold exceeds each bid, with a pointwise band."""
         if bids is None:
@@ -263,7 +263,7 @@ class ThresholdResult(Result):
         }
         return table.assign(**ends).set_axis(pd.Index(money, name=self._bid))
 
-    @in_float64
+    @on_fit_device
     def follow_up_test(self) -> HypothesisTest:
         """Test whether the follow-up answers come from the same thresholds as the first ones.
 
@@ -308,7 +308,7 @@ class ThresholdResult(Result):
         sample = self._sample
         return *plots.binned_means(sample.frame[self._bid].to_numpy(), sample), "raw shares"
 
-    @in_float64
+    @on_fit_device
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The acceptance curve with its band, and the answers. Returns the matplotlib axes."""
         (ax,) = plots.panels(1, ax)

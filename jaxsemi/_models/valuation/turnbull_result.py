@@ -14,7 +14,7 @@ from jaxsemi._models.valuation.threshold import MEAN, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.result import Procedure, with_features
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import in_float64
+from jaxsemi._runtime import on_fit_device
 from jaxsemi._types import Data
 
 
@@ -89,7 +89,7 @@ class TurnbullResult(ThresholdResult):
         below, above = self._law.room_at_knots(alpha)
         return below, above
 
-    @in_float64
+    @on_fit_device
     def moment(
         self,
         r: Any,
@@ -148,7 +148,7 @@ class TurnbullResult(ThresholdResult):
             return self._by_cell(at, lambda cell: cell.quantile(q, alpha=alpha))
         return super().quantile(q, at, alpha=alpha)
 
-    @in_float64
+    @on_fit_device
     def predict(self, new_data: Data | None = None) -> pd.Series:
         """The share accepting each row's bid."""
         sample, variables = self._sample, [name for name in self._sample.frame if name != self._bid]

@@ -1,0 +1,6 @@
+"""Compiling the library's programs, and keeping them between runs."""
+
+from jaxsemi._compile.programs import Program, program
+from jaxsemi._compile.store import enable_cache
+
+__all__ = ["Program", "enable_cache", "program"]

@@ -1,0 +1,132 @@
+"""Whole executables on disk. Whatever goes wrong here costs only the time to compile again."""
+
+import hashlib
+import os
+import pickle
+import stat
+import sys
+import tempfile
+import warnings
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import jax
+from jax.experimental import serialize_executable
+
+from jaxsemi._errors import DataError
+
+MOST_BYTES = 256 * 2**20
+_SUFFIX = ".executable"
+_enabled_folder: Path | None = None
+
+
+def is_on() -> bool:
+    return os.environ.get("JAXSEMI_NO_CACHE", "") in ("", "0")
+
+
+def _is_remote(folder: object) -> bool:
+    return "://" in str(folder)
+
+
+def _default_folder() -> Path:
+    for name in ("JAXSEMI_CACHE_DIR", "JAX_COMPILATION_CACHE_DIR"):
+        if (chosen := os.environ.get(name)) and not _is_remote(chosen):
+            return Path(chosen).expanduser()
+    variable, folder = (
+        ("LOCALAPPDATA", "AppData/Local")
+        if sys.platform == "win32"
+        else ("XDG_CACHE_HOME", ".cache")
+    )
+    return Path(os.environ.get(variable) or Path.home() / folder, "jaxsemi")
+
+
+def _folder() -> Path:
+    return (_enabled_folder or _default_folder()) / "programs"
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Loading an executable runs it, so nobody else may have been able to write it."""
+    if sys.platform == "win32":  # where a user's own folders are private by default
+        return True
+    return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def load(key: str, device: Any) -> Any:
+    """The executable, or None."""
+    with suppress(Exception):
+        path = _folder() / (key + _SUFFIX)
+        with path.open("rb") as file:
+            if not (_is_private(os.fstat(file.fileno())) and _is_private(path.parent.stat())):
+                return None
+            checksum, content = file.read(hashlib.sha256().digest_size), file.read(MOST_BYTES)
+        if checksum == _checksum(key, content):
+            with suppress(OSError):
+                os.utime(path)  # the least recently used go first
+            parts = pickle.loads(zlib.decompress(content))
+            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+    return None
+
+
+def can_save() -> bool:
+    """Whether the folder, which this makes if need be, is private and takes files."""
+    with suppress(OSError, RuntimeError):  # the latter if the user has no home
+        _folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+        return _is_private(_folder().stat()) and os.access(_folder(), os.W_OK)
+    return False
+
+
+def save(key: str, compiled: Any) -> None:
+    with suppress(Exception):
+        folder = _folder()
+        content = zlib.compress(pickle.dumps(serialize_executable.serialize(compiled)), 1)
+        handle, draft = tempfile.mkstemp(_SUFFIX, "draft", folder)
+        try:
+            with open(handle, "wb") as file:
+                file.write(_checksum(key, content) + content)
+            os.replace(draft, folder / (key + _SUFFIX))
+        finally:
+            Path(draft).unlink(missing_ok=True)
+        _trim(folder)
+
+
+def _trim(folder: Path) -> None:
+    files, kept = [], 0
+    for path in folder.glob("*" + _SUFFIX):
+        with suppress(FileNotFoundError):  # another process may be trimming too
+            files.append((path.stat(), path))
+    for status, path in sorted(files, key=lambda file: -file[0].st_mtime_ns):
+        kept += status.st_size
+        if kept > MOST_BYTES:
+            path.unlink(missing_ok=True)
+
+
+def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
+    """Turn on JAX's own cache too, and choose the folder for both. Returns the folder.
+
+    The library keeps its own programs without this call. JAX's cache adds those that hold a
+    function of yours, and is the one thing that changes JAX's global configuration. The default
+    folder is $JAXSEMI_CACHE_DIR, else $JAX_COMPILATION_CACHE_DIR, else jaxsemi in the user's
+    cache. A folder that is read-only or damaged costs only the time to compile again.
+    """
+    from jax.experimental.compilation_cache import compilation_cache
+
+    global _enabled_folder
+    if _is_remote(directory):
+        raise DataError(
+            f"enable_cache takes a local folder, not {directory!r}. To give JAX a remote cache, "
+            "set JAX_COMPILATION_CACHE_DIR instead."
+        )
+    folder = _enabled_folder = Path(directory).expanduser() if directory else _default_folder()
+    stays_remote = not directory and _is_remote(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    if is_on() and not stays_remote:
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        compilation_cache.reset_cache()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return folder
