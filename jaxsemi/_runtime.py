@@ -51,7 +51,6 @@ def _own_settings(device: Any = None) -> Iterator[None]:
             usual_promotion(),
             jax.debug_nans(False),  # which stand for what is not known
             jax.debug_infs(False),
-            jax.threefry_partitionable(True),
             nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
             nullcontext() if device is None else jax.default_device(device),
         ):
@@ -181,7 +180,7 @@ def each_host(value: Any) -> np.ndarray:
 
 
 def total(value: Any) -> Any:
-    return each_host(value).sum(axis=0)
+    return each_host(value).sum(axis=0) if many_hosts() else np.asarray(value)[()]
 
 
 def gather(rows: np.ndarray) -> np.ndarray:
@@ -207,7 +206,9 @@ def bucket(count: int, smallest: int = 256) -> int:
     """A padded length shared by nearby counts, so that they share compiled programs."""
     power = max(smallest, 1 << max(int(count) - 1, 0).bit_length())
     # Thousand-row samples are so common, and so quick, that their padding shows.
-    step = power if power <= 1024 else power // (8 if power == 2048 else 4 if power <= 2**16 else 16)
+    step = (
+        power if power <= 1024 else power // (8 if power == 2048 else 4 if power <= 2**16 else 16)
+    )
     return max(1, -(-count // step)) * step
 
 

@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -14,19 +15,21 @@ from jaxsemi._compile.keys import key_of
 from jaxsemi._runtime import chosen_device
 
 # On small data, compiling is the whole wait. XLA's older CPU code generator halves it.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+# Its calls to the YNNPACK library cost more than they save there.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 _SMALL_ROWS = 2**14
 # Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that.
 _MOST_LOADED = 96
 
 
 @cache
-def _quick_options() -> dict[str, Any] | None:
-    try:
-        jax.jit(lambda x: x, compiler_options=_QUICK_OPTIONS).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return None
-    return _QUICK_OPTIONS
+def _quick_options() -> dict[str, Any]:
+    trial, known = jax.jit(lambda x: x).lower(np.float32(0)), {}
+    for name, value in _QUICK_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):  # this release of XLA has no such option
+            trial.compile({name: value})
+            known[name] = value
+    return known
 
 
 def _default_device() -> Any:

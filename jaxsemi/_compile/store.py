@@ -9,6 +9,7 @@ import tempfile
 import warnings
 import zlib
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,12 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(key.encode() + content).digest()
 
 
+@cache
+def _bind_linear_algebra() -> None:
+    """JAX finds LAPACK's routines when it first lowers one. A call before that would crash."""
+    jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
+
+
 def load(key: str, device: Any) -> Any:
     """The executable, or None."""
     with suppress(Exception):
@@ -69,6 +76,8 @@ def load(key: str, device: Any) -> Any:
             with suppress(OSError):
                 os.utime(path)  # the least recently used go first
             parts = pickle.loads(zlib.decompress(content))
+            if b"lapack" in parts[0] or device.platform != "cpu":
+                _bind_linear_algebra()
             return serialize_executable.deserialize_and_load(*parts, device.client, [device])
     return None
 

@@ -44,3 +44,9 @@ def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     found, which = np.unique(values, return_inverse=True)
     apart = np.append(True, np.diff(found) > 1e-14 * (abs(found[1:]) + np.median(abs(found))))
     return found[apart], np.cumsum(apart)[which] - 1
+
+
+def apart(points: np.ndarray, distance: float) -> np.ndarray:
+    """The rows that are not within `distance` of an earlier one."""
+    near = np.linalg.norm(points[:, None] - points, axis=2) <= distance
+    return points[~np.tril(near, -1).any(axis=1)]

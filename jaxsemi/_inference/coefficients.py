@@ -26,7 +26,7 @@ def value_table(estimate: Estimate, own: Uncertainty, alpha: float) -> pd.DataFr
     by_draws, tested = own.errors is not None and own.shape == "percentile", values.copy()
     if by_draws and estimate.scale is not None:
         own = estimate.scale.past_infinity(values, own, pivot)
-    error, lower, upper = own.table(values, alpha).to_numpy(copy=True).T[1:]
+    error, lower, upper = own.std_error, *(values + own.ends(alpha))
     with np.errstate(divide="ignore", invalid="ignore"):
         if moves is not None:
             ratios = slice(len(moves))
@@ -38,7 +38,7 @@ def value_table(estimate: Estimate, own: Uncertainty, alpha: float) -> pd.DataFr
         _lift_limits(values, estimate.unlimited, lower, upper)
         p_values = own.p_values(values if by_draws else tested)
         columns = values, error, tested / error, p_values, *endless([lower, upper])
-    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+    table = pd.DataFrame(np.column_stack(columns), columns=COLUMNS)
     return table if estimate.profiles is None else estimate.profiles.into(table, alpha, own.df)
 
 

@@ -57,16 +57,20 @@ class Uncertainty:
     def std_error(self) -> np.ndarray:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
-    def table(self, estimate: np.ndarray, alpha: float) -> pd.DataFrame:
-        critical, error = critical_value(alpha, self.df), self.std_error
-        ends = np.outer([-1, 1], critical * error)
+    def ends(self, alpha: float) -> np.ndarray:
+        """Of the intervals, less the estimate."""
+        critical = critical_value(alpha, self.df)
+        ends = np.outer([-1, 1], critical * self.std_error)
         if self.errors is not None and self.shape == "percentile":
             ends = np.quantile(self.errors, [alpha / 2, 1 - alpha / 2], 0, method="weibull")
         elif self.errors is not None:
             ends = np.outer([-1, 1], np.quantile(abs(self.errors), 1 - alpha, 0, method="weibull"))
         if self.errors is not None:  # draws from few units are as much too narrow as the normal
             ends *= critical / critical_value(alpha)
-        return interval_frame(estimate, error, *(estimate + ends))
+        return ends
+
+    def table(self, estimate: np.ndarray, alpha: float) -> pd.DataFrame:
+        return interval_frame(estimate, self.std_error, *(estimate + self.ends(alpha)))
 
     def tail_share(self, beyond: Any, draws: int, sides: int = 1) -> Any:
         """A p-value from a count of draws, on the same t scale as the intervals."""

@@ -24,19 +24,16 @@ class Profiles(NamedTuple):
 
     def into(self, table: pd.DataFrame, alpha: float, df: float) -> pd.DataFrame:
         """A table of coefficients, with the rows that this is used for replaced."""
-        critical, table = critical_value(alpha, df), table.copy()
+        critical, cells = critical_value(alpha, df), table.to_numpy(copy=True)
         for j in np.flatnonzero(self.used).tolist():
-            value, usual = table["estimate"][j], table.loc[j]
+            value, _, usual_statistic, usual_p, usual_lower, usual_upper = cells[j]
             levels, distances = self._curve(j, above=value < 0)
             statistic = np.interp(abs(value), distances, levels)
             p = p_value(statistic, 1.0, df)
             lower = value - np.interp(critical, *self._curve(j, above=False), right=np.inf)
             upper = value + np.interp(critical, *self._curve(j, above=True), right=np.inf)
             if self.widens:
-                statistic, p = (
-                    np.fmin(statistic, abs(usual["statistic"])),
-                    np.fmax(p, usual["p_value"]),
-                )
-                lower, upper = np.fmin(lower, usual["lower"]), np.fmax(upper, usual["upper"])
-            table.loc[j] = [value, np.inf, np.sign(value) * statistic + 0.0, p, lower, upper]
-        return table
+                statistic, p = np.fmin(statistic, abs(usual_statistic)), np.fmax(p, usual_p)
+                lower, upper = np.fmin(lower, usual_lower), np.fmax(upper, usual_upper)
+            cells[j] = value, np.inf, np.sign(value) * statistic + 0.0, p, lower, upper
+        return pd.DataFrame(cells, table.index, table.columns)

@@ -129,6 +129,10 @@ class Sampling:
         For an M-estimator those rows are the scores times the inverse of the bread. They may
         be a sparse matrix.
         """
+        if sparse.issparse(influence) and jacobian is not None:  # many columns may be empty
+            influence = sparse.csr_array(influence)
+            used = np.flatnonzero(np.bincount(influence.indices))
+            influence, jacobian = influence[:, used], jacobian[:, used]
         totals, strata = influence, self.strata
         if self.clusters is not None:
             totals = sum_by(influence, self.clusters)

@@ -69,9 +69,12 @@ class Result(Storable):
     def _table(self, alpha: float) -> pd.DataFrame:
         """The coefficients' errors, tests and intervals, with NaN where there are none."""
         estimate = self._inference.estimate
-        table = self._inference.value_table(alpha)[: len(estimate.names)].drop(columns="estimate")
-        table.loc[table.index.isin([estimate.pivot, estimate.boundary])] = np.nan
-        return table.set_axis(estimate.names)
+        table, count = self._inference.value_table(alpha), len(estimate.names)
+        cells = table.to_numpy(copy=True)[:count, 1:]
+        cells[[j for j in (estimate.pivot, estimate.boundary) if j is not None and j < count]] = (
+            np.nan
+        )
+        return pd.DataFrame(cells, estimate.names, table.columns[1:])
 
     @property
     def params(self) -> pd.Series:
@@ -105,7 +108,7 @@ class Result(Storable):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per coefficient, indexed by its name."""
         table = self._table(alpha)
-        table.insert(0, "estimate", self.params)
+        table.insert(0, "estimate", self.params.to_numpy())
         return table.rename_axis("term")
 
     def _facts(self) -> dict[str, str]:

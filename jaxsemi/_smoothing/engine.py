@@ -19,7 +19,7 @@ ENGINES = ("auto", "exact", "grid")
 MAX_EXACT_ROWS = 50_000
 MAX_NODES = 2**22
 # Enough for most data and bandwidths, which then share one compiled program.
-_FEWEST_NODES = 2048
+_FEWEST_NODES = 1024
 # Below this ridge the grid's rounding would show in the fit of an isolated row.
 _SMALLEST_GRID_RIDGE = 1e-3
 # Measured: one grid node costs about as much as this many pairs of rows.
@@ -107,7 +107,7 @@ def plan_engine(engine: str, rows: int, radii: np.ndarray, kernel: Kernel, ridge
 
     per_radius = 2 * kernel.nodes_per_bandwidth
     grid = Engine("dense", nodes(per_radius * radii.max()))
-    if grid.nodes > max(2 * _FEWEST_NODES, rows):
+    if grid.nodes > max(4 * _FEWEST_NODES, rows):
         # Rows inside some radius share a dense stretch; each row outside adds at most `reach`.
         outside = np.arange(len(radii))[::-1]
         packed = nodes((per_radius * np.sort(radii) + kernel.reach * outside).min())

@@ -100,7 +100,12 @@ def _four_nodes(cell: Array) -> Array:
 
 
 def sums_between(
-    sources: Place, targets: Place, columns: Sequence[Array], terms: Terms, kernel: Kernel, nodes: int
+    sources: Place,
+    targets: Place,
+    columns: Sequence[Array],
+    terms: Terms,
+    kernel: Kernel,
+    nodes: int,
 ) -> list[Array]:
     """The sums over all the sources, at each target."""
     if len(columns[0]) > max(_MANY_ROWS, nodes):  # three times faster on many rows

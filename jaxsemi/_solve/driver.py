@@ -198,6 +198,12 @@ def minimize(
     return Solution(params, value, norm, steps, status.astype(jnp.int32))
 
 
+def rank(solution: Solution) -> tuple[bool, float]:
+    """Sorts fetched solutions as `multi_start` does."""
+    finite = solution.status != Status.NOT_FINITE
+    return solution.status != Status.CONVERGED, solution.value if finite else float("inf")
+
+
 def multi_start(solve: Callable[[Any], tuple[Solution, T]], starts: Array) -> tuple[Solution, T]:
     """Solve from every row of `starts` at once. Solutions come back best first.
 

@@ -6,10 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import logit
 
-_POINTS = 64  # on each line
-_OFFSETS = np.arange(_POINTS) - _POINTS / 2
+from jaxsemi._solve.lines import OFFSETS, POINTS, Luck, sums_along
+
 _ROUNDS = 8
+_STEPS = 3  # in a round, for each coefficient
 _TEMPERATURE = 0.03  # in the statistic's units
 
 
@@ -41,40 +43,44 @@ class Goals(NamedTuple):
     far: Any  # a distance that is as good as infinite
 
 
-def _sums_along(region: Region, position: Array, direction: Array) -> tuple[Array, Array]:
-    """Both sums at every offset on a line, from a histogram of where rows change side."""
-    index, slope = region.z @ position, region.z @ direction
-    passed = jnp.ceil(-index / jnp.where(slope == 0, 1e-100, slope)) + _POINTS // 2
-    bins = jnp.clip(passed, 0, _POINTS).astype(jnp.int32) + (_POINTS + 1) * (slope < 0)
-
-    def above(values: Array) -> Array:
-        counts = jnp.zeros(2 * _POINTS + 2).at[bins].add(values, mode="promise_in_bounds")
-        rising, falling = jnp.cumsum(counts.reshape(2, -1), axis=1)
-        return (rising + falling[-1] - falling)[:-1]
-
-    return above(region.fall), above(region.noise)
-
-
-def _distance(region: Region, goal: Goals, points: Array) -> Array:
-    size = jnp.maximum(jnp.abs(points @ region.lead), 1e-100)
-    ratio = points @ region.basis[goal.coefficient] / size
+def _distance(goal: Goals, coefficient: Array, lead: Array) -> Array:
+    ratio = coefficient / jnp.maximum(jnp.abs(lead), 1e-100)
     return jnp.minimum(goal.sign * (ratio - goal.start), goal.far)
 
 
-def _direction(region: Region, position: Array, others: Array, draws: Array) -> Array:
-    """Half a line, of one of four kinds and any length."""
-    (kind, length, other), each = draws[:3], draws[3:]
-    own = jnp.linalg.solve(region.axes, position)
-    kinds = [
-        region.axes @ jnp.where(each < 0.4, own, 0),  # rescale some coefficients
-        region.axes @ jnp.round(1.8 * (each - 0.5)),  # shift some categories
-        jnp.log(each / (1 - each)) @ region.moves,
-        others[(other * len(others)).astype(jnp.int32)] - position,
-    ]
-    return jnp.stack(kinds)[(4 * kind).astype(jnp.int32)] * 2 * 0.02**length
+class Turn(NamedTuple):
+    """A walk's next line, as shares of four kinds of move of which one is not zero."""
+
+    rescaled: Any  # some coefficients
+    shifted: Any  # some categories
+    mixed: Any  # of the region's moves
+    followed: Any  # the way to another walk's best point
+    other: Any  # which walk that is
+    rate: Any  # at which distance is traded for the statistic
 
 
-def farthest(region: Region, goals: Goals, key: Array, steps: Array) -> Array:
+def luck_for_goals(rng: np.random.Generator, goals: int, columns: int) -> Luck:
+    steps = _ROUNDS * _STEPS * columns
+    each, (kind, length, rate) = rng.random((steps, goals, columns)), rng.random((3, steps, goals))
+    size = [(np.floor(4 * kind) == k) * 0.02**length * 4 / POINTS for k in range(4)]
+    turns = Turn(
+        rescaled=size[0][..., None] * (each < 0.4),
+        shifted=size[1][..., None] * np.round(1.8 * (each - 0.5)),
+        mixed=size[2][..., None] * logit(each.clip(1e-6, 0.9999)),
+        followed=size[3],
+        other=rng.integers(goals, size=(steps, goals)),
+        rate=0.5 * 10**rate,
+    )
+    return Luck(turns, rng.gumbel(size=(steps, POINTS)), steps)
+
+
+def _direction(region: Region, position: Array, others: Array, turn: Turn) -> Array:
+    own = jnp.linalg.inv(region.axes) @ position
+    along_axes = region.axes @ (turn.rescaled * own + turn.shifted)
+    return along_axes + turn.mixed @ region.moves + turn.followed * (others[turn.other] - position)
+
+
+def farthest(region: Region, goals: Goals, luck: Luck) -> Array:
     """Each goal's distance, by walks along random lines that share their finds after each round.
 
     A walk gains by distance and loses by the statistic, at a rate that changes at every step. So
@@ -82,49 +88,56 @@ def farthest(region: Region, goals: Goals, key: Array, steps: Array) -> Array:
     """
     above = region.z @ region.center > 0
     base = (above @ region.fall, above @ region.noise - region.least_noise)
+    both = region.fall + 1j * region.noise  # so that one histogram holds the two
 
-    def step(goal: Goals, walker: Any, draws: Array, others: Array) -> Any:
+    def step(goal: Goals, walker: Any, turn: Turn, noise: Array, others: Array) -> Any:
         position, best, reached, statistic = walker
-        chance, rate, rest = jnp.split(draws, [_POINTS, _POINTS + 1])
-        direction = _direction(region, position, others, rest) * (2 / _POINTS)
-        fall, noise = _sums_along(region, position, direction)
-        statistics = (fall - base[0]) / jnp.sqrt(jnp.maximum(noise - base[1], region.least_noise))
-        points = position + _OFFSETS[:, None] * direction
-        lengths = jnp.linalg.norm(points * region.continuous, axis=1, keepdims=True)
-        allowed = (
-            (statistics <= goal.level) & (lengths[:, 0] > 1e-6) & (abs(points) < 1e6).all(axis=1)
+        direction = _direction(region, position, others, turn)
+        sums = sums_along(region.z, both, position, direction)[0]
+        spread = jnp.sqrt(jnp.maximum(sums.imag - base[1], region.least_noise))
+        statistics = (sums.real - base[0]) / spread
+
+        def along(row: Array) -> Array:
+            return row @ position + OFFSETS * (row @ direction)
+
+        squares = along(region.continuous * position) + OFFSETS * along(
+            region.continuous * direction
         )
-        points, distances = points / lengths, _distance(region, goal, points)
-        gain = goal.level * 0.5 * 10**rate * jnp.arcsinh(distances * 1e6 / goal.far) - statistics
-        gain = gain / _TEMPERATURE - jnp.log(-jnp.log(chance))
+        size = abs(position).max() + abs(OFFSETS) * abs(direction).max()
+        allowed = (statistics <= goal.level) & (squares > 1e-12 * (1 + size**2))
+        distances = _distance(goal, along(region.basis[goal.coefficient]), along(region.lead))
+        # Single precision is enough for a random choice, and its logarithm is far quicker.
+        length = jnp.minimum(abs(distances) * (2e6 / goal.far), 1e30).astype(jnp.float32)
+        outward = jnp.sign(distances) * jnp.log(1 + length)
+        gain = (goal.level * turn.rate * outward - statistics) / _TEMPERATURE + noise
         top = jnp.argmax(jnp.where(allowed, distances, -jnp.inf))
         better = allowed[top] & (distances[top] > reached)
         chosen = jnp.argmax(jnp.where(allowed, gain, -jnp.inf))
+
+        def point(at: Array) -> Array:
+            found = position + (at - POINTS / 2) * direction
+            return found / jnp.linalg.norm(found * region.continuous)
+
         return (
-            jnp.where(allowed[chosen], points[chosen], position),
-            jnp.where(better, points[top], best),
+            jnp.where(allowed[chosen], point(chosen), position),
+            jnp.where(better, point(top), best),
             jnp.where(better, distances[top], reached),
             jnp.where(better, statistics[top], statistic),
         )
 
     def share(goal: Goals, best: Array, statistics: Array) -> Any:
-        distances = jnp.where(statistics <= goal.level, _distance(region, goal, best), -jnp.inf)
+        distances = _distance(goal, best @ region.basis[goal.coefficient], best @ region.lead)
+        distances = jnp.where(statistics <= goal.level, distances, -jnp.inf)
         top = jnp.argmax(distances)
         return best[top], best[top], distances[top], statistics[top]
 
-    count, columns = len(goals.level), len(region.center)
+    def everyone_steps(walkers: Any, drawn: tuple[Turn, Array]) -> tuple[Any, None]:
+        return jax.vmap(step, (0, 0, 0, None, None))(goals, walkers, *drawn, walkers[1]), None
 
-    def turn(number: Array, walkers: Any) -> Any:
-        shape = (count, _POINTS + 4 + columns)
-        draws = jax.random.uniform(
-            jax.random.fold_in(key, number), shape, jnp.float32, 1e-6, 0.9999
-        )
-        walkers = jax.vmap(step, (0, 0, 0, None))(goals, walkers, draws, walkers[1])
-        return jax.lax.cond(
-            (number + 1) % steps == 0,
-            lambda: jax.vmap(share, (0, None, None))(goals, walkers[1], walkers[3]),
-            lambda: walkers,
-        )
+    def one_round(walkers: Any, drawn: tuple[Turn, Array]) -> tuple[Any, None]:
+        _, best, _, statistics = jax.lax.scan(everyone_steps, walkers, drawn)[0]
+        return jax.vmap(share, (0, None, None))(goals, best, statistics), None
 
-    starts, zeros = jnp.tile(region.center, (count, 1)), jnp.zeros(count, region.z.dtype)
-    return jax.lax.fori_loop(0, _ROUNDS * steps, turn, (starts, starts, zeros, zeros))[2]
+    rounds = jax.tree.map(lambda a: a.reshape(_ROUNDS, -1, *a.shape[1:]), (luck.own, luck.noise))
+    starts, zeros = jnp.tile(region.center, (len(goals.level), 1)), jnp.zeros_like(goals.level)
+    return jax.lax.scan(one_round, (starts, starts, zeros, zeros), rounds)[0][2]

@@ -1,17 +1,22 @@
 """Maximising a step function, the sum of votes[i] * 1{z[i] @ b > 0}, along lines."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsemi._runtime import bucket
 from jaxsemi._solve.driver import select
 from jaxsemi._types import Scalar
 
 _NEAREST = 192  # rows in view of a walk between corners
 _INSIDE = 1e-8
-_POINTS = 64  # on each line of the random search
+_MOST_DRAWN_STEPS = 1024
+POINTS = 64  # on each line of a random search
+OFFSETS = np.arange(POINTS) - POINTS / 2
 _THINNEST = 1e-9  # narrower segments are ties that rounding has split
 
 
@@ -46,6 +51,69 @@ def best_segment(index: Array, slope: Array, votes: Array, low: Scalar, high: Sc
     return Segment(values[best], lows[best], highs[best])
 
 
+def sums_along(z: Array, values: Array, position: Array, direction: Array) -> tuple[Array, Array]:
+    """The sum of values * 1{z @ b > 0} at each of `OFFSETS` on a line, and its change there.
+
+    A histogram of where rows change side gives them exactly, with no sort.
+    """
+    index, slope = z @ position, z @ direction
+    passed = jnp.ceil(-index / jnp.where(slope == 0, 1e-100, slope)) + POINTS // 2
+    bins = jnp.clip(passed, 0, POINTS).astype(jnp.int32) + (POINTS + 1) * (slope < 0)
+    counts = jnp.zeros(2 * POINTS + 2, values.dtype).at[bins].add(values, mode="promise_in_bounds")
+    rising, falling = counts.reshape(2, -1)
+    changes = (rising - falling)[:-1]
+    return falling.sum() + jnp.cumsum(changes), changes
+
+
+def _rough_order(values: Array) -> Array:
+    """argsort, but for the last few bits, which carry the position. XLA sorts one array faster."""
+    spare = 2 ** len(values).bit_length() - 1
+    bits = jax.lax.bitcast_convert_type(values, jnp.int64)
+    rising = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)
+    return jnp.sort(rising & ~spare | jnp.arange(len(values)), stable=False) & spare
+
+
+class Luck(NamedTuple):
+    """The random numbers of a batch of walks, a row for each step.
+
+    They are drawn on the host, which is quicker, and the same whatever JAX's generator is.
+    """
+
+    own: Any  # (steps, walks, ...)
+    noise: Any  # Gumbel's: it turns an argmax into a weighted choice. Walks can share it.
+    steps: Any
+
+    @classmethod
+    def draw(
+        cls, rng: np.random.Generator, steps: int, own: Callable[[int], np.ndarray], choices: int
+    ) -> "Luck":
+        length = bucket(min(steps, _MOST_DRAWN_STEPS), 16)
+        return cls(own(length), rng.gumbel(size=(length, choices)), steps)
+
+    def at(self, step: Array) -> tuple[Array, Array]:
+        """A very long walk meets its numbers again, but in other places."""
+        return self.own[step % len(self.own)], self.noise[step % len(self.own)]
+
+
+EACH_WALK = Luck(1, None, None)  # the axes of a vmap
+
+
+def luck_on_lines(rng: np.random.Generator, steps: int, walks: int, moves: int) -> Luck:
+    """For `anneal`: each line as a mix of the moves."""
+
+    def mixes(length: int) -> np.ndarray:
+        toward = rng.standard_normal((length, walks, moves))
+        sizes = 0.01 ** rng.random((length, walks)) * 2 / POINTS
+        return toward * (sizes / np.sqrt(np.einsum("swm,swm->sw", toward, toward)))[..., None]
+
+    return Luck.draw(rng, steps, mixes, POINTS)
+
+
+def luck_on_edges(rng: np.random.Generator, steps: int, walks: int, free: int) -> Luck:
+    """For `walk_edges`: which of its rows each walk lets go."""
+    return Luck.draw(rng, steps, lambda length: rng.integers(free, size=(length, walks)), _NEAREST)
+
+
 class Landscape(NamedTuple):
     """The step function, less (b - center) @ penalty @ (b - center) / 2."""
 
@@ -62,41 +130,29 @@ class Walker(NamedTuple):
     best_value: Array
 
 
-def anneal(
-    landscape: Landscape, walker: Walker, key: Array, hot: Scalar, cold: Scalar, steps: Scalar
-) -> Walker:
+def anneal(landscape: Landscape, walker: Walker, luck: Luck, hot: Scalar, cold: Scalar) -> Walker:
     """Walk along random lines, preferring high values more strongly as the walk cools.
 
-    A histogram of the crossings gives exact values at evenly spaced points of a line with no
-    sort. Lines vary in length a hundredfold, and each segment that is met gets one chance
-    however thin it is, since the best regions are often the smallest.
+    Lines vary in length a hundredfold, and each segment that is met gets one chance however thin
+    it is, since the best regions are often the smallest.
     """
     z, votes, center, penalty, moves = landscape
-    offsets = jnp.arange(_POINTS, dtype=z.dtype) - _POINTS // 2
+    offsets = jnp.asarray(OFFSETS, z.dtype)
 
     def step(count: Array, walker: Walker) -> Walker:
-        uniform = jax.random.uniform(
-            jax.random.fold_in(key, count), (_POINTS + len(moves) + 1,), z.dtype, 1e-7
-        )
-        noise, toward, length = jnp.split(uniform, [_POINTS, _POINTS + len(moves)])
-        toward = jnp.log(toward / (1 + 1e-7 - toward))
-        direction = toward / jnp.linalg.norm(toward) @ moves * (0.01**length * 2 / _POINTS)
-
-        at, change, first = _crossings(z @ walker.position, z @ direction, votes)
-        passed = jnp.clip(jnp.ceil(at) + _POINTS // 2, 0, _POINTS).astype(jnp.int32)
-        changes = (
-            jnp.zeros(_POINTS + 1, z.dtype).at[passed].add(change, mode="promise_in_bounds")[:-1]
-        )
+        mix, noise = luck.at(count)
+        direction = mix @ moves
+        sums, changes = sums_along(z, votes, walker.position, direction)
         pull, away = penalty @ direction, walker.position - center
         cost = away @ penalty @ away / 2 + offsets * (
             away @ pull + offsets * (direction @ pull) / 2
         )
-        values = first + jnp.cumsum(changes) - cost
+        values = sums - cost
 
         # A point inside a flat stretch shares that stretch's one chance with its neighbours.
         inside = jnp.where(changes == 0, -2.5, 0)
-        temperature = hot * (cold / hot) ** (count / steps).astype(z.dtype)
-        chosen = jnp.argmax(values / temperature + inside - jnp.log(-jnp.log(noise)))
+        temperature = hot * (cold / hot) ** (count / luck.steps).astype(z.dtype)
+        chosen = jnp.argmax(values / temperature + inside + noise)
         top = jnp.argmax(values)
         better = values[top] > walker.best_value
         return Walker(
@@ -105,29 +161,23 @@ def anneal(
             jnp.maximum(values[top], walker.best_value),
         )
 
-    return jax.lax.fori_loop(0, steps, step, walker)
+    return jax.lax.fori_loop(0, luck.steps, step, walker)
 
 
-def walk_edges(
-    rows: Array, gains: Array, start: Array, key: Array, temperature: Scalar, steps: Scalar
-) -> Array:
+def walk_edges(rows: Array, gains: Array, start: Array, luck: Luck, temperature: Scalar) -> Array:
     """The best point of a walk between corners, maximising the sum of gains * 1{rows @ b > 0}.
 
     A region too small for any random line to meet still has corners. The walk stands just
     inside as many rows as fix a direction, lets one go, and slides to another. It looks only
     at the unit `rows` nearest to the unit vector `start`.
     """
-    distances, nearest = jax.lax.top_k(
-        -jnp.where(gains > 0, jnp.abs(rows @ start), 1), min(len(rows), _NEAREST)
-    )
+    distances, nearest = jax.lax.top_k(-jnp.where(gains > 0, jnp.abs(rows @ start), 1), _NEAREST)
     rows, gains, reach, free = rows[nearest], gains[nearest], -2 * distances[-1], len(start) - 1
 
     def step(count: Array, state: Any) -> Any:
         planes, offsets, best, best_value = state
-        uniform = jax.random.uniform(
-            jax.random.fold_in(key, count), (len(rows) + 1,), rows.dtype, 1e-9
-        )
-        released = jnp.where(count < free, count, (uniform[0] * free).astype(count.dtype)) + 1
+        drawn, noise = luck.at(count)
+        released = jnp.where(count < free, count, drawn) + 1
         both = jnp.column_stack([offsets, jnp.arange(len(start)) == released])
         point, direction = jnp.linalg.solve(planes, both).T
         direction /= jnp.linalg.norm(direction)
@@ -135,14 +185,12 @@ def walk_edges(
         at, change, first = _crossings(
             rows @ point, jnp.where(jnp.abs(slope) > 1e-7, slope, 0), gains
         )
-        order = jnp.argsort(jnp.where(change == 0, jnp.inf, at))
+        order = _rough_order(jnp.where(change == 0, jnp.inf, at))
         at, change = at[order], change[order]
         values = first + jnp.cumsum(change) + jnp.maximum(-change, 0)  # with the row met satisfied
         squared = jnp.sum((point - start) ** 2) + at * (2 * (point - start) @ direction + at)
         allowed = (change != 0) & (squared < reach**2 * free) & (jnp.abs(at) > 10 * _INSIDE)
-        chosen = jnp.argmax(
-            jnp.where(allowed, values / temperature - jnp.log(-jnp.log(uniform[1:])), -jnp.inf)
-        )
+        chosen = jnp.argmax(jnp.where(allowed, values / temperature + noise, -jnp.inf))
         moved = planes.at[released].set(rows[order[chosen]]), offsets.at[released].set(_INSIDE)
         value = jnp.where(rows @ point > _INSIDE / 2, gains, 0).sum()
         record = select(value > best_value, (point, value), (best, best_value))
@@ -151,4 +199,4 @@ def walk_edges(
     # The first planes are stand-ins through the start; the one in front fixes the scale.
     planes = jnp.linalg.qr(start[:, None], mode="complete")[0].T.at[0].set(start)
     first = (planes, jnp.zeros_like(start).at[0].set(1), start, jnp.array(-jnp.inf, start.dtype))
-    return jax.lax.fori_loop(0, steps, step, first)[2]
+    return jax.lax.fori_loop(0, luck.steps, step, first)[2]

@@ -4,9 +4,7 @@ At the true coefficients no other index classifies better, on average. So an ind
 the fitted one beats it by too much beside the root of the number of rows on which they differ.
 """
 
-import jax
 import numpy as np
-from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._data.checks import DISCRETE_BELOW
@@ -15,10 +13,10 @@ from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.profiles import Profiles
 from jaxsemi._models.score.crossing import crosses_everywhere
-from jaxsemi._models.score.search import random_key
+from jaxsemi._models.score.search import merged_rows
 from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
-from jaxsemi._solve.extremes import Goals, Region, farthest
+from jaxsemi._solve.extremes import Goals, Region, farthest, luck_for_goals
 
 # The normal statistics for which ends are found, each just above a usual critical value.
 _LEVELS = np.array([0.68, 1.29, 1.65, 1.96, 2.58, 3.75])
@@ -27,14 +25,11 @@ _LEVELS = np.array([0.68, 1.29, 1.65, 1.96, 2.58, 3.75])
 _PER_NORMAL = 0.75
 _SEARCH_ROWS = 2**14
 MOST_COEFFICIENTS = 40
-_STEPS = 3  # in a round of the search, for each coefficient
 # At 1,000 rows, a regular coefficient's first level is nearer than this many standard errors.
 _REGULAR_REACH = 4.0
 
 
-@program(long=True)
-def _farthest(region: Region, goals: Goals, key: Array, steps: Array) -> Array:
-    return farthest(region, goals, jax.random.wrap_key_data(key), steps)
+_farthest = program(long=True)(farthest)
 
 
 def _design_effect(smooth: SmoothFit) -> float:
@@ -69,11 +64,13 @@ def _region(smooth: SmoothFit) -> tuple[Region, np.ndarray]:
     z, center, weights = _rounded(z, 24), _rounded(center, 10), weights / weights.mean()
     squares = _rounded(weights**2 * _design_effect(smooth), 16)
     moves = inverse_root((z.T * near) @ z / near.sum() + 1e-3 * np.eye(len(center))) / 2
+    fall, noise = _rounded(weights, 16) * (1 - 2 * y), np.where(z @ center > 0, -squares, squares)
+    z, fall, noise = merged_rows(z, fall, noise)
     with unsharded():
         region = Region(
             z=put_rows(z),
-            fall=put_rows(_rounded(weights, 16) * (1 - 2 * y)),
-            noise=put_rows(np.where(z @ center > 0, -squares, squares)),
+            fall=put_rows(fall),
+            noise=put_rows(noise),
             least_noise=2 * squares.mean(),
             center=center,
             basis=basis,
@@ -93,13 +90,13 @@ def _reaches(smooth: SmoothFit, params: np.ndarray, seed: int) -> np.ndarray:
         return reaches
     grids = np.meshgrid(free, [-1.0, 1.0], _PER_NORMAL * _LEVELS, indexing="ij")
     which, sign, level = (grid.ravel() for grid in grids)
-    key = random_key(np.random.default_rng([seed, 2]))
+    luck = luck_for_goals(np.random.default_rng([seed, 2]), len(which), len(params))
     with full_precision():
         region, natural = _region(smooth)
         # So far out, the normalising term no longer changes how rows are classified.
         far = 30 * (np.abs(params) + natural)[which]
         goals = Goals(which, sign, level, params[which], far)
-        found = fetch(_farthest(region, goals, key, _STEPS * len(params)))
+        found = fetch(_farthest(region, goals, luck))
     found = np.where(found >= far, np.inf, np.maximum(found, 1e-12 * far))
     reaches[free] = found.reshape(len(free), 2, -1)
     return reaches
@@ -111,7 +108,7 @@ def find_bounds(smooth: SmoothFit, estimate: Estimate, seed: int) -> Profiles | 
         return None
     problem, rows = smooth.problem, smooth.problem.sampling.size
     reaches = _reaches(smooth, estimate.values, seed)
-    covariance = problem.sampling.covariance(smooth.linearize()[0], problem.jacobian(smooth.coords))
+    covariance = problem.sampling.covariance(smooth.linearized[0], problem.jacobian(smooth.coords))
     # The score's own noise fades more slowly than the smoothed one's, and the search has few rows.
     slower = (rows / 1000) ** 0.1 * max(problem.sampling.nobs / _SEARCH_ROWS, 1) ** (1 / 3)
     errors = np.sqrt(np.maximum(np.diag(covariance), 0))

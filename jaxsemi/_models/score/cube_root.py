@@ -14,11 +14,11 @@ from jaxsemi._inference.resampling import Draws, Plan, Resampler, resample
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score.bounds import find_bounds
 from jaxsemi._models.score.problem import ScoreProblem
-from jaxsemi._models.score.search import Box, nearest_rows, random_key, step_shape, walk_each
+from jaxsemi._models.score.search import Box, nearest_rows, step_shape, walk_each
 from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._smoothing.kernels import get_kernel
-from jaxsemi._solve.lines import Landscape
+from jaxsemi._solve.lines import Landscape, luck_on_lines
 
 METHODS = {"reshaped": "reshaped bootstrap", "subsampling": "subsampling"}
 
@@ -83,7 +83,7 @@ class CubeRoot(Refits):
         method = check_method("method", plan.method)
         errors, failed = self._resampled(method, sampling, plan._replace(needed=None))
         tangents = self.problem.tangents(self.smooth.coords)
-        least = sampling.covariance(self.smooth.linearize()[0], tangents)
+        least = sampling.covariance(self.smooth.linearized[0], tangents)
         along = errors @ tangents.T
         least *= 1 if sampling.units is not None else sampling.nobs / (sampling.nobs - 1)
         least += (1e-12 * np.trace(least) + 1e-100) * np.eye(len(least))
@@ -104,7 +104,7 @@ class CubeRoot(Refits):
     def _resampled(self, method: str, sampling: Sampling, plan: Plan) -> Draws:
         problem, rng = self.problem, np.random.default_rng([plan.seed, 1])
         z, columns, count = problem.design.z, len(self.maximum), sampling.unit_count
-        inverse, tangents = self.smooth.linearize()[1], problem.tangents(self.smooth.coords)
+        inverse, tangents = self.smooth.linearized[1], problem.tangents(self.smooth.coords)
         moves = step_shape(self.smooth) @ tangents.T @ tangents
         heat, steps = problem.typical_weight * sampling.nobs ** (1 / 3), 20 * columns
 
@@ -119,8 +119,9 @@ class CubeRoot(Refits):
                 penalty,
                 stretch * moves,
             )
-            cooling = (0.15 * heat / stretch, 0.01 * heat / stretch, steps)
-            return fetch(walk_each(landscapes, self.coords, random_key(rng), *cooling))
+            cooling = (0.15 * heat / stretch, 0.01 * heat / stretch)
+            luck = luck_on_lines(rng, steps, len(votes), len(moves))
+            return fetch(walk_each(landscapes, self.coords, luck, *cooling))
 
         if method == "reshaped":
             # Cattaneo, Jansson and Nagasawa (2020): keep the resampled noise, and replace the

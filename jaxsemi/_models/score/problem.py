@@ -35,7 +35,9 @@ def rough_logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray
     for _ in range(10):
         p = expit(z @ coords)
         gradient = (weights * (y - p)) @ z - penalty @ coords
-        coords += np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient)
+        coords += (step := np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient))
+        if step @ step < 1e-8 * (coords @ coords):  # which leaves an error of its square
+            break
     return coords
 
 

@@ -9,13 +9,12 @@ from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
+from jaxsemi._solve.driver import Optimizer, Solution, minimize, over_batch
 from jaxsemi._solve.fixed_point import solve_with_feedback
 from jaxsemi._types import Numbers, Scalar
 from jaxsemi.objectives._score import score_loss
 
 _STAGES = 3
-_WIDENINGS = (1.0, 2.0, 1.4, 3.0)  # how much wider than the target each start begins
 
 
 class ScoreRows(NamedTuple):
@@ -86,15 +85,7 @@ def _continue(
     return jax.tree.map(lambda leaf: leaf[-1], jax.lax.scan(stage, start, factors)[1])
 
 
-@program(static=2)
-def solve(
-    kernel: Kernel, optimizer: Optimizer, rows: ScoreRows, target: ScoreTarget, starts: Array
-) -> tuple[Solution, Array]:
-    widenings = jnp.resize(jnp.array(_WIDENINGS, starts.dtype), (len(starts),))
-    both = jnp.column_stack([starts, widenings])
-    return multi_start(
-        lambda row: _continue(kernel, optimizer, rows, target, row[:-1], row[-1]), both
-    )
+solve = program(static=2)(_continue)
 
 
 @program(static=1)

@@ -11,11 +11,23 @@ from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._errors import DataError, suggestion
+from jaxsemi._inference.algebra import distinct
 from jaxsemi._models.score.problem import ScoreProblem
 from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import fetch, put_rows
-from jaxsemi._solve.lines import Landscape, Segment, Walker, anneal, best_segment, walk_edges
+from jaxsemi._solve.lines import (
+    EACH_WALK,
+    Landscape,
+    Luck,
+    Segment,
+    Walker,
+    anneal,
+    best_segment,
+    luck_on_edges,
+    luck_on_lines,
+    walk_edges,
+)
 from jaxsemi._solve.mixed_integer import center, unit_rows
 
 _WALKERS = 32
@@ -91,39 +103,32 @@ class Maximum(NamedTuple):
 _best_segment = program()(best_segment)
 
 
-@program()
-def walk(
-    landscape: Landscape, walkers: Walker, key: Array, hot: Array, cold: Array, steps: Array
-) -> Walker:
-    keys = jax.random.split(jax.random.wrap_key_data(key), len(walkers.position))
-    return jax.vmap(lambda w, k: anneal(landscape, w, k, hot, cold, steps))(walkers, keys)
+@program(long=True)
+def walk(landscape: Landscape, walkers: Walker, luck: Luck, hot: Array, cold: Array) -> Walker:
+    each = jax.vmap(anneal, (None, 0, EACH_WALK, None, None))
+    return each(landscape, walkers, luck, hot, cold)
 
 
-@program()
-def walk_each(
-    landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array, steps: Array
-) -> Array:
+@program(long=True)
+def walk_each(landscapes: Landscape, start: Array, luck: Luck, hot: Array, cold: Array) -> Array:
     """The best point of one walk for each row of votes, and of regressors if they are batched."""
-    keys = jax.random.split(jax.random.wrap_key_data(key), len(landscapes.votes))
     axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
     walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
-    return jax.vmap(lambda own, k: anneal(own, walker, k, hot, cold, steps).best, (axes, 0))(
-        landscapes, keys
-    )
+    each = jax.vmap(anneal, (axes, None, EACH_WALK, None, None))
+    return each(landscapes, walker, luck, hot, cold).best
 
 
-@program()
-def _corners(
-    rows: Array, gains: Array, starts: Array, key: Array, temperature: Array, steps: Array
-) -> Array:
-    keys = jax.random.split(jax.random.wrap_key_data(key), len(starts))
-    return jax.vmap(lambda start, k: walk_edges(rows, gains, start, k, temperature, steps))(
-        starts, keys
-    )
+@program(long=True)
+def _corners(rows: Array, gains: Array, starts: Array, luck: Luck, temperature: Array) -> Array:
+    each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None))
+    return each(rows, gains, starts, luck, temperature)
 
 
-def random_key(rng: np.random.Generator) -> np.ndarray:
-    return rng.integers(2**32, size=2, dtype=np.uint32)
+def merged_rows(z: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
+    """Each distinct row once, with its total of each of `values`. Dummies make many alike."""
+    which = distinct(z @ np.sqrt(np.pi + np.arange(z.shape[1])))[1]
+    first = np.unique(which, return_index=True)[1]
+    return [z[first], *(np.bincount(which, each) for each in values)]
 
 
 def by_sorting(problem: ScoreProblem, x: np.ndarray, box: Box) -> Maximum:
@@ -160,7 +165,7 @@ def nearest_rows(problem: ScoreProblem, coords: np.ndarray) -> np.ndarray | slic
 def step_shape(smooth: SmoothFit) -> np.ndarray:
     """Rows along which the score falls equally fast, about as long as the estimate's error."""
     size = 3 * smooth.problem.sampling.size ** (-1 / 3)
-    values, vectors = np.linalg.eigh(smooth.linearize()[1])
+    values, vectors = np.linalg.eigh(smooth.linearized[1])
     lengths = np.clip(np.sqrt(np.abs(values) / np.median(values[1:])), 0.3, 4)
     return size * (vectors * lengths) @ vectors.T
 
@@ -176,9 +181,9 @@ def _population(
 ) -> np.ndarray:
     """Candidates for the maximum. After every round the worst walkers join the best."""
     near, columns = nearest_rows(problem, starts[0]), starts.shape[1]
+    z, votes = merged_rows(problem.design.z[near], problem.votes[near])
     # A bound is a row whose vote outweighs all the others.
-    z = np.vstack([problem.design.z[near], cone])
-    votes = np.append(problem.votes[near], np.full(len(cone), 2 * problem.weights.sum()))
+    z, votes = np.vstack([z, cone]), np.append(votes, np.full(len(cone), 2 * problem.weights.sum()))
     landscape = Landscape(
         put_rows(z), put_rows(votes), np.zeros(columns), np.zeros((columns, columns)), moves
     )
@@ -190,9 +195,8 @@ def _population(
     walkers = Walker(starts, starts, np.full(len(starts), -np.inf))  # type: ignore[arg-type]
     visited = []
     for stage in range(_ROUNDS):
-        position, best, value = fetch(
-            walk(landscape, walkers, random_key(rng), *temperatures[stage : stage + 2], steps)
-        )
+        luck, cooling = luck_on_lines(rng, steps, _WALKERS, len(moves)), temperatures[stage:][:2]
+        position, best, value = fetch(walk(landscape, walkers, luck, *cooling))
         visited.append(best)
         position, order = position.copy(), np.argsort(-value, kind="stable")
         replaced = _WALKERS // 4
@@ -206,9 +210,8 @@ def _population(
     starts = unit_rows(np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]]))
     rows, gains = put_rows(unit_rows(z * np.sign(votes)[:, None])), put_rows(np.abs(votes))
     steps = max(1, int(effort * _CORNER_STEPS * (columns - 1)))
-    corners = fetch(
-        _corners(rows, gains, starts, random_key(rng), _CORNER * problem.typical_weight, steps)
-    )
+    luck = luck_on_edges(rng, steps, len(starts), columns - 1)
+    corners = fetch(_corners(rows, gains, starts, luck, _CORNER * problem.typical_weight))
     candidates = np.vstack([visited[-1], corners[np.isfinite(corners).all(axis=1)]])
     return candidates[(candidates @ cone.T > 0).all(axis=1)]
 

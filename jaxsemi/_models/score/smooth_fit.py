@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from jaxsemi._errors import DataError, require_choice
-from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.algebra import apart, invert
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits, along_path
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import Plan, Resampler, resample
@@ -16,6 +18,7 @@ from jaxsemi._models.score import programs
 from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS, ScoreProblem, rough_logit
 from jaxsemi._runtime import (
     cast,
+    column_bucket,
     fetch,
     fetch_rows,
     full_precision,
@@ -25,9 +28,10 @@ from jaxsemi._runtime import (
     single_precision,
     total,
     unsharded,
+    widen,
 )
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._solve.driver import Optimizer, Solution, Status, rank
 
 DEFAULT_KERNEL = "gaussian4"
 _FOLDS = 8
@@ -35,6 +39,10 @@ _FOLDS = 8
 # the bias vanishes beside the standard error; the constants were set by simulation.
 _RULES = {2: (1.9, 1 / 4), 4: (1.5, 1 / 7), 6: (1.5, 1 / 10)}
 _FLATTEST = 0.1  # of the pooled curvature
+_WIDENINGS = (1.0, 2.0, 1.4, 3.0)  # how much wider than the target each start begins
+_USUAL_STARTS = 8
+_SAME_END = 0.02  # in bandwidths
+_LOOSEST = 0.3
 
 
 def _local_slope(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
@@ -60,17 +68,17 @@ def _rule(kernel: Kernel, problem: ScoreProblem, slope: float, rows: float) -> f
 
 
 def _rows(
-    problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray
+    problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray, padded: bool = False
 ) -> programs.ScoreRows:
-    return programs.ScoreRows(
-        put_rows(z), put_rows(y), put_rows(weights), cast(problem.continuous), cast(problem.lead)
-    )
+    width = column_bucket(z.shape[1], len(y)) if padded else z.shape[1]
+    z, continuous, lead = (widen(a, width) for a in (z, problem.continuous, problem.lead))
+    return programs.ScoreRows(put_rows(z), put_rows(y), put_rows(weights), continuous, lead)
 
 
 def _target(
     rows: int, relative: float, absolute: float = 0.0, max_steps: int = 200, slack: float = 1.0
 ) -> programs.ScoreTarget:
-    tolerance = slack * (3e-3 if single_precision() else 1e-5) / np.sqrt(rows)
+    tolerance = min(slack * (3e-3 if single_precision() else 1e-5), _LOOSEST) / np.sqrt(rows)
     return programs.ScoreTarget(
         cast(relative), cast(absolute), cast(tolerance), np.int32(max_steps)
     )
@@ -97,8 +105,9 @@ class SmoothFit(Refits):
     def noise_scale(self) -> float:
         return _noise_scale(self._slope)
 
-    def _placed(self) -> programs.ScoreRows:
-        return _rows(self.problem, self.problem.design.z, self.problem.y, self.problem.weights)
+    def _placed(self, padded: bool = False) -> programs.ScoreRows:
+        problem = self.problem
+        return _rows(problem, problem.design.z, problem.y, problem.weights, padded)
 
     def _inverse(self, coords: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:
         tangents = self.problem.tangents(coords)
@@ -115,7 +124,8 @@ class SmoothFit(Refits):
         )
         return total((z.T * near) @ z)
 
-    def linearize(self) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def linearized(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's effect on the coordinates, and the inverse Hessian.
 
         The estimate sits on a peak of the noise, where curvature is overstated, most of all
@@ -123,13 +133,14 @@ class SmoothFit(Refits):
         pooled one, which has no such noise, only by what its own noise cannot explain.
         """
         with full_precision():
-            pulls, hessian = programs.derivatives(
-                self.kernel, self._placed(), self.coords, self.bandwidth
-            )
+            rows, count = self._placed(padded=True), len(self.coords)
+            at = widen(self.coords, len(rows.lead)), self.bandwidth
+            pulls, hessian = programs.derivatives(self.kernel, rows, *at)
             scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
         tangents = self.problem.tangents(self.coords)
         own, pooled = (
-            tangents @ np.asarray(h) @ tangents.T for h in (hessian, self._pooled_hessian())
+            tangents @ np.asarray(h)[:count, :count] @ tangents.T
+            for h in (hessian, self._pooled_hessian())
         )
         if invert(pooled) is None:  # no row is near the threshold in some direction
             pooled = pooled + 1e-9 * (1 + np.trace(pooled)) * np.eye(len(pooled))
@@ -171,7 +182,7 @@ class SmoothFit(Refits):
 
     def uncertainty(self, estimate: Estimate, sampling: Sampling, plan: Plan) -> Uncertainty:
         require_choice("method", plan.method or "bootstrap_t", ("bootstrap_t",))
-        covariance = sampling.covariance(self.linearize()[0], self.problem.jacobian(self.coords))
+        covariance = sampling.covariance(self.linearized[0], self.problem.jacobian(self.coords))
         resampler = self._studentized(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)))
         errors, failed = resample(resampler, sampling, plan._replace(needed=None))
         return Uncertainty.from_errors(errors, failed, "bootstrap-t", "symmetric", sampling)
@@ -207,11 +218,42 @@ def _cross_validated(
     return min(rule * np.geomspace(0.5, 2, 7), key=loss)
 
 
+class _End(NamedTuple):
+    solution: Solution
+    bandwidth: float
+
+
+def _ends(
+    kernel: Kernel,
+    optimizer: Optimizer,
+    rows: programs.ScoreRows,
+    target: programs.ScoreTarget,
+    starts: np.ndarray,
+) -> list[_End]:
+    """One search at a time, since in a batch all would wait for the slowest."""
+    pairs = zip(widen(starts, len(rows.lead)), cycle(cast(_WIDENINGS)))
+    found = fetch([programs.solve(kernel, optimizer, rows, target, *pair) for pair in pairs])
+    return [
+        _End(end._replace(params=end.params[: starts.shape[1]].astype(np.float64)), float(width))
+        for end, width in found
+    ]
+
+
+def _best_first(ends: list[_End]) -> list[_End]:
+    return sorted(ends, key=lambda end: rank(end.solution))
+
+
+def _distinct(ends: list[_End]) -> np.ndarray:
+    """Their coordinates, best first."""
+    coords = np.array([end.solution.params for end in _best_first(ends)])
+    return apart(coords, _SAME_END * ends[0].bandwidth)
+
+
 def fit_smooth(
     problem: ScoreProblem,
     kernel: Kernel,
     bandwidth: float | str = "auto",
-    n_starts: int = 8,
+    n_starts: int = _USUAL_STARTS,
     seed: int = 0,
     optimizer: Optimizer = None,
     max_steps: int = 200,
@@ -228,17 +270,24 @@ def fit_smooth(
     size = weights.sum() ** 2 / (weights @ weights) / sampling.repetition
     with unsharded():
         rule = _rule(kernel, problem, _local_slope(z @ logit, y, weights), size)
-        target, rows = _target(len(y), rule, 0.0, max_steps, 100), _rows(problem, z, y, weights)
-        starts = fetch(programs.solve(kernel, optimizer, rows, target, cast(starts)))[0].params
+        rows = _rows(problem, z, y, weights, padded=optimizer is None)
+        pilot = kernel, optimizer, rows, _target(len(y), rule, 0.0, max_steps, 1000)
+        ends, others = _ends(*pilot, starts[: len(_WIDENINGS)]), starts[len(_WIDENINGS) :]
+        if n_starts > _USUAL_STARTS or len(_distinct(ends)) > 1:
+            ends += _ends(*pilot, others)
+    starts = _distinct(ends)
 
     slope, count = _local_slope(z @ starts[0], y, weights), sampling.nobs
     rule = _rule(kernel, problem, slope, sampling.effective_size(problem.weights))
-    rows = _rows(problem, design.z, problem.y, problem.weights)
+    everyone = problem, design.z, problem.y, problem.weights
     if bandwidth == "cv":
-        rule = _cross_validated(kernel, rows, sampling, rule, starts[0], seed)
+        rule = _cross_validated(kernel, _rows(*everyone), sampling, rule, cast(starts[0]), seed)
     target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
+    # From a lone end, a second search that begins wider may still find a higher peak.
+    starts = np.resize(starts, (max(len(starts), min(n_starts, 2)), starts.shape[1]))
     starts = starts if count <= PILOT_ROWS else starts[:2]
-    found, widths = fetch(programs.solve(kernel, optimizer, rows, target, starts))
-    rivals = problem.unit(found.params.astype(np.float64))
-    best = Solution(rivals[0], *(leaf[0] for leaf in found[1:]))
-    return SmoothFit(problem, kernel, best, float(widths[0]), rivals)
+    rows = _rows(*everyone, padded=optimizer is None)
+    ends = _best_first(_ends(kernel, optimizer, rows, target, starts))
+    rivals = problem.unit(np.array([end.solution.params for end in ends]))
+    best = ends[0].solution._replace(params=rivals[0])
+    return SmoothFit(problem, kernel, best, ends[0].bandwidth, rivals)

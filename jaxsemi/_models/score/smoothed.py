@@ -56,7 +56,7 @@ class SmoothedOptions(Options):
             problem, get_kernel(self.kernel), bandwidth, self.n_starts, self.seed, *solver
         )
         problem.require_both_sides(smooth.coords, sample.outcome)
-        rows = smooth.linearize()[0]
+        rows = smooth.linearized[0]
         influence = Influence(rows, problem.jacobian(smooth.coords))
         in_coords = sample.sampling.covariance(rows)
         if single_precision():

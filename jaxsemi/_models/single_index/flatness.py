@@ -4,6 +4,7 @@ That happens when a category lies where the link is flat, or apart from all othe
 """
 
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
@@ -25,30 +26,35 @@ def _flat_terms(
     placed, point, problem = solved.placed, solved.point, solved.placed.problem
     covariance, basis = problem.sampling.covariance(influence), problem.index.basis
 
-    def loss(coords: np.ndarray, bandwidth: float) -> float:
-        return problem.loss(placed.fits(coords, bandwidth).fit)
-
     def others_share(coords: np.ndarray, column: int) -> float:
         others = np.linalg.solve(basis, basis @ coords * (np.arange(len(basis)) != column))
         return float(np.linalg.norm(others) / np.linalg.norm(coords))
 
-    as_fitted = point.bandwidth >= solved.rule  # or else `at` is at the rule's bandwidth
-    least = problem.loss(at.fit) if as_fitted else loss(point.coords, point.bandwidth)
+    def step(column: int, errors_outward: float) -> np.ndarray:
+        gradient = at.tangents @ basis[column] * np.sign(basis[column] @ point.coords)
+        return errors_outward * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
+
+    def place(column: int, errors_outward: float) -> tuple[np.ndarray, float]:
+        moved = point.coords + step(column, errors_outward) @ at.tangents
+        # The kernel keeps its width in the other terms, or blurring them would pass for a cost.
+        narrower = others_share(moved, column) / others_share(point.coords, column)
+        return moved, np.clip(narrower, 0.2, 1) * point.bandwidth
+
+    least = problem.loss(at.fit)
+    if point.bandwidth < solved.rule:  # `at` is then at the rule's bandwidth
+        (least,) = placed.losses([(point.coords, point.bandwidth)])
     # What the objective should gain by the end of a 90% interval.
     usual_gain = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
 
-    def is_flat(column: int, errors_outward: float) -> bool:
-        gradient = at.tangents @ basis[column] * np.sign(basis[column] @ point.coords)
-        step = errors_outward * covariance @ gradient / np.sqrt(gradient @ covariance @ gradient)
-        moved = point.coords + step @ at.tangents
-        # The kernel keeps its width in the other terms, or blurring them would pass for a cost.
-        narrower = others_share(moved, column) / others_share(point.coords, column)
-        gain = loss(moved, np.clip(narrower, 0.2, 1) * point.bandwidth) - least
+    probes = [(column, errors) for column in rare for errors in (-_PROBE, _PROBE)]
+    flat: dict[float, set[int]] = {-_PROBE: set(), _PROBE: set()}
+    for (column, errors), loss in zip(probes, placed.losses(starmap(place, probes)), strict=True):
         # The guide alone charges something for moving a few rows, so they must cost more:
         # half of what the objective's curvature implies.
-        return bool(gain < (step @ at.bread @ step / 4 if rare[column] else usual_gain))
-
-    return {j for j in rare if is_flat(j, -_PROBE)}, {j for j in rare if is_flat(j, _PROBE)}
+        moved = step(column, errors)
+        if loss - least < (moved @ at.bread @ moved / 4 if rare[column] else usual_gain):
+            flat[errors].add(column)
+    return flat[-_PROBE], flat[_PROBE]
 
 
 def _warn(names: list[str], columns: set[int], consequence: str) -> None:

@@ -124,10 +124,14 @@ class KernelLink(LinkCurve):
         jacobian = fetch(programs.jacobian(smoother, form, data, train, self.params, rows))
         return self.band(targets, inference, alpha, inference.variances(jacobian[: len(x)]))
 
-    def _of_index(self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray) -> Linearized:
+    def _of_index(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+    ) -> Linearized:
         """`linearize`, for the index itself."""
         if not isinstance(self.index_function, LinearIndex):
-            return ParametricResponse(self.index_function, self.params).linearize(x, direction, mass)
+            return ParametricResponse(self.index_function, self.params).linearize(
+                x, direction, mass
+            )
         rows = x if direction is None else direction
         return Linearized(rows @ self.params, mass @ rows)
 
@@ -139,12 +143,19 @@ class KernelLink(LinkCurve):
         narrow = _AVERAGING if len(x) > 1 else 1.0
         smoother, data = self._prepare(targets, narrow)
         speeds = 0 * targets if direction is None else self._of_index(x, direction, mass).rows
-        fixed = put_rows(targets, "edge"), put_rows(speeds), float(direction is None), put_rows(mass)
+        fixed = (
+            put_rows(targets, "edge"),
+            put_rows(speeds),
+            float(direction is None),
+            put_rows(mass),
+        )
         wider = (data._replace(bandwidth=widen * data.bandwidth) for widen, _ in _DEBIASING)
         found = [fetch(programs.linearize(smoother, rows, *fixed)) for rows in wider]
         values, by = jax.tree.map(lambda *each: _debiased(each), *found)
         count = len(self.sample.y)
-        by_fitted = np.append(by.fitted[: count - 1], by.fitted[count - 1 :].sum())  # and its padding
+        by_fitted = np.append(
+            by.fitted[: count - 1], by.fitted[count - 1 :].sum()
+        )  # and its padding
         gradient = self._of_index(self.sample.x, None, by_fitted).gradient
         gradient = gradient + self._of_index(x, None, by.targets[: len(x)]).gradient
         if direction is not None:

@@ -1,8 +1,9 @@
 """A single-index problem on the host, and its passage to the compiled programs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -32,7 +33,7 @@ from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
-from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._solve.driver import Optimizer, Solution, rank
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
 
 _LOOSEST = 0.02  # a tolerance of about a tenth of a standard error
@@ -172,18 +173,25 @@ class PlacedProblem:
     def square(self, rows: np.ndarray) -> np.ndarray:
         return pad(self.wide(rows), self.width)
 
+    def _start_fits(self, coords: np.ndarray, bandwidth: float, tangents: np.ndarray) -> Any:
+        # On few rows one program serves any number of tangents.
+        padded = self.square(tangents) if is_widened(len(self.problem.y)) else self.wide(tangents)
+        at = self.wide(coords), cast(bandwidth), padded, np.int32(len(tangents))
+        return programs.linearize(self.smoother(bandwidth), self.rows, *at)
+
     def fits(
         self, coords: np.ndarray, bandwidth: float, tangents: np.ndarray | None = None
     ) -> LeftOutFits:
         """The leave-one-out fit, with its slopes along any `tangents`."""
-        count, length = 0 if tangents is None else len(tangents), len(self.problem.y)
         tangents = np.empty((0, self.columns)) if tangents is None else tangents
-        # On few rows one program serves any number of tangents.
-        tangents = self.square(tangents) if is_widened(length) else self.wide(tangents)
-        at = self.wide(coords), cast(bandwidth), tangents, np.int32(count)
-        *rows, scale = programs.linearize(self.smoother(bandwidth), self.rows, *at)
-        index, fit, slopes = (fetch_rows(values, length) for values in rows)
-        return LeftOutFits(index, fit, slopes[:, :count], float(scale))
+        *rows, scale = self._start_fits(coords, bandwidth, tangents)
+        index, fit, slopes = (fetch_rows(values, len(self.problem.y)) for values in rows)
+        return LeftOutFits(index, fit, slopes[:, : len(tangents)], float(scale))
+
+    def losses(self, places: Iterable[tuple[np.ndarray, float]]) -> list[float]:
+        """The total loss at each pair of coordinates and a bandwidth. All run before any is read."""
+        fits = [self._start_fits(*place, np.empty((0, self.columns)))[1] for place in places]
+        return [self.problem.loss(fetch_rows(fit, len(self.problem.y))) for fit in fits]
 
     def neighbours(self, coords: np.ndarray, bandwidth: float) -> np.ndarray:
         at = self.wide(coords), cast(bandwidth)
@@ -257,10 +265,4 @@ class PlacedProblem:
 
 
 def best_first(points: list[Point]) -> list[Point]:
-    """The best is the lowest of those that converged, or the lowest of all if none did."""
-
-    def rank(point: Point) -> tuple[bool, float]:
-        status, value = point.solution.status, point.solution.value
-        return status != Status.CONVERGED, np.inf if status == Status.NOT_FINITE else value
-
-    return sorted(points, key=rank)
+    return sorted(points, key=lambda point: rank(point.solution))

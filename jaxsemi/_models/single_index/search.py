@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxsemi._errors import DataError, IdentificationWarning, warn
+from jaxsemi._inference.algebra import apart
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import linearize
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point, best_first
@@ -88,12 +89,6 @@ def _try_starts(placed: PlacedProblem, starts: np.ndarray, effort: Effort) -> li
     return points
 
 
-def _distinct(ends: np.ndarray) -> np.ndarray:
-    """Without those that ended where a better one did."""
-    apart = np.linalg.norm(ends[:, None] - ends, axis=2) > _SAME_END
-    return ends[[apart[j, :j].all() for j in range(len(ends))]]
-
-
 def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np.ndarray) -> Ends:
     """Only the solution nearest the `first` start, unless another beats it by more than chance.
 
@@ -102,13 +97,13 @@ def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np
     """
     ends = np.array([point.coords for point in points])
     if problem.kind != "guided" or problem.index.function is not None or len(first) < 2:
-        return Ends(_distinct(ends), True)
+        return Ends(apart(ends, _SAME_END), True)
     nearest = int(np.abs(ends @ first).argmax())
     own, best = (float(points[j].solution.value) for j in (nearest, 0))
     gain = problem.effective_rows * (own - best) / max(best, 1e-12)
     # A solution that explains next to nothing deserves no such favour.
     if not gain <= min(chdtri(len(first) - 1, _RIVAL_LEVEL), problem.strength(own)):
-        return Ends(_distinct(ends), True)
+        return Ends(apart(ends, _SAME_END), True)
     return Ends(ends[[nearest]], bool(abs(ends[0] @ ends[nearest]) > _SAME_DIRECTION))
 
 

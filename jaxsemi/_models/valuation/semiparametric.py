@@ -81,7 +81,7 @@ class Semiparametric(Refits):
     grid: Grid  # its origin moves with the mean of g
     mean_shift: float
     bandwidth: float
-    anchor: float  # from the grid's origin: where the curve passes one half
+    anchor: float  # from the grid's origin: its end for "curve", else where the curve is a half
 
     def _widths(
         self, g: np.ndarray, u: np.ndarray, weights: np.ndarray, grid: Grid, curve: Curve
@@ -214,7 +214,9 @@ def prepare(
         width = min(
             rule * np.geomspace(1 / 3, 3, 9), key=lambda h: _left_out_error(grid, u, sample, h)
         )
-    anchor = grid.widths @ (fit_curve(grid, u, sample.y, sample.weights, width).values < 0.5)
+    anchor = grid.nodes[-1] - grid.low
+    if method != "curve":
+        anchor = grid.widths @ (fit_curve(grid, u, sample.y, sample.weights, width).values < 0.5)
     return Semiparametric(
         method, sample, shift, coefficients, density, grid, sample.counts.mean(g), width, anchor
     ), u
