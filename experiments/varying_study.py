@@ -1,10 +1,12 @@
 """Table 1 and Figure 1 of Tanaka and Hoshino (2012), and the bands and test built on the curves."""
 
 import numpy as np
+import pandas as pd
 from common import covers, generator, options, rmse, show
 from index_designs import BETA
 from index_designs import FORMULA as INDEX_FORMULA
 from index_designs import draw as draw_index
+from real_designs import load
 from varying_designs import FORMULA, beta, draw
 
 import jaxsemi as js
@@ -69,9 +71,11 @@ def figure(estimates, path):
 
 def bands(model, n, samples):
     rng, z, hits, whole = generator("bands", model), np.linspace(0.1, 0.9, 17), [], []
+    lengths = []
     for _ in range(samples):
         band = js.varying_coefficients(FORMULA, draw(rng, model, n), vcov="none").bands(z)
         hits.append(covers(band, beta(z)).mean())
+        lengths.append((band["upper"] - band["lower"]).mean())
         whole.append(
             ((band["uniform_lower"] <= beta(z)) & (beta(z) <= band["uniform_upper"])).all()
         )
@@ -79,8 +83,34 @@ def bands(model, n, samples):
         "model": model,
         "samples": samples,
         "pointwise %": 100 * np.mean(hits),
+        "length": np.median(lengths),
         "uniform %": 100 * np.mean(whole),
     }
+
+
+def wells(samples):
+    """The tutorial's regressors, with outcomes redrawn from a probit: a faint signal."""
+    data = load("carData/Wells").assign(doublings=lambda d: np.log2(d["arsenic"]))
+    probit = js.probit("switch ~ distance + doublings + education", data)
+    truth, chances = probit.params["doublings"] / -probit.params["distance"], probit.predict()
+    rng, found = generator("wells"), []
+    for _ in range(samples):
+        fit = js.varying_coefficients(
+            "switch ~ distance + doublings",
+            data.assign(switch=rng.random(len(data)) < chances),
+            by="education",
+            varying=["Intercept", "doublings"],
+        )
+        average, band = fit.conf_int()[1:], fit.bands([0, 2, 5, 8, 10, 12]).loc["doublings"]
+        found.append({
+            "average %": 100 * covers(average, truth).mean(),
+            "its length": (average["upper"] - average["lower"]).mean(),
+            "pointwise %": 100 * covers(band, truth).mean(),
+            "length": (band["upper"] - band["lower"]).mean(),
+            "rejected %": 100 * (fit.constancy_test("doublings", draws=99).pvalue <= 0.05),
+        })  # fmt: skip
+    table = pd.DataFrame(found)
+    return {"samples": samples, **table.mean(), **table[["its length", "length"]].median()}
 
 
 def rejections(label, curve, n, samples):
@@ -107,7 +137,7 @@ if __name__ == "__main__":
     args = options(
         __doc__,
         samples=500,
-        parts=("table", "bands", "test", "constant"),
+        parts=("table", "bands", "test", "wells", "constant"),
         figure="where to save Figure 1",
     )
     n, few = (300, 1) if args.quick else (1000, args.samples // 10)
@@ -129,6 +159,8 @@ if __name__ == "__main__":
             f"The 5% constancy test at n = {n}",
             (rejections(label, curve, n, count) for label, curve, count in cases),
         )
+    if "wells" in args.only:
+        show("On the tutorial's regressors", [wells(few)])
     if "constant" in args.only:
         show(
             f"wang_zhou at n = {n}",

@@ -63,10 +63,15 @@ class Refits:
 
     def uncertainty(self, estimate: "Estimate", sampling: Sampling, plan: Plan) -> Uncertainty:
         """By the ordinary bootstrap, unless a family needs another kind."""
-        found, failed = resample(self.resampler(), sampling, plan)
+        label = "bootstrap" if sampling.clusters is None else "cluster bootstrap"
+        return self.bootstrapped(self.resampler(), label, estimate, sampling, plan)
+
+    def bootstrapped(
+        self, resampler: Resampler, label: str, estimate: "Estimate", sampling: Sampling, plan: Plan
+    ) -> Uncertainty:
+        found, failed = resample(resampler, sampling, plan)
         errors = found - estimate.values
         errors = errors if self.shape == "percentile" else estimate.linearized(errors)
-        label = "bootstrap" if sampling.clusters is None else "cluster bootstrap"
         return Uncertainty.from_errors(errors, failed, label, self.shape, sampling)
 
     def profiles(self, estimate: "Estimate") -> Profiles | None:

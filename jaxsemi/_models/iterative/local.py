@@ -39,7 +39,7 @@ def local_least_squares(
     rows: LocalRows,
     constant: Array,
     weights: Array,
-    weighted_response: Array,
+    weighted_responses: Array,
     bandwidth: Scalar,
     ridges: tuple[float, float] | None,
 ) -> tuple[Curves, Array]:
@@ -48,9 +48,10 @@ def local_least_squares(
     Without `ridges` the curves are local-constant. With them they are local-linear, with
     levels pulled toward the fit that does not vary, and slopes toward zero. Constant
     coefficients come from what the curves leave of their columns (Speckman's method).
+    The responses are columns, and the fit has a last axis for them.
     """
-    x, count, p = rows.varying, len(rows.nodes), rows.varying.shape[1]
-    targets = jnp.column_stack([constant * weights[:, None], weighted_response])
+    x, count, p, q = rows.varying, len(rows.nodes), rows.varying.shape[1], constant.shape[1]
+    targets = jnp.column_stack([constant * weights[:, None], weighted_responses])
     grams = rows.place.spread(weights[:, None, None] * x[:, :, None] * x[:, None], count)
     crosses = rows.place.spread(x[:, :, None] * targets[:, None], count)
     distance = (rows.nodes - rows.nodes[:, None]) / bandwidth
@@ -73,9 +74,9 @@ def local_least_squares(
         local = overall + inverse @ (smooth(0, crosses) - lever @ smooth(1, crosses))
 
     fitted = (x[:, :, None] * rows.place.read(local)).sum(axis=1)
-    left = constant - fitted[:, :-1]
+    left = constant - fitted[:, :q]
     constants = _inverse((left.T * weights) @ left) @ (
-        left.T @ (weighted_response - weights * fitted[:, -1])
+        left.T @ (weighted_responses - weights[:, None] * fitted[:, q:])
     )
     variance = (x[:, :, None] * rows.place.read(inverse) * x[:, None]).sum(axis=(1, 2))
-    return Curves(local[..., -1] - local[..., :-1] @ constants, constants), variance
+    return Curves(local[..., q:] - local[..., :q] @ constants, constants), variance

@@ -21,6 +21,8 @@ from jaxsemi._solve.driver import Solution, Status
 
 # A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
 _NEGLIGIBLE_CYCLE = 0.3
+_SCORING = ("scoring", "probit")
+_FEWEST_FOR_ONE_STEP = 1000
 _STEPS_OF_A_DRAW = 30  # most settle in under ten, and a batch waits for its slowest
 
 
@@ -106,12 +108,13 @@ class IterativeProblem:
         found = fetch(programs.solve(self.variant, rows, self.settings, start, widths))[0]
         return Solved(jax.tree.map(lambda leaf: leaf[0], found), bandwidth)
 
-    def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
+    def path(self, bandwidths: np.ndarray, progress: bool, slack: float = 1.0) -> BandwidthPath:
         """The parameters, the cross-validation loss, and whether it settled, at each bandwidth."""
         rows = self._placed()
+        settings = self.settings._replace(tolerance=slack * self.settings.tolerance)
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            found, losses = fetch(programs.solve(self.variant, rows, self.settings, None, batch))
+            found, losses = fetch(programs.solve(self.variant, rows, settings, None, batch))
             params, mass = self.layout.params(found.params), self.rows.weights.sum()
             return params, losses / mass, self.settled(found)
 
@@ -139,6 +142,22 @@ class IterativeProblem:
             return self.layout.params(found.params), finite & (circling | afresh)
 
         return Resampler(refit, self._cells)
+
+    def allows_one_step(self, solved: Solved) -> bool:
+        """Whether resampled fits are near enough to the solution for one step to reach them."""
+        many = self.size >= _FEWEST_FOR_ONE_STEP
+        return many and self.variant.method in _SCORING and bool(self.settled(solved.solution))
+
+    def one_step_resampler(self, solved: Solved) -> Resampler:
+        fixed = self._placed(), self.settings.kappa, solved.solution.params, solved.bandwidth
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            padded = pad(multipliers, bucket(multipliers.shape[1]), axis=1)
+            states = fetch(programs.one_step(self.variant, *fixed, padded))
+            return self.layout.params(states), np.ones(len(multipliers), bool)
+
+        # The draws share all their work but for one column each.
+        return Resampler(refit, len(self.rows.y) * max(1, self.rows.varying.shape[1] // 2) // 8)
 
     def report(self, found: Solution) -> tuple[bool, str]:
         """Whether the iteration settled, and in words how it stopped."""

@@ -12,8 +12,10 @@ from jaxsemi._data.whiten import Whitening, whiten
 from jaxsemi._errors import DataError, require_choice, require_count, require_positive
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.ratios import Scale
-from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.resampling import Plan, Resampler
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
 from jaxsemi._models.iterative.programs import NORMAL, State
 from jaxsemi._models.iterative.result import (
@@ -28,6 +30,8 @@ from jaxsemi._smoothing.engine import ENGINES
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._types import Start
 
+QUICKEST = "one step if that suffices"  # a method of resampling
+
 
 @dataclass(frozen=True)
 class IterativeRefits(Refits):
@@ -38,6 +42,12 @@ class IterativeRefits(Refits):
 
     def resampler(self) -> Resampler:
         return self.problem.resampler(self.solved)
+
+    def uncertainty(self, estimate: Estimate, sampling: Sampling, plan: Plan) -> Uncertainty:
+        if plan.method != QUICKEST or not self.problem.allows_one_step(self.solved):
+            return super().uncertainty(estimate, sampling, plan)
+        resampler = self.problem.one_step_resampler(self.solved)
+        return self.bootstrapped(resampler, "one-step bootstrap", estimate, sampling, plan)
 
     def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:
         path = self.problem.path(bandwidths, progress)
@@ -125,7 +135,7 @@ class IterativeOptions(Options):
         plan = resampling_plan(
             sample, few if self.draws is None else self.draws, self.seed, self.progress
         )
-        inference = inference.resampled(plan)
+        inference = inference.resampled(plan._replace(method=QUICKEST))
         if self.draws is None and few < 199:
             return replace(
                 inference, uncertainty=replace(inference.uncertainty, shape="normal", errors=None)

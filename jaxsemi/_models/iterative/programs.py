@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtr
@@ -20,6 +21,7 @@ from jaxsemi._types import Numbers, Scalar
 RIDGES = (2.0, 30.0)
 _SMOOTHING = 0.85  # of the error's distribution, times n^(-1/5)
 _DAMPING = 0.8
+_BENDS = np.linspace(-1.8, 1.8, 7)  # where the link may bend, in deviations of the index
 
 
 # Equations 2.9 and 2.12 of Tanaka and Hoshino, which smooth only each step's increment.
@@ -49,6 +51,25 @@ class State(NamedTuple):
     offset: Numbers
 
 
+def _fit_many(
+    variant: Variant,
+    rows: LocalRows,
+    weights: Array,
+    weighted: Array,
+    bandwidth: Scalar,
+    ridges: Any,
+    nuisance: Array,
+) -> tuple[State, Array]:
+    """A state for each column of `weighted`, along a first axis, net of `nuisance` columns."""
+    ones, count = jnp.ones((len(weights), int(not variant.has_intercept))), rows.constant.shape[1]
+    columns = jnp.column_stack([rows.constant, ones, nuisance])
+    (curves, constants), variance = local_least_squares(
+        rows, columns, weights, weighted, bandwidth, ridges
+    )
+    offsets = constants[count : count + ones.shape[1]].sum(axis=0)
+    return State(Curves(jnp.moveaxis(curves, -1, 0), constants[:count].T), offsets), variance
+
+
 def _fit(
     variant: Variant,
     rows: LocalRows,
@@ -57,12 +78,9 @@ def _fit(
     bandwidth: Scalar,
     ridges: Any,
 ) -> tuple[State, Array]:
-    ones = jnp.ones((len(weights), int(not variant.has_intercept)))
-    (curves, constants), variance = local_least_squares(
-        rows, jnp.column_stack([rows.constant, ones]), weights, weighted, bandwidth, ridges
-    )
-    count = rows.constant.shape[1]
-    return State(Curves(curves, constants[:count]), constants[count:].sum()), variance
+    none = jnp.zeros((len(weights), 0))
+    states, variance = _fit_many(variant, rows, weights, weighted[:, None], bandwidth, ridges, none)
+    return jax.tree.map(lambda leaf: leaf[0], states), variance
 
 
 def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
@@ -111,10 +129,11 @@ def _step(
         imputed = error_law.imputed_errors(
             variant.exact, index, rows.y, rows.weights, rows.near, settings.kappa
         )
-        change = local_least_squares(
-            rows, rows.constant[:, 1:], rows.weights, rows.weights * imputed, bandwidth, None
+        pulls = (rows.weights * imputed)[:, None]
+        curves, constants = local_least_squares(
+            rows, rows.constant[:, 1:], rows.weights, pulls, bandwidth, None
         )[0]
-        change = change._replace(constants=jnp.append(0, change.constants))
+        change = Curves(curves[..., 0], jnp.append(0, constants))
         return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
     if variant.method == "paper_probit":
         pulls = rows.weights * error_law.probit_scores(index, rows.y)[0]
@@ -181,7 +200,7 @@ def _cross_validation(
     return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))
 
 
-@program(static=1)
+@program(static=1, long=True)
 def solve(
     variant: Variant, rows: LocalRows, settings: Settings, start: State | None, bandwidths: Array
 ) -> tuple[Solution, Array]:
@@ -196,7 +215,7 @@ def solve(
     return over_batch(solve_at, bandwidths)
 
 
-@program(static=1)
+@program(static=1, long=True)
 def refit(
     variant: Variant,
     rows: LocalRows,
@@ -210,3 +229,34 @@ def refit(
         return _solve(variant, own, settings, bandwidth, start)
 
     return over_batch(solve_with, multipliers)
+
+
+def _link_shapes(index: Array, information: Array) -> Array:
+    """Moves of the index that a change of the error's distribution could undo, but for a line."""
+    hats = jnp.maximum(1 - abs(index[:, None] - _BENDS) / (_BENDS[1] - _BENDS[0]), 0)
+    mass, standard = information / information.sum(), error_law.standardize(index, information)[0]
+    return hats - mass @ hats - jnp.outer(standard, (mass * standard) @ hats)
+
+
+@program(static=1, long=True)
+def one_step(
+    variant: Variant,
+    rows: LocalRows,
+    kappa: Scalar,
+    state: State,
+    bandwidth: Array,
+    multipliers: Array,
+) -> State:
+    """Where one scoring step from the solution leads, under each row of multipliers."""
+    index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
+    score, information, _ = _working(variant, rows, index, kappa)
+    weights, ridges = mass * information, _ridges(index, mass)
+    # The score that a row would have if it were left out, as the fit has followed it.
+    variance = _fit(variant, rows, weights, weights, bandwidth, ridges)[1]
+    pulls = mass * score / jnp.maximum(1 - weights * rows.per_copy * variance, 0.2)
+    shapes = (
+        jnp.zeros((len(index), 0)) if variant.method in NORMAL else _link_shapes(index, weights)
+    )
+    changes = (pulls * (multipliers - 1)).T
+    steps = _fit_many(variant, rows, weights, changes, bandwidth, ridges, shapes)[0]
+    return jax.tree.map(jnp.add, state, steps)

@@ -14,7 +14,7 @@ from jaxsemi._errors import DataError, ExtrapolationWarning, suggestion, warn
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Plan
-from jaxsemi._models.iterative.procedure import IterativeRefits
+from jaxsemi._models.iterative.procedure import QUICKEST, IterativeRefits
 from jaxsemi._models.iterative.result import IterativeResult
 from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._report import plots
@@ -122,7 +122,8 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
     def _resampled_at(self, bandwidth: float, scoring: bool, plan: Plan) -> Inference:
         refits = self._inference.estimate.refits
         assert isinstance(refits, IterativeRefits)
-        return Inference.of(self._inference.sampling, refits.at(bandwidth, scoring)).resampled(plan)
+        inference = Inference.of(self._inference.sampling, refits.at(bandwidth, scoring))
+        return inference.resampled(plan._replace(method=QUICKEST))
 
     @on_fit_device
     def bands(
