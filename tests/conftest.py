@@ -1,10 +1,7 @@
-import gc
 import os
 import tempfile
 import warnings
-from pathlib import Path
 
-import jax
 import matplotlib
 import pytest
 from hypothesis import settings
@@ -23,6 +20,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXSEMI_CACHE_DIR"] = folder.name
+    # Most of the time goes on compiling programs that then run for a moment.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @pytest.fixture(autouse=True)
@@ -31,16 +30,6 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
-
-
-@pytest.fixture(autouse=True)
-def release_compiled_programs():
-    """Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that."""
-    yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

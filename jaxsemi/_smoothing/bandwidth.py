@@ -3,6 +3,10 @@
 The constants were chosen by simulation for the coverage of the coefficients' intervals.
 """
 
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsemi._smoothing.kernels import Kernel
@@ -30,11 +34,12 @@ def noise_factor(unexplained: float) -> float:
     return float(np.clip((unexplained / max(1 - unexplained, 1e-3)) ** 0.25, 0.8, 1.5))
 
 
-def widened_for_signal(bandwidth: float, strength: float) -> float:
+def widened_for_signal(bandwidth: Any, strength: Any) -> Any:
     """At least wide enough for the link's slope to stand out from its noise.
 
     With `strength` the index's chi-squared, that noise has a relative variance in proportion to
     1 / (strength * bandwidth^3). The limit falls as n^(-1/3), so it binds only in small samples.
     """
-    least = (_STEADY_SLOPE / max(strength, 10.0)) ** (1 / 3)
-    return float((bandwidth**6 + least**6) ** (1 / 6))
+    larger: Any = jnp.maximum if isinstance(strength, jax.Array) else max
+    least = (_STEADY_SLOPE / larger(strength, 10.0)) ** (1 / 3)
+    return (bandwidth**6 + least**6) ** (1 / 6)

@@ -2,11 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
+from jaxsemi._smoothing.bandwidth import widened_for_signal
+from jaxsemi._smoothing.guides import log_odds
 from jaxsemi._smoothing.isotonic import pool_adjacent, sort_and_pool
 from jaxsemi._types import Numbers, Scalar
 
@@ -15,6 +18,7 @@ _LEAST_DENSITY = 0.01
 _CELL_WIDTH = (
     2.4  # in deviations of the index, times n^(-1/4), at which the bias is of order 1 / sqrt(n)
 )
+_GUIDING_ROWS = 10.0  # that a logit counts for
 _STRETCH = 2.5  # the grid is even within about this many deviations, and widens beyond
 
 
@@ -91,6 +95,7 @@ class Working(NamedTuple):
     score: Array
     information: Array
     cdf: Array  # at NODES, to price a move of the index
+    instrument: Array | None = None  # the information over the density
 
 
 def coarseness(rows: Scalar) -> Scalar:
@@ -134,9 +139,26 @@ def smoothed_scores(
     bend = (rising * (1 - rising) * (1 - 2 * rising)) @ jumps
     sharpened = cdf - bend * np.pi**2 / 6  # less the leading bias of the smoothing
     factor = density / (kappa + cdf * (1 - cdf))
-    return Working(
-        place.read(factor) * (y - place.read(sharpened)), place.read(factor * density), cdf
-    )
+    each = place.read(factor)
+    return Working(each * (y - place.read(sharpened)), place.read(factor * density), cdf, each)
+
+
+def steady_density(standardized: Array, y: Array, weights: Array) -> Array:
+    """The error's density at each row, by a logit and a wide kernel on what that leaves.
+
+    The isotonic fit's density is noisy if the signal is faint. In a variance it would meet
+    itself, and its noise would pass for information.
+    """
+    place, line, rows = locate(standardized), log_odds(standardized, y, weights), weights.sum()
+    chances = jax.nn.sigmoid(line(standardized))
+    spread = weights @ (chances - weights @ chances / weights.sum()) ** 2
+    strength = rows * spread / (weights @ (chances * (1 - chances)))
+    width = widened_for_signal(1.5 * rows**-0.2, strength)
+    near = jnp.exp(-jnp.minimum(((NODES - NODES[:, None]) / width) ** 2, 200) / 2)
+    left, mass = (near @ place.spread(v, CELLS) for v in (weights * (y - chances), weights))
+    correction = jnp.gradient(left / (mass + _GUIDING_ROWS), NODES)
+    guide = line.slope * chances * (1 - chances)
+    return jnp.maximum(guide + place.read(correction), jnp.abs(guide) / 10)
 
 
 def probit_scores(index: Array, y: Array) -> tuple[Array, Array]:

@@ -140,7 +140,7 @@ def _step(
         return jax.tree.map(
             jnp.add, state, _fit(variant, rows, rows.weights, pulls, bandwidth, None)[0]
         )
-    score, information, _ = _working(variant, rows, index, settings.kappa)
+    score, information, *_ = _working(variant, rows, index, settings.kappa)
     mass = rows.weights * rows.near
     response, ridges = mass * (information * index + score), _ridges(index, mass)
     found = _fit(variant, rows, mass * information, response, bandwidth, ridges)[0]
@@ -192,7 +192,7 @@ def _cross_validation(
 ) -> Array:
     """Minus the log-likelihood with each row left out of the curves, by one step from the fit."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
-    score, information, cdf = _working(variant, rows, index, kappa)
+    score, information, cdf, _ = _working(variant, rows, index, kappa)
     fit = _fit(variant, rows, mass * information, mass * score, bandwidth, _ridges(index, mass))
     variance = mass * rows.per_copy * fit[1]
     left_out = index - variance * score / jnp.maximum(1 - variance * information, 0.2)
@@ -249,7 +249,9 @@ def one_step(
 ) -> State:
     """Where one scoring step from the solution leads, under each row of multipliers."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
-    score, information, _ = _working(variant, rows, index, kappa)
+    score, information, _, instrument = _working(variant, rows, index, kappa)
+    if instrument is not None:
+        information = instrument * error_law.steady_density(index, rows.y, mass)
     weights, ridges = mass * information, _ridges(index, mass)
     # The score that a row would have if it were left out, as the fit has followed it.
     variance = _fit(variant, rows, weights, weights, bandwidth, ridges)[1]

@@ -10,7 +10,7 @@ from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point
+from jaxsemi._models.single_index.problem import IndexProblem, LeftOutFits, PlacedProblem, Point
 from jaxsemi._runtime import each_host, full_precision, single_precision, total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._smoothing.projection import spline_fit
@@ -29,8 +29,12 @@ class Linearization(NamedTuple):
 
 
 def linearize(placed: PlacedProblem, coords: np.ndarray, bandwidth: float) -> Linearization:
-    problem, tangents = placed.problem, placed.problem.index.tangents(coords)
-    index, fit, slopes, scale = placed.fits(coords, bandwidth, tangents)
+    tangents = placed.problem.index.tangents(coords)
+    return weighted(placed, placed.fits(coords, bandwidth, tangents), tangents)
+
+
+def weighted(placed: PlacedProblem, fits: LeftOutFits, tangents: np.ndarray) -> Linearization:
+    problem, (index, fit, slopes, scale) = placed.problem, fits
     curvature = problem.weights * problem.trim * problem.curvature(fit, placed.floor)
     bread = total((slopes.T * curvature) @ slopes)
     return Linearization(index, fit, scale, tangents, slopes, curvature, bread)

@@ -1,15 +1,18 @@
 """A short cut for a large sample: pool the rows by their index, then correct once."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._inference.algebra import invert
-from jaxsemi._models.single_index.influence import Linearization, linearize
-from jaxsemi._models.single_index.problem import PlacedProblem, Point
+from jaxsemi._models.single_index.influence import Linearization, linearize, weighted
+from jaxsemi._models.single_index.problem import LeftOutFits, PlacedProblem, Point
 from jaxsemi._models.single_index.programs import Criterion, IndexRows, IndexTarget
-from jaxsemi._runtime import fetch, total
+from jaxsemi._runtime import cast, fetch, many_hosts, total
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
@@ -22,26 +25,83 @@ _BINS = np.linspace(-10, 10, 4096)  # in standard deviations of the index
 _SHORT_STEP = 0.3
 
 
+def _place(standardized: Array) -> tuple[Array, Array]:
+    """Each row's bin, and its share in the next."""
+    position = jnp.clip((standardized - _BINS[0]) / (_BINS[1] - _BINS[0]), 0, len(_BINS) - 1.5)
+    left = position.astype(jnp.int32)
+    return left, position - left
+
+
+def _pooled(rows: IndexRows, standardized: Array) -> tuple[Array, Array]:
+    """Each bin's total, and the part that it passes to the next: weights, and imaginary outcomes.
+
+    As one complex number, the two take one pass.
+    """
+    left, share = _place(standardized)
+    both = rows.weights * rows.trim * jax.lax.complex(jnp.ones_like(rows.y), rows.y)
+    empty = jnp.zeros(len(_BINS), both.dtype)
+    whole, moved = (empty.at[left].add(v, mode="promise_in_bounds") for v in (both, both * share))
+    return whole, moved
+
+
+def _link(smoother: Smoother, bandwidth: Scalar, whole: Array, moved: Array) -> tuple[Array, ...]:
+    """Each bin's mass, mean outcome and fit."""
+    sums = whole - moved + jnp.roll(moved, 1)
+    mass = jnp.maximum(sums.real, 1e-9)
+    means, u = sums.imag / mass, jnp.asarray(_BINS) / bandwidth
+    return mass, means, smoother.leave_one_out(u, means, mass, Repeats(mass, 1.0))
+
+
+def _once(
+    compute: Callable[..., Array], shape: tuple[int, ...], bandwidth: Scalar, *bins: Array
+) -> Array:
+    """Behind a branch, or XLA would repeat the bins' arithmetic for every row that reads them."""
+    return jax.lax.cond(bandwidth > 0, compute, lambda *_: jnp.full(shape, jnp.nan), *bins)
+
+
 def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Scalar, coords: Array) -> Array:
     """The loss with each row shared between two bins, and left in its own fit."""
-    position = (rows.standardized(coords)[0] - _BINS[0]) / (_BINS[1] - _BINS[0])
-    position = jnp.clip(position, 0, len(_BINS) - 1.5)
-    left = position.astype(jnp.int32)
 
-    def pooled(values: Array) -> Array:
-        whole, moved = (
-            jnp.zeros(len(_BINS)).at[left].add(values * s) for s in (1, position - left)
+    def loss(*bins: Array) -> Array:
+        mass, means, fit = _link(criterion.smoother, bandwidth, *bins)
+        # Either loss is linear in y, but for a constant.
+        yes, no = (criterion.row_loss(fit, jnp.full_like(fit, y), rows.floor) for y in (1, 0))
+        return mass @ (means * yes + (1 - means) * no) / mass.sum()
+
+    return _once(loss, (), bandwidth, *_pooled(rows, rows.standardized(coords)[0]))
+
+
+@program(static=1)
+def _linearize_pooled(
+    smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
+) -> tuple[Array, Array, Array, Array]:
+    """As `programs.linearize`, with fits that are read from the bins."""
+
+    def fits(coords: Array) -> Array:
+        index = rows.standardized(coords)[0]
+        (left, share), bins = _place(index), _pooled(rows, index)
+        link = _once(
+            lambda *bins: _link(smoother, bandwidth, *bins)[2], _BINS.shape, bandwidth, *bins
         )
-        return whole - moved + jnp.roll(moved, 1)
+        return link[left] + share * jnp.diff(link)[left]
 
-    weights = rows.weights * rows.trim
-    mass = jnp.maximum(pooled(weights), 1e-9)
-    means = pooled(weights * rows.y) / mass
-    u = jnp.asarray(_BINS) / bandwidth
-    fit = criterion.smoother.leave_one_out(u, means, mass, Repeats(mass, 1.0))
-    # Either loss is linear in y, but for a constant.
-    yes, no = (criterion.row_loss(fit, jnp.full_like(fit, y), rows.floor) for y in (1, 0))
-    return mass @ (means * yes + (1 - means) * no) / mass.sum()
+    fit, derivative = jax.linearize(fits, coords)
+    index, scale = rows.standardized(coords)
+    return index, fit, jax.lax.map(derivative, tangents), scale
+
+
+def _linearized(
+    placed: PlacedProblem, pooled: Smoother, coords: np.ndarray, bandwidth: float
+) -> Linearization:
+    """From the bins, if they hold every row and no row's fit must leave out others."""
+    problem, tangents = placed.problem, placed.problem.index.tangents(coords)
+    if placed.rows.repeats is None and not (problem.trims_outer_sum or many_hosts()):
+        at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
+        *rows, scale = fetch(_linearize_pooled(pooled, placed.rows, *at))
+        index, fit, slopes = (values[..., : len(problem.y)] for values in rows)
+        if max(-index.min(), index.max()) < _BINS[-2]:
+            return weighted(placed, LeftOutFits(index, fit, slopes.T, float(scale)), tangents)
+    return linearize(placed, coords, bandwidth)
 
 
 @program(static=1)
@@ -69,7 +129,7 @@ def solve_large(
     found = fetch(_solve_pooled(pooled, placed.rows, target, placed.wide(start)))
     coords = placed.point(found, rule).coords if np.isfinite(found.value) else start
 
-    at = linearize(placed, coords, rule)
+    at = _linearized(placed, pooled.smoother, coords, rule)
     if (inverse := invert(at.bread)) is not None:
         pulls = at.curvature * (problem.y - at.fit)
         score, mass = total(pulls @ at.slopes), total(problem.weights.sum())

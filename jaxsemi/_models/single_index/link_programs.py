@@ -88,7 +88,7 @@ class LinkInputs(NamedTuple):
 def linearize(
     smoother: Smoother, data: LinkRows, targets: Array, speeds: Array, level: Scalar, mass: Array
 ) -> tuple[Array, LinkInputs]:
-    """Each target's `level` times the link plus its speed times the slope, and their sum's gradient.
+    """`level` times the link plus `speeds` times its slope, and the gradient of their sum.
 
     It sees no regressors, so one program serves every effect of every model.
     """

@@ -189,7 +189,7 @@ class PlacedProblem:
         return LeftOutFits(index, fit, slopes[:, : len(tangents)], float(scale))
 
     def losses(self, places: Iterable[tuple[np.ndarray, float]]) -> list[float]:
-        """The total loss at each pair of coordinates and a bandwidth. All run before any is read."""
+        """The total loss at each (coordinates, bandwidth). All start before any is read."""
         fits = [self._start_fits(*place, np.empty((0, self.columns)))[1] for place in places]
         return [self.problem.loss(fetch_rows(fit, len(self.problem.y))) for fit in fits]
 

@@ -9,8 +9,10 @@ from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._inference.algebra import apart
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.influence import linearize
+from jaxsemi._models.single_index.large import FEWEST_ROWS
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem, Point, best_first
 from jaxsemi._runtime import total, unsharded
+from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Solution, Status
 
 Effort = Literal["none", "until conclusive", "every start"]
@@ -30,6 +32,7 @@ _CV_STARTS = 32
 class Ends(NamedTuple):
     coords: np.ndarray  # where searches ended, the chosen one first
     clear: bool  # False if a rival fitted better, and more rows might show that it is right
+    subsample: PlacedProblem | None = None  # on which they ran, if not on all the rows
 
 
 class IndexPilot(NamedTuple):
@@ -112,11 +115,25 @@ def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, effort: Effor
     problem = placed.problem
     if problem.sampling.nobs <= size:
         return _without_chance_rivals(problem, _try_starts(placed, starts, effort), starts[0])
-    few = problem.subsample(size)
+    some = problem.subsample(size)
     with unsharded():
-        points = _try_starts(PlacedProblem(few), starts, effort)
-        ends, clear = _without_chance_rivals(few, points, starts[0])
-    return Ends(ends[:1], clear)
+        few = PlacedProblem(some)
+        ends = _without_chance_rivals(some, _try_starts(few, starts, effort), starts[0])
+    return Ends(ends.coords[:1], ends.clear, few)
+
+
+def _tuning(
+    placed: PlacedProblem, ends: Ends, trim_sparse: bool
+) -> tuple[float, np.ndarray, float]:
+    """`_profile` at the chosen end; from the subsample, if the rule would hardly heed it."""
+    problem = placed.problem
+    plain = problem.kind == GUIDED_BY_LOGIT and problem.index.function is None and not trim_sparse
+    if plain and ends.subsample is not None and problem.sampling.nobs > FEWEST_ROWS:
+        with unsharded():
+            unexplained, _, scale = _profile(ends.subsample, ends.coords[0], False)
+        if problem.rule(unexplained) < 1.01 * problem.reference_bandwidth:
+            return unexplained, problem.trim, scale
+    return _profile(placed, ends.coords[0], trim_sparse)
 
 
 def run_pilot(
@@ -128,15 +145,15 @@ def run_pilot(
     """
     rows, size, stay = placed.problem.sampling.nobs, _PILOT_ROWS, effort == "none"
     while True:
-        found, clear = (starts[:1], True) if stay else _explore(placed, starts, size, effort)
-        unexplained, trim, scale = _profile(placed, found[0], trim_sparse)
+        ends = Ends(starts[:1], True) if stay else _explore(placed, starts, size, effort)
+        unexplained, trim, scale = _tuning(placed, ends, trim_sparse)
         strong = size * (1 - unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
-        if stay or rows <= size or (strong and (clear or size > _PILOT_ROWS)):
+        if stay or rows <= size or (strong and (ends.clear or size > _PILOT_ROWS)):
             break
         size *= 8
     if trim_sparse:
         placed.retrim(trim)
-    return IndexPilot(found, placed.problem.rule(unexplained), scale)
+    return IndexPilot(ends.coords, placed.problem.rule(unexplained), scale)
 
 
 def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:
