@@ -7,18 +7,19 @@ import os
 import platform
 import shutil
 import subprocess
-import sys
 import tempfile
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import everyday
 import numpy as np
 import pandas as pd
 import valuation_designs
 import varying_designs
-from common import cold_and_warm, generator, options, peak_gigabytes, probit_seconds, seconds, show
+import versus_ppr
+from common import cold_and_warm, generator, options, peak_gigabytes, probit_seconds, show
 
 import jaxsemi as js
 
@@ -46,30 +47,6 @@ def machine():
 
     device = jax.devices()[0].device_kind
     return f"{platform.machine()}, {os.cpu_count()} cores, JAX {jax.__version__} on {device}"
-
-
-def first_call(repeats):
-    def process(*arguments, cache=""):
-        command, environment = (
-            [sys.executable, *arguments],
-            {**os.environ, "JAXSEMI_CACHE_DIR": cache},
-        )
-        return seconds(
-            lambda: subprocess.run(command, env=environment, check=True, capture_output=True)
-        )
-
-    times = []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            imports = process("-c", "import jax, optax, pandas, formulaic")
-            demos = [process("-m", "jaxsemi", "demo", cache=cache) for _ in range(2)]
-            times.append([imports, *demos, process("-m", "jaxsemi", "--help")])
-    labels = ["import the dependencies", "demo, empty cache", "demo, warm cache", "--help"]
-    medians = np.median(times, axis=0)
-    return [
-        {"process": label, "seconds": t, "ratio": t / medians[0]}
-        for label, t in zip(labels, medians, strict=True)
-    ]
 
 
 def price(estimator, n, regressors, against_probit=True):
@@ -167,7 +144,7 @@ def single_precision(estimator, n):
 
 
 if __name__ == "__main__":
-    parts = ("start", "index", "wide", "huge", "others", "np", "path", "float32")
+    parts = ("everyday", "start", "ppr", "index", "wide", "huge", "others", "np", "path", "float32")
     args = options(
         __doc__, parts=parts, starts="how many starts np makes (default 1; its own default is 5)"
     )
@@ -184,8 +161,16 @@ if __name__ == "__main__":
         ],
     }
     print(alone(machine))
+    if "everyday" in args.only:
+        show("Warm calls on real data", alone(everyday.warm_calls, 1 if args.quick else 15))
     if "start" in args.only:
-        show("Whole processes", first_call(1 if args.quick else 5))
+        show("Whole processes", everyday.whole_scripts(1 if args.quick else 7))
+    if "ppr" in args.only and shutil.which("Rscript"):
+        counts = {1000: 3} if args.quick else {1000: 200, 10_000: 40, 100_000: 8}
+        cases = ((link, *size) for size in counts.items() for link in versus_ppr.LINKS)
+        show("sls beside R's ppr, warm", (versus_ppr.comparison(*case) for case in cases))
+    elif "ppr" in args.only:
+        print("\nSkipped ppr: R is not installed.")
     if cells := [cell for part in args.only for cell in prices.get(part, [])]:
         show(
             "Default fits with their errors, beside statsmodels' Probit",

@@ -23,6 +23,10 @@ HETEROGENEITY = {
     "bimodal": Bimodal(),
 }
 ERRORS = {"normal": stats.norm(), "Laplace": stats.laplace(0, 0.7)}
+TRIANGLES = {
+    "triangular": stats.triang(0.5, -2.45, 4.9),
+    "narrow triangular": stats.triang(0.5, -1, 2),
+}
 
 
 def draw(rng, heterogeneity, error, people, answers):
@@ -32,7 +36,7 @@ def draw(rng, heterogeneity, error, people, answers):
     )
     data["x1"], data["x2"] = rng.normal(size=n), (rng.random(n) < 0.5).astype(float)
     u = HETEROGENEITY[heterogeneity].rvs(size=people, random_state=rng)
-    noise = ERRORS[error].rvs(size=n, random_state=rng)
+    noise = (ERRORS | TRIANGLES)[error].rvs(size=n, random_state=rng)
     return data.assign(y=data["v"] + data[BETA.index] @ BETA > u[data["id"]] + noise)
 
 

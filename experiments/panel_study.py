@@ -13,6 +13,12 @@ from panel_designs import BETA, ERRORS, FORMULA, HETEROGENEITY, TRAIN_FORMULA, d
 import jaxsemi as js
 
 GRID = np.linspace(-6, 6, 241)
+TIMED = [
+    ("triangular", 3000, 4),
+    ("triangular", 3000, 8),
+    ("narrow triangular", 3000, 8),
+    ("triangular", 30_000, 8),
+]
 GLMER = """
 suppressMessages(library(lme4)); d <- read.csv("{path}")
 fit <- function() glmer({formula} + (1 | id), d, binomial("probit"), nAGQ = 15)
@@ -81,10 +87,12 @@ def consistency(heterogeneity, error, answers, sizes, samples):
 
 def versus_glmer(label, formula, data, run_glmer=True):
     fits = []
-    warm = cold_and_warm(lambda: fits.append(js.panel_sieve(formula, data, sizes=6)), 1)[1]
+    first, warm = cold_and_warm(lambda: fits.append(js.panel_sieve(formula, data)), 1)
     row = {
         "data": label,
-        "our seconds": warm,
+        "sizes": str(fits[0].sizes),
+        "first call": first,
+        "warm": warm,
         "peak GB": peak_gigabytes(),
         "glmer seconds": None,
         "largest gap in the probit": None,
@@ -107,9 +115,10 @@ def versus_glmer(label, formula, data, run_glmer=True):
 
 def speed(quick):
     yield versus_glmer("Train", TRAIN_FORMULA, train())
-    for people in [] if quick else [2000, 10_000, 100_000]:
-        data = draw(generator("panel speed"), "skewed", "normal", people, 8)
-        yield versus_glmer(f"N = {people:,}, T = 8", FORMULA, data, people <= 2000)
+    for error, people, answers in [] if quick else TIMED:
+        data = draw(generator("panel speed"), "bimodal", error, people, answers)
+        label = f"{error}, N = {people:,}, T = {answers}"
+        yield versus_glmer(label, FORMULA, data, people <= 3000)
 
 
 if __name__ == "__main__":
@@ -130,4 +139,7 @@ if __name__ == "__main__":
         )
         show(f"Mean errors at N = {sizes}, {count} samples", rows)
     if "speed" in args.only:
-        show("One sieve size, warm; glmer is left blank without R and lme4", speed(args.quick))
+        show(
+            "Default fits with a bimodal U; glmer is left blank without R and lme4",
+            speed(args.quick),
+        )

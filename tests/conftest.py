@@ -8,6 +8,7 @@ from hypothesis import settings
 from samples import MROZ, single_index
 
 import jaxsemi as js
+from jaxsemi._compile import Program
 
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -20,8 +21,33 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXSEMI_CACHE_DIR"] = folder.name
-    # Most of the time goes on compiling programs that then run for a moment.
-    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    # Each worker has a core to itself at best.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+    for threads in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        os.environ.setdefault(threads, "1")
+
+
+def pytest_collection_modifyitems(items):
+    """Run the contract an estimator at a time, while its programs are still loaded."""
+    places = [place for place, item in enumerate(items) if item.path.name == "test_contract.py"]
+
+    def case(item):
+        return item.callspec.params["name"] if hasattr(item, "callspec") else ""
+
+    for place, item in zip(places, sorted((items[p] for p in places), key=case), strict=True):
+        items[place] = item
+
+
+@pytest.fixture(autouse=True)
+def quick_compiling(request, monkeypatch):
+    """Most tests run a program for a moment. Simulations compile theirs as users do."""
+    if not request.node.get_closest_marker("simulation"):
+        usual = Program.effort
+
+        def effort(program, longest):
+            return "least" if usual(program, longest) == "quick" else usual(program, longest)
+
+        monkeypatch.setattr(Program, "effort", effort)
 
 
 @pytest.fixture(autouse=True)

@@ -258,6 +258,8 @@ OPTIONS = {
 # A longer search changes nothing where a short one finds the optimum, so these cases are harder.
 HARDER = {
     **{(name, "start"): {"n_starts": 1} for name in ("sls", "klein_spady")},
+    **{(name, "n_starts"): {"start": [1, 1, -1]} for name in ("sls", "klein_spady")},
+    ("smoothed_score", "n_starts"): {"max_steps": 2},
     ("panel_sieve", "optimizer"): {"max_steps": 10},
     ("panel_sieve", "n_starts"): {"sizes": 10, "max_steps": 3},
     ("two_stage_score", "effort"): {"outcomes": "y + w + n + s ~ x + dummy", "vcov": "none"},

@@ -115,6 +115,7 @@ def test_efficient_weights_shorten_intervals_where_noise_is_uneven():
 @pytest.mark.parametrize(
     "options", [{"method": "kernel_weighting"}, {"coefficients": "least_squares"}]
 )
+@pytest.mark.simulation
 def test_errors_count_the_noise_of_an_estimated_density(options):
     bids = {"middle": lambda x: 54 + 10 * x, "half": lambda x: 20 + 2 * x}
     fits = (

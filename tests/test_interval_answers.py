@@ -108,6 +108,7 @@ def test_a_single_bounded_weibull_is_a_complementary_log_log():
     np.testing.assert_allclose(fit.params, np.append(-peer[:3], 1) / peer.iloc[3], rtol=1e-6)
 
 
+@pytest.mark.simulation
 def test_the_default_finds_a_skewed_law_with_errors_that_match_its_spread():
     fits = [twice(double_bounded(seed=seed)) for seed in range(100)]
     assert {fit.method for fit in fits} == {"spline"}

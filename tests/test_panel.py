@@ -98,6 +98,7 @@ def test_distributions_are_consistent_with_the_reported_likelihood(fit):
     np.testing.assert_allclose(fit.predict(data.assign(id=-1)), chance @ mass, atol=1e-4)
 
 
+@pytest.mark.simulation
 def test_standard_errors_match_the_spread_of_estimates(quiet):
     fits = [js.panel_sieve(FORMULA, panel(seed=seed), sizes=3, n_starts=1) for seed in range(80)]
     assert_errors_match_spread(fits, 0.25)
@@ -122,6 +123,7 @@ def test_unbalanced_with_single_answers_and_one_long_panel():
 
 
 @pytest.mark.usefixtures("quiet")
+@pytest.mark.simulation
 def test_a_sieve_of_more_than_16_splines_resolves_narrow_modes():
     rng, data = np.random.default_rng(0), panel(1000, 8)
     u = rng.choice([-3.0, 0.0, 3.0], 1000)[data["id"]]

@@ -3,6 +3,7 @@
 import json
 import os
 import select
+import shutil
 import signal
 import socket
 import subprocess
@@ -55,12 +56,42 @@ def test_demo_runs_on_the_grid_whatever_state_its_cache_is_in(tmp_path):
     first = demo(tmp_path)
     assert "grid engine" in first[0]
     assert first[1] == ""
-    entries = list(tmp_path.glob("*-cache"))
+    entries = list(tmp_path.glob("programs/*"))
     assert entries
     for entry in entries:
         entry.write_bytes(b"damaged")
     assert demo(tmp_path) == first
     assert demo(entries[0] / "not a folder") == first
+
+
+STORED = """
+import sys, jax, samples, jaxsemi as js
+if sys.argv[1:]:
+    js.enable_cache()
+with jax.log_compiles():
+    print(js.wang_zhou(samples.FORMULA, samples.single_index(200), vcov="none").params.tolist())
+"""
+
+
+def test_a_later_process_compiles_nothing_even_if_jaxs_own_cache_had_the_program(tmp_path):
+    """This fit calls LAPACK, which a process that has lowered nothing has yet to find."""
+
+    def run(*arguments):
+        return finish(start("-c", STORED, *arguments, JAXSEMI_CACHE_DIR=str(tmp_path)))
+
+    first = run("with JAX's cache")
+    assert "XLA compilation of jit(solve" in first[1]
+    shutil.rmtree(tmp_path / "programs")
+    run("with JAX's cache")
+    numbers, log = run()
+    assert numbers == first[0]
+    assert "XLA compilation" not in log
+
+
+def test_work_after_a_fit_stays_on_its_device_and_a_set_mesh_does_no_harm():
+    found = json.loads(finish(start("on_devices.py", JAX_NUM_CPU_DEVICES="2"))[0])
+    assert (found["after the fit"], found["reopened"]) == ([1], [0, 1])
+    assert found["gap"] < 1e-8
 
 
 def test_jax_configuration_is_left_alone():

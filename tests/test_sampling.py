@@ -27,6 +27,7 @@ def reported(fit):
     return np.concatenate(errors)
 
 
+@pytest.mark.simulation
 def test_copies_in_clusters_tell_no_more_than_their_originals():
     original, clustered = (
         js.klein_spady(FORMULA, ORIGINAL),
@@ -37,6 +38,7 @@ def test_copies_in_clusters_tell_no_more_than_their_originals():
     np.testing.assert_allclose(reported(clustered), reported(original), rtol=0.01)
 
 
+@pytest.mark.simulation
 def test_clusters_at_the_bootstrap_reach_predictions_and_tests(quiet):
     clustered = js.klein_spady(FORMULA, COPIES, cluster="c")
     late = js.klein_spady(FORMULA, COPIES).bootstrap(199, cluster=COPIES["c"])
@@ -71,6 +73,7 @@ def test_the_objective_leaves_each_cluster_out_of_its_own_fit(size):
     assert fit.objective == pytest.approx(np.mean(residuals**2), rel=1e-5)
 
 
+@pytest.mark.simulation
 def test_the_link_test_keeps_its_size_in_a_case_control_sample():
     rng, rejected = np.random.default_rng(0), []
     for _ in range(600):

@@ -51,6 +51,7 @@ def test_smoothed_score_is_right_where_probit_is_not(kernel):
     ("estimator", "formula", "options"),
     [("smoothed_score", FORMULA, {}), ("max_score", "y ~ x1", {"draws": 32})],
 )
+@pytest.mark.simulation
 def test_standard_errors_match_the_spread_of_estimates(estimator, formula, options, quiet):
     """Loosely, as these estimates are far from normal; so their intervals are checked too."""
     fits = [getattr(js, estimator)(formula, single_index(seed=s), **options) for s in range(150)]

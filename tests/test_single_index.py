@@ -79,6 +79,7 @@ def test_objective_is_the_public_loss_with_weights_inside_and_outside(data, smoo
 
 
 @pytest.mark.parametrize(("smoother", "outcome"), [("guided", "bowl"), ("linear", "level")])
+@pytest.mark.simulation
 def test_errors_under_a_mask_match_the_spread_of_estimates(smoother, outcome):
     formula, tables = f"{outcome} ~ x1 + x2 + x3", (single_index(seed=seed) for seed in range(60))
     fits = [js.sls(formula, t, trim=t["x3"] > 0.5, smoother=smoother) for t in tables]
@@ -125,6 +126,7 @@ def test_a_reported_bandwidth_reproduces_the_fit_and_the_path(data):
     assert narrow.objective != fit.objective
 
 
+@pytest.mark.simulation
 def test_cross_validation_is_as_good_as_r_np_and_warns_of_its_errors():
     wages, formula = js.datasets.load("wage1"), "lwage ~ educ + exper + tenure"
     with pytest.warns(js.IdentificationWarning, match="under half the automatic"):

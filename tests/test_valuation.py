@@ -88,6 +88,7 @@ def test_estimators_equal_their_formulas():
     )
 
 
+@pytest.mark.simulation
 def test_errors_match_the_spread_of_estimates_and_include_that_of_theta():
     fits = [js.valuation(MODEL, survey(seed=seed)) for seed in range(100)]
     assert_errors_match_spread(fits, 0.25)

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -14,9 +14,16 @@ from jaxsemi._compile import store
 from jaxsemi._compile.keys import key_of
 from jaxsemi._runtime import chosen_device
 
-# On small data, compiling is the whole wait. XLA's older CPU code generator halves it.
+# "least" halves the time to compile again, and triples the time to run. "full" is for programs
+# that run long, or scatter many numbers to one place, which the older generator does slowly.
+Effort = Literal["least", "quick", "full"]
+
+# On small data, compiling is the whole wait. XLA's older CPU code generator saves a third of it.
 # Its calls to the YNNPACK library cost more than they save there.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_QUICK_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
 _SMALL_ROWS = 2**14
 # Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that.
 _MOST_LOADED = 96
@@ -32,6 +39,11 @@ def _quick_options() -> dict[str, Any]:
     return known
 
 
+def _options(effort: Effort) -> dict[str, Any]:
+    least = {"xla_backend_optimization_level": 0} if effort == "least" else {}
+    return {} if effort == "full" else _quick_options() | least
+
+
 def _default_device() -> Any:
     chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
@@ -44,6 +56,7 @@ class Signature(NamedTuple):
     tree: Any
     arrays: tuple[tuple[tuple[int, ...], Any, bool], ...]  # shape, dtype, and whether that is weak
     precision: tuple[bool, str | None]
+    effort: Effort
 
 
 class Program:
@@ -52,58 +65,56 @@ class Program:
     Its executables are kept on disk, so a later process need not even trace it.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int, long: bool) -> None:
-        self.function, self.static, self.long = function, static, long
-        self._jitted: dict[bool, Any] = {}
+    def __init__(self, function: Callable[..., Any], static: int, effort: Effort) -> None:
+        self.function, self.static, self._effort = function, static, effort
+        self._jitted: dict[Effort, Any] = {}
 
-    def is_small(self, signature: Signature) -> bool:
-        sizes = (size for shape, *_ in signature.arrays for size in shape)
-        return max(sizes, default=0) <= _SMALL_ROWS and not self.long
+    def effort(self, longest: int) -> Effort:
+        """For arguments whose longest axis has this length."""
+        return self._effort if longest <= _SMALL_ROWS else "full"
 
     def __call__(self, *args: Any) -> Any:
         static, dynamic = args[: self.static], args[self.static :]
         (leaves, tree), device = jax.tree.flatten(dynamic), _default_device()
         arrays = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
+        effort = self.effort(max((size for shape, *_ in arrays for size in shape), default=0))
         config: Any = jax.config
-        precision = config.jax_enable_x64, config.jax_default_matmul_precision
-        signature = Signature(static, tree, arrays, precision)
-        if not config.jax_disable_jit and all(_is_plain(leaf, device) for leaf in leaves):
-            return _executable(self, signature, device)(*dynamic)
-        if (small := self.is_small(signature)) not in self._jitted:
-            options = _quick_options() if small else None
-            self._jitted[small] = jax.jit(
-                self.function, static_argnums=range(self.static), compiler_options=options
+        if not config.jax_disable_jit and _all_plain(leaves, device):
+            precision = config.jax_enable_x64, config.jax_default_matmul_precision
+            signature = Signature(static, tree, arrays, precision, effort)
+            return _executable(self.function, signature, device)(*dynamic)
+        if effort not in self._jitted:
+            self._jitted[effort] = jax.jit(
+                self.function, static_argnums=range(self.static), compiler_options=_options(effort)
             )
-        return self._jitted[small](*args)
+        return self._jitted[effort](*args)
 
 
-def _is_plain(leaf: Any, device: Any) -> bool:
-    """Whether it is a value on the host, or on that one device."""
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return not isinstance(leaf, jax.Array) or leaf.sharding == SingleDeviceSharding(device)
+def _all_plain(leaves: list[Any], device: Any) -> bool:
+    """Whether each is a value on the host, or on that one device."""
+    here = SingleDeviceSharding(device)
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
+    return all(not isinstance(a, jax.core.Tracer) and a.sharding == here for a in arrays)
 
 
 @lru_cache(maxsize=_MOST_LOADED)
-def _executable(program: Program, signature: Signature, device: Any) -> Any:
-    key = key_of((program.function, signature), device) if store.is_on() else None
+def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
+    key = key_of((function, signature), device) if store.is_on() else None
     if key and (stored := store.load(key, device)):
         return stored
+    key = key if key and store.can_save() else None
     # A function of its own, so that JAX lets go of the executable when this cache does.
-    bound = partial(program.function, *signature.static)
+    bound: Any = partial(function, *signature.static)
     # What comes out of JAX's own cache cannot be stored again whole. A new name is never in it.
-    to_store = key if key and store.can_save() else None
-    bound.__name__ = program.function.__name__  # type: ignore[attr-defined]
-    bound.__name__ += f"_{uuid.uuid4().hex}" if to_store else ""  # type: ignore[attr-defined]
-    options = _quick_options() if program.is_small(signature) else None
+    bound.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
     shapes = (jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in signature.arrays)
-    lowered = jax.jit(bound, compiler_options=options).lower(*signature.tree.unflatten(shapes))
-    compiled = lowered.compile()
-    if to_store:
-        store.save(to_store, compiled)
+    jitted = jax.jit(bound, compiler_options=_options(signature.effort))
+    compiled = jitted.lower(*signature.tree.unflatten(shapes)).compile()
+    if key:
+        store.save(key, compiled)
     return compiled
 
 
-def program(static: int = 0, long: bool = False) -> Callable[[Callable[..., Any]], Program]:
-    """A `long` program runs for long enough, even on small data, to repay a slower compile."""
-    return lambda function: Program(function, static, long)
+def program(static: int = 0, effort: Effort = "quick") -> Callable[[Callable[..., Any]], Program]:
+    """`effort` is the compiler's on small data. On large data it is always full."""
+    return lambda function: Program(function, static, effort)

@@ -78,7 +78,8 @@ def load(key: str, device: Any) -> Any:
             parts = pickle.loads(zlib.decompress(content))
             if b"lapack" in parts[0] or device.platform != "cpu":
                 _bind_linear_algebra()
-            return serialize_executable.deserialize_and_load(*parts, device.client, [device])
+            where = {"backend": device.client, "execution_devices": [device]}
+            return serialize_executable.deserialize_and_load(*parts, **where)
     return None
 
 

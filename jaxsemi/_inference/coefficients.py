@@ -26,7 +26,7 @@ def value_table(estimate: Estimate, own: Uncertainty, alpha: float) -> pd.DataFr
     by_draws, tested = own.errors is not None and own.shape == "percentile", values.copy()
     if by_draws and estimate.scale is not None:
         own = estimate.scale.past_infinity(values, own, pivot)
-    error, lower, upper = own.std_error, *(values + own.ends(alpha))
+    error, (lower, upper) = own.std_error, values + own.ends(alpha)
     with np.errstate(divide="ignore", invalid="ignore"):
         if moves is not None:
             ratios = slice(len(moves))

@@ -74,10 +74,7 @@ def _rough_order(values: Array) -> Array:
 
 
 class Luck(NamedTuple):
-    """The random numbers of a batch of walks, a row for each step.
-
-    They are drawn on the host, which is quicker, and the same whatever JAX's generator is.
-    """
+    """The random numbers of a batch of walks, a row for each step."""
 
     own: Any  # (steps, walks, ...)
     noise: Any  # Gumbel's: it turns an argmax into a weighted choice. Walks can share it.
@@ -107,6 +104,24 @@ def luck_on_lines(rng: np.random.Generator, steps: int, walks: int, moves: int) 
         return toward * (sizes / np.sqrt(np.einsum("swm,swm->sw", toward, toward)))[..., None]
 
     return Luck.draw(rng, steps, mixes, POINTS)
+
+
+def luck_from_key(key: Array, steps: int, walks: int, moves: int) -> Luck:
+    """For `anneal` inside jit, with noise for each walk.
+
+    A stored result resamples as it did when it was stored only while these numbers stay the same.
+    """
+    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), walks)
+
+    def draw(step: Array, key: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, step), (POINTS + moves + 1,), minval=1e-7)
+
+    with jax.threefry_partitionable(True):
+        uniform = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.arange(steps), keys)
+    noise, toward, length = jnp.split(uniform, [POINTS, POINTS + moves], axis=-1)
+    toward = jnp.log(toward / (1 + 1e-7 - toward))
+    sizes = 0.01**length * 2 / POINTS / jnp.linalg.norm(toward, axis=-1, keepdims=True)
+    return Luck(toward * sizes, -jnp.log(-jnp.log(noise)), steps)
 
 
 def luck_on_edges(rng: np.random.Generator, steps: int, walks: int, free: int) -> Luck:

@@ -156,7 +156,7 @@ def steady_density(standardized: Array, y: Array, weights: Array) -> Array:
     width = widened_for_signal(1.5 * rows**-0.2, strength)
     near = jnp.exp(-jnp.minimum(((NODES - NODES[:, None]) / width) ** 2, 200) / 2)
     left, mass = (near @ place.spread(v, CELLS) for v in (weights * (y - chances), weights))
-    correction = jnp.gradient(left / (mass + _GUIDING_ROWS), NODES)
+    correction = jnp.asarray(jnp.gradient(left / (mass + _GUIDING_ROWS), NODES))
     guide = line.slope * chances * (1 - chances)
     return jnp.maximum(guide + place.read(correction), jnp.abs(guide) / 10)
 

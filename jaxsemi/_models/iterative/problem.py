@@ -16,7 +16,7 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.iterative import programs
 from jaxsemi._models.iterative.error_law import Between
 from jaxsemi._models.iterative.local import Curves, LocalRows
-from jaxsemi._runtime import bucket, fetch, pad, put_rows
+from jaxsemi._runtime import bucket, column_bucket, fetch, pad, put_rows, widen
 from jaxsemi._solve.driver import Solution, Status
 
 # A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
@@ -79,6 +79,10 @@ class CurveLayout:
         )
 
 
+def _with_constants(state: programs.State, constants: np.ndarray) -> programs.State:
+    return state._replace(coefficients=state.coefficients._replace(constants=constants))
+
+
 class Solved(NamedTuple):
     solution: Solution
     bandwidth: float
@@ -92,8 +96,27 @@ class IterativeProblem:
     settings: programs.Settings
     size: float  # the number of independent rows
 
+    @property
+    def _width(self) -> int:
+        """Of the constant columns with their padding, whose coefficients come out as zero."""
+        columns = self.rows.constant.shape[1]  # the fits add a column of ones
+        plain = self.variant.method not in programs.PUBLISHED
+        return column_bucket(columns + 1, len(self.rows.y)) - 1 if plain else columns
+
     def _placed(self) -> LocalRows:
-        return jax.tree.map(put_rows, self.rows)._replace(nodes=self.rows.nodes)
+        rows = self.rows._replace(constant=widen(self.rows.constant, self._width))
+        return jax.tree.map(put_rows, rows)._replace(nodes=self.rows.nodes)
+
+    def _wide(self, state: programs.State | None) -> programs.State | None:
+        return state and _with_constants(state, widen(state.coefficients.constants, self._width))
+
+    def _narrow(self, state: programs.State) -> programs.State:
+        return _with_constants(
+            state, state.coefficients.constants[..., : self.rows.constant.shape[1]]
+        )
+
+    def _fetched(self, found: Solution) -> Solution:
+        return fetch(found)._replace(params=self._narrow(fetch(found.params)))
 
     @cached_property
     def _cells(self) -> int:
@@ -105,8 +128,8 @@ class IterativeProblem:
 
     def solve(self, bandwidth: float, start: programs.State | None = None) -> Solved:
         rows, widths = self._placed(), np.array([bandwidth])
-        found = fetch(programs.solve(self.variant, rows, self.settings, start, widths))[0]
-        return Solved(jax.tree.map(lambda leaf: leaf[0], found), bandwidth)
+        found = programs.solve(self.variant, rows, self.settings, self._wide(start), widths)[0]
+        return Solved(jax.tree.map(lambda leaf: leaf[0], self._fetched(found)), bandwidth)
 
     def path(self, bandwidths: np.ndarray, progress: bool, slack: float = 1.0) -> BandwidthPath:
         """The parameters, the cross-validation loss, and whether it settled, at each bandwidth."""
@@ -115,7 +138,7 @@ class IterativeProblem:
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found, losses = fetch(programs.solve(self.variant, rows, settings, None, batch))
-            params, mass = self.layout.params(found.params), self.rows.weights.sum()
+            params, mass = self.layout.params(self._narrow(found.params)), self.rows.weights.sum()
             return params, losses / mass, self.settled(found)
 
         return along_path(solve, bandwidths, max(self._cells, 2**12), progress)
@@ -124,7 +147,7 @@ class IterativeProblem:
         rows, settings = self._placed(), self.settings
         # The paper's curves depend on how long the iteration ran, so each draw runs it afresh.
         afresh = self.variant.method in programs.PUBLISHED and bool(self.rows.varying.shape[1])
-        start = None if afresh else solved.solution.params
+        start = None if afresh else self._wide(solved.solution.params)
         if self.variant.method == "imputed":
             steps = min(int(settings.max_steps), _STEPS_OF_A_DRAW)
             settings = settings._replace(tolerance=100 * settings.tolerance, max_steps=steps)
@@ -133,7 +156,7 @@ class IterativeProblem:
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             multipliers = pad(multipliers, bucket(multipliers.shape[1]), axis=1)
-            found = fetch(
+            found = self._fetched(
                 programs.refit(self.variant, rows, settings, start, solved.bandwidth, multipliers)
             )
             # An iteration that is still circling a solution has located it well enough for a draw.
@@ -149,12 +172,17 @@ class IterativeProblem:
         return many and self.variant.method in _SCORING and bool(self.settled(solved.solution))
 
     def one_step_resampler(self, solved: Solved) -> Resampler:
-        fixed = self._placed(), self.settings.kappa, solved.solution.params, solved.bandwidth
+        fixed = (
+            self._placed(),
+            self.settings.kappa,
+            self._wide(solved.solution.params),
+            solved.bandwidth,
+        )
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             padded = pad(multipliers, bucket(multipliers.shape[1]), axis=1)
             states = fetch(programs.one_step(self.variant, *fixed, padded))
-            return self.layout.params(states), np.ones(len(multipliers), bool)
+            return self.layout.params(self._narrow(states)), np.ones(len(multipliers), bool)
 
         # The draws share all their work but for one column each.
         return Resampler(refit, len(self.rows.y) * max(1, self.rows.varying.shape[1] // 2) // 8)

@@ -200,7 +200,7 @@ def _cross_validation(
     return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))
 
 
-@program(static=1, long=True)
+@program(static=1, effort="full")
 def solve(
     variant: Variant, rows: LocalRows, settings: Settings, start: State | None, bandwidths: Array
 ) -> tuple[Solution, Array]:
@@ -215,7 +215,7 @@ def solve(
     return over_batch(solve_at, bandwidths)
 
 
-@program(static=1, long=True)
+@program(static=1, effort="full")
 def refit(
     variant: Variant,
     rows: LocalRows,
@@ -238,7 +238,7 @@ def _link_shapes(index: Array, information: Array) -> Array:
     return hats - mass @ hats - jnp.outer(standard, (mass * standard) @ hats)
 
 
-@program(static=1, long=True)
+@program(static=1, effort="full")
 def one_step(
     variant: Variant,
     rows: LocalRows,

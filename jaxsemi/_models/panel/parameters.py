@@ -58,7 +58,10 @@ def coordinate_estimate(fitter: Fitter, fit: SieveFit, vcov: str, rounded: bool)
         gradient = total(people.sampling.weights @ scores) - prior @ fit.coords
         warn_of_rounding(float(np.sqrt(gradient @ np.linalg.solve(bread, gradient))))
     if vcov == "hessian":
-        bread = fetch(programs.hessian(resolution, fitter.blocks.panel, shape, fit.coords))
+        blocks, own = fitter.blocks, slice(fitter.blocks.idle, None)
+        bread = fetch(programs.hessian(resolution, blocks.panel, shape, blocks.wide(fit.coords)))[
+            own, own
+        ]
     if (inverse := invert(bread)) is None:
         raise DataError(
             "The Hessian is not positive definite at the solution. Use the default vcov."
@@ -78,14 +81,21 @@ class PanelRefits(Refits):
 
     def resampler(self) -> Resampler:
         blocks = Blocks(self.people)
-        metric = inverse_root(self.information + np.eye(len(self.coords)))
+        metric = blocks.wide(inverse_root(self.information + np.eye(len(self.coords))), 2)
         shape = self.sieves._replace(sizes=self.sieves.sizes.astype(np.float64))
-        fixed = self.resolution, blocks.panel, shape, metric, Limits(ROUGH, 300), self.coords
+        fixed = (
+            self.resolution,
+            blocks.panel,
+            shape,
+            metric,
+            Limits(ROUGH, 300),
+            blocks.wide(self.coords),
+        )
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             weights = np.array([*map(blocks.dealt, multipliers * self.people.sampling.weights)])
             found = fetch(programs.refit(*fixed, weights))
             arrived = found.gradient_norm <= 5 * ROUGH
-            return found.params, arrived & (found.status != Status.NOT_FINITE)
+            return found.params[:, blocks.idle :], arrived & (found.status != Status.NOT_FINITE)
 
         return Resampler(refit, 32 * self.resolution.fineness * blocks.slots)

@@ -14,7 +14,17 @@ from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.programs import Panel
-from jaxsemi._runtime import block_count, bucket, each_host, fetch_rows, pad, put_blocks, total
+from jaxsemi._runtime import (
+    block_count,
+    bucket,
+    cast,
+    column_bucket,
+    each_host,
+    fetch_rows,
+    pad,
+    put_blocks,
+    total,
+)
 
 _FEWEST_PEOPLE = 20
 _FEWEST_FOR_SKEW = 50
@@ -91,6 +101,9 @@ class Blocks:
     def __init__(self, people: People) -> None:
         self.people, self.blocks = people, block_count()
         self.slots = _length(-(-len(people.ids) // self.blocks) + 1)
+        # Columns of zeros go first, so that their coordinates can go ahead of all the others.
+        columns = people.z.shape[1]
+        self.idle = column_bucket(columns, len(people.y)) - columns
         slot, block = np.divmod(people.person, self.blocks)
         members = [np.flatnonzero(block == b) for b in range(self.blocks)]
         length = _length(max(map(len, members)))
@@ -101,13 +114,17 @@ class Blocks:
         padding = rows(np.ones(len(slot))) == 0
         y, person = rows(people.y), np.where(padding, self.slots - 1, rows(slot))
         parts = (
-            rows(people.z),
+            rows(self.wide(people.z)),
             y.astype(np.int32),
             person.astype(np.int32),
             rows(people.frequencies),
             self.dealt(people.sampling.weights),
         )
         self.panel = Panel(*map(put_blocks, parts))
+
+    def wide(self, coords: np.ndarray, axes: int = 1) -> np.ndarray:
+        """As the programs take them, along the last `axes`."""
+        return cast(np.pad(coords, [(0, 0)] * (coords.ndim - axes) + [(self.idle, 0)] * axes))
 
     def dealt(self, values: np.ndarray) -> np.ndarray:
         return pad(values, self.blocks * self.slots).reshape(self.slots, self.blocks).T

@@ -147,7 +147,10 @@ def _posterior(fitter: Fitter, fit: SieveFit, mean: float, noise: float) -> Post
     """Given U's mean and the error's sd in the units of the index."""
     blocks, people = fitter.blocks, fitter.blocks.people
     nodes, masses, _ = programs.posterior(
-        fitter.resolution_at(fit.sizes), blocks.panel, fitter.shape(fit.sizes), fit.coords
+        fitter.resolution_at(fit.sizes),
+        blocks.panel,
+        fitter.shape(fit.sizes),
+        blocks.wide(fit.coords),
     )
     in_index_units = mean + noise * (np.asarray(nodes) - fit.named.mean)
     return Posterior(people.ids, people.person, in_index_units, blocks.collected(masses))

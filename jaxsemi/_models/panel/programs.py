@@ -6,7 +6,6 @@ index's grid, and one matrix product sums their logs at every U. The cost is lin
 and in people, however unbalanced the panel.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jax.scipy.special import log_ndtr
 from jaxsemi._compile import program
 from jaxsemi._models.panel.sieve import FEWEST_SLOTS, FLOOR, Coordinates, Sieve
 from jaxsemi._smoothing.splines import SplineDensity, shares
-from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
+from jaxsemi._solve.driver import Optimizer, Solution, minimize, over_batch
 from jaxsemi._types import Scalar
 from jaxsemi.objectives._panel import log_probability
 
@@ -171,18 +170,7 @@ def _solve_one(
     )
 
 
-@program(static=2)
-def solve(
-    resolution: Resolution,
-    optimizer: Optimizer,
-    panel: Panel,
-    shape: SieveShape,
-    metric: Array,
-    limits: Limits,
-    starts: Array,
-) -> Solution:
-    solve_from = partial(_solve_one, resolution, optimizer, panel, shape, metric, limits)
-    return multi_start(lambda start: (solve_from(start), None), starts)[0]
+solve = program(static=2)(_solve_one)
 
 
 @program(static=1)

@@ -102,10 +102,13 @@ class Fitter:
         free = pack(
             at._replace(heterogeneity=at.heterogeneity[: sizes[0]], error=at.error[: sizes[1]])
         )
-        where = self.blocks.panel, self.shape(sizes), cast(coords)
-        listed = np.resize(free, len(coords)), len(free)
+        where, idle = (
+            (self.blocks.panel, self.shape(sizes), self.blocks.wide(coords)),
+            self.blocks.idle,
+        )
+        listed = np.resize(idle + free, idle + len(coords)), len(free)
         found = programs.scores(self.resolution_at(sizes), *where, *listed)
-        scores = self.blocks.collected(found)
+        scores = self.blocks.collected(found)[:, idle:]
         return scores, total(
             (scores.T * self.blocks.people.sampling.weights) @ scores
         ) + _regularizer(coords, sizes)
@@ -118,10 +121,12 @@ class Fitter:
         limits: Limits,
         starts: np.ndarray,
     ) -> Solution:
-        rows = self.blocks.panel, self.shape(sizes), cast(inverse_root(information))
-        return fetch(
-            programs.solve(self.resolution_at(sizes), optimizer, *rows, limits, cast(starts))
-        )
+        """The lowest of the searches from some starts."""
+        blocks, static = self.blocks, (self.resolution_at(sizes), optimizer)
+        fixed = blocks.panel, self.shape(sizes), blocks.wide(inverse_root(information), 2), limits
+        found = fetch([programs.solve(*static, *fixed, start) for start in blocks.wide(starts)])
+        best = min(found, key=lambda end: np.nan_to_num(end.value, nan=np.inf))
+        return best._replace(params=best.params[blocks.idle :])
 
     def fit(
         self,
@@ -137,7 +142,6 @@ class Fitter:
         while True:
             limits = Limits(cast(tolerance), np.int32(min(per_round, self.max_steps - steps)))
             found = self._solve(sizes, self.optimizer, information, limits, starts)
-            found = Solution(*(leaf[0] for leaf in found))
             starts, steps = found.params[None].astype(np.float64), steps + int(found.steps)
             scores, information = self.measure(sizes, starts[0])
             if (
@@ -213,16 +217,15 @@ class Fitter:
             found = self._solve(
                 fit.sizes, None, fit.information + np.eye(len(fit.coords)), limits, starts
             )
-            best = int(np.nanargmin(found.value))
-            if found.value[best] < fit.solution.value - 0.01:
-                return self.fit(fit.sizes, found.params[best][None], TIGHT)
+            if found.value < fit.solution.value - 0.01:
+                return self.fit(fit.sizes, found.params[None], TIGHT)
         return self.fit(fit.sizes, fit.coords[None], TIGHT, fit.information)
 
     def quadrature_error(self, fit: SieveFit) -> float:
         """The mean change in a person's log-likelihood when both grids are twice as fine."""
         own = self.resolution_at(fit.sizes)
         finer = own._replace(fineness=2 * own.fineness)
-        arguments = (self.blocks.panel, self.shape(fit.sizes), cast(fit.coords))
+        arguments = (self.blocks.panel, self.shape(fit.sizes), self.blocks.wide(fit.coords))
         coarse, fine = (
             self.blocks.collected(programs.posterior(r, *arguments)[2]) for r in (own, finer)
         )

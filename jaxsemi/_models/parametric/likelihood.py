@@ -18,6 +18,7 @@ from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._runtime import (
     cast,
+    column_bucket,
     fetch,
     fetch_rows,
     full_precision,
@@ -25,6 +26,7 @@ from jaxsemi._runtime import (
     put_rows,
     single_precision,
     total,
+    widen,
 )
 from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize, over_batch
 from jaxsemi.objectives._parametric import binary_loss
@@ -97,12 +99,14 @@ def maximize(
     refuse_separation(sample, design.white, design.slopes, design.constant)
     rounded, nobs = single_precision(), sample.sampling.nobs
     tolerance = 3e-3 / np.sqrt(nobs) if rounded else 1e-10 if optimizer is None else 1e-7
-    rows = put_rows(design.z), put_rows(sample.y), put_rows(sample.weights[:, None])
-    start, limits = cast(np.zeros(len(sample.names))), (cast(tolerance), np.int32(max_steps))
+    columns = len(sample.names)
+    width = column_bucket(columns, len(sample.y))
+    rows = put_rows(widen(design.z, width)), put_rows(sample.y), put_rows(sample.weights[:, None])
+    start, limits = cast(np.zeros(width)), (cast(tolerance), np.int32(max_steps))
     solution = Solution(
         *(leaf[0] for leaf in fetch(_solve(link, optimizer, *rows, start, *limits)))
     )
-    coords = np.asarray(solution.params, np.float64)
+    coords = np.asarray(solution.params[:columns], np.float64)
 
     with full_precision():
         derivatives = _derivatives(link, put_rows(design.z @ coords), put_rows(sample.y))

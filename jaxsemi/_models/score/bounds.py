@@ -29,7 +29,7 @@ MOST_COEFFICIENTS = 40
 _REGULAR_REACH = 4.0
 
 
-_farthest = program(long=True)(farthest)
+_farthest = program(effort="full")(farthest)
 
 
 def _design_effect(smooth: SmoothFit) -> float:

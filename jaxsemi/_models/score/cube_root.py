@@ -18,7 +18,7 @@ from jaxsemi._models.score.search import Box, nearest_rows, step_shape, walk_eac
 from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._smoothing.kernels import get_kernel
-from jaxsemi._solve.lines import Landscape, luck_on_lines
+from jaxsemi._solve.lines import Landscape
 
 METHODS = {"reshaped": "reshaped bootstrap", "subsampling": "subsampling"}
 
@@ -106,7 +106,7 @@ class CubeRoot(Refits):
         z, columns, count = problem.design.z, len(self.maximum), sampling.unit_count
         inverse, tangents = self.smooth.linearized[1], problem.tangents(self.smooth.coords)
         moves = step_shape(self.smooth) @ tangents.T @ tangents
-        heat, steps = problem.typical_weight * sampling.nobs ** (1 / 3), 20 * columns
+        heat = problem.typical_weight * sampling.nobs ** (1 / 3)
 
         def best(
             rows: np.ndarray, votes: np.ndarray, penalty: np.ndarray, stretch: float
@@ -120,8 +120,8 @@ class CubeRoot(Refits):
                 stretch * moves,
             )
             cooling = (0.15 * heat / stretch, 0.01 * heat / stretch)
-            luck = luck_on_lines(rng, steps, len(votes), len(moves))
-            return fetch(walk_each(landscapes, self.coords, luck, *cooling))
+            key = rng.integers(2**32, size=2, dtype=np.uint32)
+            return fetch(walk_each(landscapes, self.coords, key, *cooling))
 
         if method == "reshaped":
             # Cattaneo, Jansson and Nagasawa (2020): keep the resampled noise, and replace the

@@ -24,6 +24,7 @@ from jaxsemi._solve.lines import (
     Walker,
     anneal,
     best_segment,
+    luck_from_key,
     luck_on_edges,
     luck_on_lines,
     walk_edges,
@@ -34,6 +35,7 @@ _WALKERS = 32
 _ROUNDS = 12
 _STEPS = 7  # a round, times the free coefficients to the power 1.5
 _CORNER_STEPS = 30  # times the free coefficients
+_RESAMPLED_STEPS = 20  # times the coefficients
 # Temperatures: the first in units of the score's roughness, the cube root of n; then in rows.
 _HOT, _COLD, _CORNER = 0.15, 0.4, 0.35
 
@@ -103,22 +105,23 @@ class Maximum(NamedTuple):
 _best_segment = program()(best_segment)
 
 
-@program(long=True)
+@program(effort="full")
 def walk(landscape: Landscape, walkers: Walker, luck: Luck, hot: Array, cold: Array) -> Walker:
     each = jax.vmap(anneal, (None, 0, EACH_WALK, None, None))
     return each(landscape, walkers, luck, hot, cold)
 
 
-@program(long=True)
-def walk_each(landscapes: Landscape, start: Array, luck: Luck, hot: Array, cold: Array) -> Array:
+@program(effort="full")
+def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array) -> Array:
     """The best point of one walk for each row of votes, and of regressors if they are batched."""
     axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
     walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
-    each = jax.vmap(anneal, (axes, None, EACH_WALK, None, None))
+    luck = luck_from_key(key, _RESAMPLED_STEPS * len(start), len(landscapes.votes), len(start))
+    each = jax.vmap(anneal, (axes, None, Luck(1, 1, None), None, None))
     return each(landscapes, walker, luck, hot, cold).best
 
 
-@program(long=True)
+@program(effort="full")
 def _corners(rows: Array, gains: Array, starts: Array, luck: Luck, temperature: Array) -> Array:
     each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None))
     return each(rows, gains, starts, luck, temperature)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsemi._compile import program
 from jaxsemi._inference.algebra import invert
 from jaxsemi._models.single_index.influence import Linearization, linearize, weighted
-from jaxsemi._models.single_index.problem import LeftOutFits, PlacedProblem, Point
+from jaxsemi._models.single_index.problem import PlacedProblem, Point
 from jaxsemi._models.single_index.programs import Criterion, IndexRows, IndexTarget
 from jaxsemi._runtime import cast, fetch, many_hosts, total
 from jaxsemi._smoothing.engine import plan_engine
@@ -72,35 +72,36 @@ def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Scalar, coord
 
 
 @program(static=1)
-def _linearize_pooled(
+def _pooled_slopes(
     smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
-) -> tuple[Array, Array, Array, Array]:
-    """As `programs.linearize`, with fits that are read from the bins."""
+) -> Array:
+    """(tangents, rows): the derivatives of each row's fit, as that is read from the bins."""
+
+    def link(*bins: Array) -> Array:
+        return _link(smoother, bandwidth, *bins)[2]
 
     def fits(coords: Array) -> Array:
         index = rows.standardized(coords)[0]
-        (left, share), bins = _place(index), _pooled(rows, index)
-        link = _once(
-            lambda *bins: _link(smoother, bandwidth, *bins)[2], _BINS.shape, bandwidth, *bins
+        (left, share), at_bins = (
+            _place(index),
+            _once(link, _BINS.shape, bandwidth, *_pooled(rows, index)),
         )
-        return link[left] + share * jnp.diff(link)[left]
+        return at_bins[left] + share * jnp.diff(at_bins)[left]
 
-    fit, derivative = jax.linearize(fits, coords)
-    index, scale = rows.standardized(coords)
-    return index, fit, jax.lax.map(derivative, tangents), scale
+    return jax.lax.map(jax.linearize(fits, coords)[1], tangents)
 
 
 def _linearized(
     placed: PlacedProblem, pooled: Smoother, coords: np.ndarray, bandwidth: float
 ) -> Linearization:
-    """From the bins, if they hold every row and no row's fit must leave out others."""
+    """With slopes from the bins, if those hold every row and no fit must leave out other rows."""
     problem, tangents = placed.problem, placed.problem.index.tangents(coords)
     if placed.rows.repeats is None and not (problem.trims_outer_sum or many_hosts()):
-        at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
-        *rows, scale = fetch(_linearize_pooled(pooled, placed.rows, *at))
-        index, fit, slopes = (values[..., : len(problem.y)] for values in rows)
-        if max(-index.min(), index.max()) < _BINS[-2]:
-            return weighted(placed, LeftOutFits(index, fit, slopes.T, float(scale)), tangents)
+        fits = placed.fits(coords, bandwidth)
+        if np.abs(fits.standardized).max() < _BINS[-2]:
+            at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
+            slopes = fetch(_pooled_slopes(pooled, placed.rows, *at))[:, : len(problem.y)]
+            return weighted(placed, fits._replace(slopes=slopes.T), tangents)
     return linearize(placed, coords, bandwidth)
 
 

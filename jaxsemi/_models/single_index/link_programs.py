@@ -37,7 +37,7 @@ def _smooth(smoother: Smoother, data: LinkRows, targets: Array) -> Array:
         assert line is not None
         guides = line(u), line(targets / data.bandwidth)
     rows = u, data.y, data.weights, repeats
-    return smoother.at(inside / data.bandwidth, *rows, guides, data.fallback)
+    return smoother.at(inside / data.bandwidth, *rows, guides, jnp.asarray(data.fallback))
 
 
 values = program(static=1)(_smooth)
@@ -84,7 +84,7 @@ class LinkInputs(NamedTuple):
     speeds: Any  # at which the targets move
 
 
-@program(static=1)
+@program(static=1, effort="least")
 def linearize(
     smoother: Smoother, data: LinkRows, targets: Array, speeds: Array, level: Scalar, mass: Array
 ) -> tuple[Array, LinkInputs]:

@@ -20,6 +20,7 @@ Effort = Literal["none", "until conclusive", "every start"]
 MONOTONE_TREND = 0.7  # the least correlation with its index of a link that is called monotone
 _PILOT_ROWS = 2048
 _PILOT_SLACK = 1000
+_NONLINEAR_SLACK = 30  # a user's index may bend, so that a small gradient says less
 _CLEAR_STRENGTH = 50  # as a chi-squared
 _SAME_END = 0.01
 _RIVAL_LEVEL = 1e-3
@@ -83,8 +84,9 @@ def _is_conclusive(placed: PlacedProblem, point: Point) -> bool:
 def _try_starts(placed: PlacedProblem, starts: np.ndarray, effort: Effort) -> list[Point]:
     """Solutions at the reference bandwidth, best first."""
     points: list[Point] = []
+    slack = _PILOT_SLACK if placed.problem.index.function is None else _NONLINEAR_SLACK
     for start in starts:
-        (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=_PILOT_SLACK)
+        (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=slack)
         points = best_first([*points, point])
         may_stop = effort == "until conclusive" and len(points) < len(starts)
         if may_stop and points[0] is point and _is_conclusive(placed, point):
@@ -186,7 +188,9 @@ def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed
     return best
 
 
-def _cv_starts(placed: PlacedProblem, pilot: IndexPilot, seed: int) -> tuple[np.ndarray, ...]:
+def _cv_starts(
+    placed: PlacedProblem, pilot: IndexPilot, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The joint objective has many narrow dips, so scatter starts about the pilot's solution."""
     problem, best = placed.problem, pilot.starts[0]
     count = int(np.clip(2**15 // problem.sampling.nobs, 2, _CV_STARTS))
