@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -192,13 +192,18 @@ def gather(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([block[:count] for block, count in zip(blocks, counts, strict=True)])
 
 
+@lru_cache(maxsize=8)
+def _fixed_choice(count: int, size: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(count, size, replace=False))
+
+
 def own_rows(count: int, at_most: int) -> np.ndarray | slice:
     """This process's share of a fixed random choice among the rows of all processes."""
     counts = each_host(count)
     if counts.sum() <= at_most:
         return slice(None)
-    chosen = np.sort(np.random.default_rng(0).choice(counts.sum(), at_most, replace=False))
-    chosen -= counts[: jax.process_index() if many_hosts() else 0].sum()
+    before = counts[: jax.process_index() if many_hosts() else 0].sum()
+    chosen = _fixed_choice(int(counts.sum()), at_most) - before
     return chosen[(chosen >= 0) & (chosen < count)]
 
 

@@ -7,6 +7,7 @@ import platform
 import sys
 from contextlib import suppress
 from functools import cache
+from importlib import metadata
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -14,7 +15,6 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-import optax
 import scipy
 
 _PACKAGE = Path(__file__).parents[1]
@@ -49,13 +49,21 @@ def _processor() -> str:
     return f"{platform.node()} {platform.processor()}"
 
 
+@cache
+def _optax_version() -> str | None:
+    """Without the time that importing it takes."""
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version("optax")
+    return None
+
+
 def _environment(device: Any) -> list[Any]:
     settings = sorted(
         (name, str(value))
         for name, value in jax.config.values.items()
         if not any(part in name for part in _IDLE_SETTINGS)
     )
-    versions = [library.__version__ for library in (jax, jaxlib, optax, np, scipy)]
+    versions = [library.__version__ for library in (jax, jaxlib, np, scipy)] + [_optax_version()]
     hardware = platform.machine(), _processor(), device.device_kind, device.id
     backend = device.platform, device.client.platform_version, os.environ.get("XLA_FLAGS")
     return [sys.version, versions, settings, hardware, backend]

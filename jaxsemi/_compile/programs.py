@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, lru_cache, partial
 from typing import Any, Literal, NamedTuple
 
@@ -14,34 +13,32 @@ from jaxsemi._compile import store
 from jaxsemi._compile.keys import key_of
 from jaxsemi._runtime import chosen_device
 
-# "least" halves the time to compile again, and triples the time to run. "full" is for programs
-# that run long, or scatter many numbers to one place, which the older generator does slowly.
-Effort = Literal["least", "quick", "full"]
+Effort = Literal["least", "quick", "thorough", "full"]
 
-# On small data, compiling is the whole wait. XLA's older CPU code generator saves a third of it.
-# Its calls to the YNNPACK library cost more than they save there.
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+# On small data XLA's calls to the YNNPACK library cost more than they save.
+_THOROUGH = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Its older code generator compiles in two thirds of the time, but is slow at wide scatters.
+_QUICK = {**_THOROUGH, "xla_cpu_use_fusion_emitters": False}
+# This halves the time to compile again, and triples the time to run.
+_LEAST = {**_QUICK, "xla_backend_optimization_level": 0}
+_OPTIONS: dict[Effort, Any] = {"least": _LEAST, "quick": _QUICK, "thorough": _THOROUGH, "full": {}}
 _SMALL_ROWS = 2**14
 # Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that.
 _MOST_LOADED = 96
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    trial, known = jax.jit(lambda x: x).lower(np.float32(0)), {}
-    for name, value in _QUICK_OPTIONS.items():
-        with suppress(jax.errors.JaxRuntimeError):  # this release of XLA has no such option
-            trial.compile({name: value})
-            known[name] = value
-    return known
+def _is_known(option: str, value: Any) -> bool:
+    """Options come and go with XLA's releases."""
+    try:
+        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _options(effort: Effort) -> dict[str, Any]:
-    least = {"xla_backend_optimization_level": 0} if effort == "least" else {}
-    return {} if effort == "full" else _quick_options() | least
+    return {option: value for option, value in _OPTIONS[effort].items() if _is_known(option, value)}
 
 
 def _default_device() -> Any:

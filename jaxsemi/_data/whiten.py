@@ -29,14 +29,16 @@ class Whitening:
 def closeness(x: np.ndarray, counts: Counts) -> np.ndarray:
     """(5 / d)^4 for a row with a value d > 5 robust deviations from its column's median."""
     distance = np.zeros(len(x))
-    for column, sample in zip(x.T, counts.some(x).T, strict=True):
-        median = np.median(sample)
-        deviations = np.abs(sample - median)
+    some = counts.some(x)
+    medians = np.median(some, axis=0)
+    for column, median, deviations in zip(
+        x.T, medians, np.sort(abs(some - medians).T), strict=True
+    ):
         # Ties are set aside, or dummies and mostly-zero columns would have no spread.
         deviations = deviations[deviations > 1e-12 * abs(median)]
         if len(deviations):
             # A spline's column is nearly zero in most rows; the rest are not all far out.
-            typical, large = np.quantile(deviations, [0.5, 0.9])
+            typical, large = np.interp([0.5, 0.9], np.linspace(0, 1, len(deviations)), deviations)
             limit = max(_FAR * typical / 0.6745, large)
             far = np.flatnonzero((column > median + limit) | (column < median - limit))
             distance[far] = np.maximum(distance[far], np.abs(column[far] - median) / limit)

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxsemi._errors import DataError, first_line
@@ -15,7 +14,13 @@ from jaxsemi._types import Scalar
 
 T = TypeVar("T")
 Loss = Callable[[Array], Array]
-Optimizer: TypeAlias = optax.GradientTransformation | None
+
+# optax is imported where a solver is traced, which a process with stored programs never does.
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+else:
+    GradientTransformation = Any
+Optimizer: TypeAlias = GradientTransformation | None
 
 _SUFFICIENT_DECREASE = 1e-4
 _CURVATURE = 0.9
@@ -65,7 +70,7 @@ class _Search(NamedTuple):
     too_long: Array
     trials: Array
     steps: Array
-    memory: optax.OptState
+    memory: Any
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -79,6 +84,8 @@ def _lbfgs(loss: Loss, start: Array, tolerance: Scalar, max_steps: Scalar, memor
     loop, which compiles the loss twice and, under vmap, makes every member of the batch
     wait for the slowest search at every step.
     """
+    import optax
+
     directions = optax.scale_by_lbfgs(memory_size=memory)
     zero = jnp.zeros((), start.dtype)
     count = jnp.zeros((), jnp.int32)
@@ -123,8 +130,9 @@ def _extras(names: tuple[str, ...], loss: Loss, value: Array, gradient: Array) -
     return {name: known[name] for name in names}
 
 
-def _needs(optimizer: optax.GradientTransformation, start: Array) -> tuple[bool, tuple[str, ...]]:
+def _needs(optimizer: GradientTransformation, start: Array) -> tuple[bool, tuple[str, ...]]:
     """Whether it keeps a slow copy of the parameters, and which extra arguments it takes."""
+    import optax
 
     def trial(looks_ahead: bool, names: tuple[str, ...], x: Array) -> Any:
         params = optax.LookaheadParams.init_synced(x) if looks_ahead else x
@@ -151,9 +159,11 @@ def _follow(
     start: Array,
     tolerance: Scalar,
     max_steps: Scalar,
-    optimizer: optax.GradientTransformation,
+    optimizer: GradientTransformation,
 ) -> tuple[Array, Array, Array, Array]:
     """Any optax optimiser, with or without a line search of its own."""
+    import optax
+
     evaluate, (looks_ahead, wanted) = jax.value_and_grad(loss), _needs(optimizer, start)
 
     def moving(params: Any) -> Array:
@@ -172,8 +182,8 @@ def _follow(
 
     params = optax.LookaheadParams.init_synced(start) if looks_ahead else start
     first = (params, *evaluate(start), jnp.ones((), jnp.int32), optimizer.init(params))
-    params, *rest = jax.lax.while_loop(running, step, first)[:4]
-    return moving(params), *rest
+    params, value, gradient, steps, _ = jax.lax.while_loop(running, step, first)
+    return moving(params), value, gradient, steps
 
 
 def minimize(

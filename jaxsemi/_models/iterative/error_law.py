@@ -125,18 +125,33 @@ def imputed_scores(
     return Working(factor * (y - chance), (factor + _LEAST_DENSITY) * density, cdf)
 
 
+class JumpShapes(NamedTuple):
+    """What a jump of F adds at each node once smoothed: to F, its density, and its bend."""
+
+    width: Scalar
+    inner: Array  # (3, nodes, jumps between nodes); these stay the same from step to step
+
+    @classmethod
+    def of_width(cls, width: Scalar) -> "JumpShapes":
+        return cls(width, _smoothed_jumps((NODES[1:] + NODES[:-1]) / 2, width))
+
+
+def _smoothed_jumps(points: Any, width: Scalar) -> Array:
+    # A logistic kernel, whose tails keep far-out rows from counting for too much.
+    rising = 1 / (1 + jnp.exp(jnp.clip((points - NODES[:, None]) * 1.7 / width, -40, 40)))
+    slope = rising * (1 - rising)
+    return jnp.stack([rising, slope * 1.7 / width, slope * (1 - 2 * rising)])
+
+
 def smoothed_scores(
-    standardized: Array, y: Array, weights: Array, smoothing: Scalar, kappa: Scalar
+    standardized: Array, y: Array, weights: Array, shapes: JumpShapes, kappa: Scalar
 ) -> Working:
     """Efficient scores, with F the isotonic fit after smoothing its jumps."""
     place = locate(standardized)
     jumps = jnp.diff(_grid_cdf(place, y, weights), prepend=0, append=1)
     ends = [extreme(jnp.where(weights > 0, standardized, 0)) for extreme in (jnp.min, jnp.max)]
-    points = jnp.concatenate([ends[0][None] - 1, (NODES[1:] + NODES[:-1]) / 2, ends[1][None] + 1])
-    # A logistic kernel, whose tails keep far-out rows from counting for too much.
-    rising = 1 / (1 + jnp.exp(jnp.clip((points - NODES[:, None]) * 1.7 / smoothing, -40, 40)))
-    cdf, density = rising @ jumps, (rising * (1 - rising)) @ jumps * 1.7 / smoothing
-    bend = (rising * (1 - rising) * (1 - 2 * rising)) @ jumps
+    outer = _smoothed_jumps(jnp.stack([ends[0] - 1, ends[1] + 1]), shapes.width)
+    cdf, density, bend = shapes.inner @ jumps[1:-1] + outer @ jumps[::CELLS]
     sharpened = cdf - bend * np.pi**2 / 6  # less the leading bias of the smoothing
     factor = density / (kappa + cdf * (1 - cdf))
     each = place.read(factor)

@@ -11,7 +11,6 @@ from jaxsemi._models.iterative.programs import PUBLISHED
 _NODES, _PAPER_NODES = 64, 512
 _FEWEST_VALUES = 5
 _CANDIDATES = np.geomspace(1 / 6, 6, 16)
-_SLACK = 40  # each candidate is solved to about a tenth of a standard error
 _PRIOR_SPREAD = 0.4  # of the log bandwidth about the rule's
 
 
@@ -42,7 +41,7 @@ def cross_validated(
     In a small sample the cross-validation loss is so flat that its minimiser is mostly noise.
     """
     losses = (
-        problem.with_scoring().path(rule * _CANDIDATES, progress, _SLACK).objective
+        problem.with_scoring().path(rule * _CANDIDATES, progress, rough=True).objective
         * problem.rows.weights.sum()
     )
     losses = np.nan_to_num(losses, nan=np.inf)

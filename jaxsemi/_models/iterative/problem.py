@@ -21,6 +21,7 @@ from jaxsemi._solve.driver import Solution, Status
 
 # A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
 _NEGLIGIBLE_CYCLE = 0.3
+_ROUGH = 40  # times the tolerance: about a tenth of a standard error
 _SCORING = ("scoring", "probit")
 _FEWEST_FOR_ONE_STEP = 1000
 _STEPS_OF_A_DRAW = 30  # most settle in under ten, and a batch waits for its slowest
@@ -100,7 +101,7 @@ class IterativeProblem:
     def _width(self) -> int:
         """Of the constant columns with their padding, whose coefficients come out as zero."""
         columns = self.rows.constant.shape[1]  # the fits add a column of ones
-        plain = self.variant.method not in programs.PUBLISHED
+        plain = self.variant.method == "imputed"  # beside curves, idle columns cost too much
         return column_bucket(columns + 1, len(self.rows.y)) - 1 if plain else columns
 
     def _placed(self) -> LocalRows:
@@ -131,17 +132,19 @@ class IterativeProblem:
         found = programs.solve(self.variant, rows, self.settings, self._wide(start), widths)[0]
         return Solved(jax.tree.map(lambda leaf: leaf[0], self._fetched(found)), bandwidth)
 
-    def path(self, bandwidths: np.ndarray, progress: bool, slack: float = 1.0) -> BandwidthPath:
+    def path(self, bandwidths: np.ndarray, progress: bool, rough: bool = False) -> BandwidthPath:
         """The parameters, the cross-validation loss, and whether it settled, at each bandwidth."""
         rows = self._placed()
-        settings = self.settings._replace(tolerance=slack * self.settings.tolerance)
+        settings, cells = self.settings, max(self._cells, 2**12)
+        if rough:  # one at a time, as narrow bandwidths take several times the steps of wide ones
+            settings, cells = settings._replace(tolerance=_ROUGH * settings.tolerance), 2**30
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             found, losses = fetch(programs.solve(self.variant, rows, settings, None, batch))
             params, mass = self.layout.params(self._narrow(found.params)), self.rows.weights.sum()
             return params, losses / mass, self.settled(found)
 
-        return along_path(solve, bandwidths, max(self._cells, 2**12), progress)
+        return along_path(solve, bandwidths, cells, progress)
 
     def resampler(self, solved: Solved) -> Resampler:
         rows, settings = self._placed(), self.settings

@@ -105,14 +105,25 @@ def _start(variant: Variant, rows: LocalRows, bandwidth: Scalar) -> State:
     )
 
 
-def _working(variant: Variant, rows: LocalRows, index: Array, kappa: Scalar) -> error_law.Working:
+def _jump_shapes(rows: LocalRows) -> error_law.JumpShapes:
+    return error_law.JumpShapes.of_width(_SMOOTHING * rows.weights.sum() ** -0.2)
+
+
+def _working(
+    variant: Variant,
+    rows: LocalRows,
+    index: Array,
+    kappa: Scalar,
+    shapes: error_law.JumpShapes | None = None,
+) -> error_law.Working:
     if variant.method == "probit":
         return error_law.Working(*error_law.probit_scores(index, rows.y), ndtr(error_law.NODES))
     if variant.method == "imputed":
         wider = error_law.coarseness(rows.weights.sum())
         return error_law.imputed_scores(index, rows.y, rows.weights, kappa, wider)
-    smoothing = _SMOOTHING * rows.weights.sum() ** -0.2
-    return error_law.smoothed_scores(index, rows.y, rows.weights, smoothing, kappa)
+    return error_law.smoothed_scores(
+        index, rows.y, rows.weights, shapes or _jump_shapes(rows), kappa
+    )
 
 
 def _ridges(index: Array, mass: Array) -> tuple[Any, Any]:
@@ -122,7 +133,12 @@ def _ridges(index: Array, mass: Array) -> tuple[Any, Any]:
 
 
 def _step(
-    variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Scalar, state: State
+    variant: Variant,
+    rows: LocalRows,
+    settings: Settings,
+    bandwidth: Scalar,
+    shapes: error_law.JumpShapes,
+    state: State,
 ) -> State:
     index = state.coefficients.index_of(rows) + state.offset
     if variant.method == "paper":
@@ -140,7 +156,7 @@ def _step(
         return jax.tree.map(
             jnp.add, state, _fit(variant, rows, rows.weights, pulls, bandwidth, None)[0]
         )
-    score, information, *_ = _working(variant, rows, index, settings.kappa)
+    score, information, *_ = _working(variant, rows, index, settings.kappa, shapes)
     mass = rows.weights * rows.near
     response, ridges = mass * (information * index + score), _ridges(index, mass)
     found = _fit(variant, rows, mass * information, response, bandwidth, ridges)[0]
@@ -165,10 +181,11 @@ def _solve(
     variant: Variant, rows: LocalRows, settings: Settings, bandwidth: Scalar, start: State | None
 ) -> Solution:
     flat, unflatten = ravel_pytree(_start(variant, rows, bandwidth) if start is None else start)
+    shapes = _jump_shapes(rows)
 
     def step(flat: Array) -> tuple[Array, Array]:
         old = unflatten(flat)
-        new = _step(variant, rows, settings, bandwidth, old)
+        new = _step(variant, rows, settings, bandwidth, shapes, old)
         if settings.bases is not None:
             return ravel_pytree(new)[0], _mean_change(variant, rows, settings.bases, old, new)
         change = jax.tree.map(jnp.subtract, new.coefficients, old.coefficients).index_of(rows)
@@ -200,7 +217,7 @@ def _cross_validation(
     return -mass @ jnp.log(jnp.where(rows.y > 0.5, chance, 1 - chance))
 
 
-@program(static=1, effort="full")
+@program(static=1, effort="thorough")
 def solve(
     variant: Variant, rows: LocalRows, settings: Settings, start: State | None, bandwidths: Array
 ) -> tuple[Solution, Array]:
@@ -215,7 +232,7 @@ def solve(
     return over_batch(solve_at, bandwidths)
 
 
-@program(static=1, effort="full")
+@program(static=1, effort="thorough")
 def refit(
     variant: Variant,
     rows: LocalRows,
@@ -238,7 +255,7 @@ def _link_shapes(index: Array, information: Array) -> Array:
     return hats - mass @ hats - jnp.outer(standard, (mass * standard) @ hats)
 
 
-@program(static=1, effort="full")
+@program(static=1, effort="thorough")
 def one_step(
     variant: Variant,
     rows: LocalRows,

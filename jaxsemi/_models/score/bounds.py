@@ -29,7 +29,7 @@ MOST_COEFFICIENTS = 40
 _REGULAR_REACH = 4.0
 
 
-_farthest = program(effort="full")(farthest)
+_farthest = program(effort="thorough")(farthest)
 
 
 def _design_effect(smooth: SmoothFit) -> float:

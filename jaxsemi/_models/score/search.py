@@ -105,13 +105,13 @@ class Maximum(NamedTuple):
 _best_segment = program()(best_segment)
 
 
-@program(effort="full")
+@program(effort="thorough")
 def walk(landscape: Landscape, walkers: Walker, luck: Luck, hot: Array, cold: Array) -> Walker:
     each = jax.vmap(anneal, (None, 0, EACH_WALK, None, None))
     return each(landscape, walkers, luck, hot, cold)
 
 
-@program(effort="full")
+@program(effort="thorough")
 def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array) -> Array:
     """The best point of one walk for each row of votes, and of regressors if they are batched."""
     axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
@@ -121,7 +121,7 @@ def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold:
     return each(landscapes, walker, luck, hot, cold).best
 
 
-@program(effort="full")
+@program(effort="thorough")
 def _corners(rows: Array, gains: Array, starts: Array, luck: Luck, temperature: Array) -> Array:
     each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None))
     return each(rows, gains, starts, luck, temperature)

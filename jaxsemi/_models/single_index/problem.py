@@ -1,6 +1,7 @@
 """A single-index problem on the host, and its passage to the compiled programs."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -140,6 +141,7 @@ class PlacedProblem:
 
     def __init__(self, problem: IndexProblem) -> None:
         self.problem, x, sampling = problem, problem.x, problem.sampling
+        self._last: tuple[Any, LeftOutFits] | None = None  # a pilot asks twice for its fit
         self._radii = np.sqrt(np.einsum("ij,ij->i", x, x))
         if many_hosts():
             self._radii = each_host(self._radii.max()).max(keepdims=True)
@@ -184,9 +186,17 @@ class PlacedProblem:
     ) -> LeftOutFits:
         """The leave-one-out fit, with its slopes along any `tangents`."""
         tangents = np.empty((0, self.columns)) if tangents is None else tangents
-        *rows, scale = self._start_fits(coords, bandwidth, tangents)
-        index, fit, slopes = (fetch_rows(values, len(self.problem.y)) for values in rows)
-        return LeftOutFits(index, fit, slopes[:, : len(tangents)], float(scale))
+        asked = coords.tobytes(), float(cast(bandwidth)), tangents.tobytes()
+        if self._last is None or self._last[0] != asked:
+            *rows, scale = self._start_fits(coords, bandwidth, tangents)
+            index, fit, slopes = (fetch_rows(values, len(self.problem.y)) for values in rows)
+            self._last = asked, LeftOutFits(index, fit, slopes[:, : len(tangents)], float(scale))
+        return self._last[1]
+
+    def with_outcome(self, y: np.ndarray) -> "PlacedProblem":
+        other = copy(self)
+        other.rows, other._last = self.rows._replace(y=put_rows(y)), None
+        return other
 
     def losses(self, places: Iterable[tuple[np.ndarray, float]]) -> list[float]:
         """The total loss at each (coordinates, bandwidth). All start before any is read."""

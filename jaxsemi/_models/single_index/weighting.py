@@ -1,12 +1,10 @@
 """Efficient weights for least squares."""
 
-from copy import copy
-
 import numpy as np
 
 from jaxsemi._data.whiten import Whitening
 from jaxsemi._models.single_index.problem import PlacedProblem, Point
-from jaxsemi._runtime import each_host, put_rows, total
+from jaxsemi._runtime import each_host, total
 
 _WEIGHT_RANGE = 10.0  # how far an estimated variance may lie from the typical one
 
@@ -22,9 +20,7 @@ def inverse_variances(
     problem = placed.problem
 
     def smooth(values: np.ndarray, bandwidth: float) -> np.ndarray:
-        other = copy(placed)
-        other.rows = placed.rows._replace(y=put_rows(values))
-        return other.fits(point.coords, bandwidth).fit
+        return placed.with_outcome(values).fits(point.coords, bandwidth).fit
 
     def bounded(variance: np.ndarray) -> np.ndarray:
         typical = total(problem.weights @ variance) / total(problem.weights.sum())
