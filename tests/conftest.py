@@ -10,6 +10,18 @@ from samples import MROZ, single_index
 import jaxsemi as js
 from jaxsemi._compile import Program
 
+QUICK = (
+    "after_fit",
+    "cache",
+    "file_formats",
+    "files",
+    "input",
+    "iterative",
+    "released",
+    "solve",
+    "turnbull",
+)
+
 matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,8 +39,14 @@ def pytest_configure(config):
         os.environ.setdefault(threads, "1")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Run the contract an estimator at a time, while its programs are still loaded."""
+    for item in items:
+        if item.path.stem.removeprefix("test_") in QUICK and not item.get_closest_marker(
+            "simulation"
+        ):
+            item.add_marker("quick")
+    # Run the contract an estimator at a time, while its programs are still loaded.
     places = [place for place, item in enumerate(items) if item.path.name == "test_contract.py"]
 
     def case(item):

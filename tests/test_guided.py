@@ -91,6 +91,7 @@ def test_a_large_sample_finds_a_link_far_from_any_logit_and_the_true_optimum():
     searched = js.klein_spady(FORMULA, data, bandwidth=fit.bandwidth)
     assert ((fit.params - searched.params).abs() / fit.bse).max() < 0.02
     assert fit.objective == pytest.approx(searched.objective, abs=1e-7)
+    np.testing.assert_allclose(fit.bse, searched.bse, rtol=0.01)
 
 
 def test_probabilities_are_never_certain_and_predict_as_well_as_a_probits(quiet):

@@ -16,6 +16,7 @@ import pytest
 import sharded_fits
 
 HERE = Path(__file__).parent
+UNOPTIMIZED = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
 linux_only = pytest.mark.skipif(
     sys.platform != "linux", reason="needs Linux's limits and terminals"
 )
@@ -89,7 +90,7 @@ def test_a_later_process_compiles_nothing_even_if_jaxs_own_cache_had_the_program
 
 
 def test_work_after_a_fit_stays_on_its_device_and_a_set_mesh_does_no_harm():
-    found = json.loads(finish(start("on_devices.py", JAX_NUM_CPU_DEVICES="2"))[0])
+    found = json.loads(finish(start("on_devices.py", JAX_NUM_CPU_DEVICES="2", **UNOPTIMIZED))[0])
     assert (found["after the fit"], found["reopened"]) == ([1], [0, 1])
     assert found["gap"] < 1e-8
 
@@ -158,7 +159,14 @@ def test_sharded_fits_equal_those_on_one_device(hosts, devices):
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
     workers = [
-        start("sharded_fits.py", port, str(hosts), str(rank), JAX_NUM_CPU_DEVICES=str(devices))
+        start(
+            "sharded_fits.py",
+            port,
+            str(hosts),
+            str(rank),
+            JAX_NUM_CPU_DEVICES=str(devices),
+            **UNOPTIMIZED,
+        )
         for rank in range(hosts)
     ]
     try:

@@ -10,6 +10,7 @@ from scipy.optimize import isotonic_regression, rosen
 from jaxsemi._smoothing.isotonic import isotonic
 from jaxsemi._solve.driver import Status, minimize, multi_start
 from jaxsemi._solve.fixed_point import iterate
+from jaxsemi._solve.lines import OFFSETS, _rough_order, sums_along
 
 
 @pytest.fixture(autouse=True)
@@ -87,3 +88,18 @@ def test_isotonic_regression_equals_scipy(first, second):
         expected = isotonic_regression(np.bincount(tie, (weights * y)[used]) / mass, weights=mass).x
         np.testing.assert_allclose(fit[used], expected[tie], atol=1e-10)
         assert (np.diff(fit[np.argsort(x)]) >= -1e-10).all()
+
+
+def test_sums_along_a_line_are_those_of_each_point():
+    rng = np.random.default_rng(0)
+    z, values, (position, direction) = rng.normal(size=(99, 3)), rng.normal(size=99), np.eye(3)[:2]
+    z[:9, 1] = 0  # rows that the line never moves
+    points = position + OFFSETS[:, None] * direction / 8
+    sums, changes = sums_along(z, values, position, direction / 8)
+    np.testing.assert_allclose(sums, (points @ z.T > 0) @ values, atol=1e-12)
+    np.testing.assert_allclose(changes[1:], np.diff(sums), atol=1e-12)
+
+
+def test_the_rough_order_sorts_both_signs_and_infinity():
+    values = np.append(np.random.default_rng(0).standard_cauchy(188), [np.inf, 0, np.inf, -1e-300])
+    np.testing.assert_array_equal(_rough_order(values), np.argsort(values, kind="stable"))

@@ -111,12 +111,12 @@ def luck_from_key(key: Array, steps: int, walks: int, moves: int) -> Luck:
 
     A stored result resamples as it did when it was stored only while these numbers stay the same.
     """
-    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), walks)
 
     def draw(step: Array, key: Array) -> Array:
         return jax.random.uniform(jax.random.fold_in(key, step), (POINTS + moves + 1,), minval=1e-7)
 
     with jax.threefry_partitionable(True):
+        keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), walks)
         uniform = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.arange(steps), keys)
     noise, toward, length = jnp.split(uniform, [POINTS, POINTS + moves], axis=-1)
     toward = jnp.log(toward / (1 + 1e-7 - toward))
