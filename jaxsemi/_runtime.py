@@ -4,25 +4,23 @@ Host code reaches the rows of other processes only through `total` and `gather`,
 nothing in a single process.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import lru_cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import DTypeLike
 
-from jaxsemi._errors import DataError, first_line
+from jaxsemi._errors import DataError
 from jaxsemi._types import Device
 
-P = ParamSpec("P")
 T = TypeVar("T")
 _MOST_WIDENED_ROWS = 2**16
-_OUT_OF_MEMORY = ("RESOURCE_EXHAUSTED", "Out of memory")
 
 
 @dataclass(frozen=True)
@@ -34,62 +32,6 @@ class _Placement:
 
 _DEFAULT = _Placement()
 _current: ContextVar[_Placement] = ContextVar("placement", default=_DEFAULT)
-
-
-@contextmanager
-def usual_promotion() -> Iterator[None]:
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
-
-
-@contextmanager
-def _own_settings(device: Any = None) -> Iterator[None]:
-    """The settings of JAX that the library is written for, whatever the caller's are."""
-    try:
-        with (
-            jax.enable_x64(True),
-            usual_promotion(),
-            jax.debug_nans(False),  # which stand for what is not known
-            jax.debug_infs(False),
-            nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None),
-            nullcontext() if device is None else jax.default_device(device),
-        ):
-            yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:  # JAX raises either
-        if isinstance(error, DataError) or not any(s in str(error) for s in _OUT_OF_MEMORY):
-            raise
-        raise DataError(
-            f"The device ran out of memory ({first_line(error)}). Fit a random sample or fewer "
-            "columns, or use dtype='float32', a mesh of devices, or device='cpu'."
-        ) from error
-
-
-def in_float64(function: Callable[P, T]) -> Callable[P, T]:
-    """Allow float64 during the call, leaving JAX's configuration as it was."""
-
-    @wraps(function)
-    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _own_settings():
-            return function(*args, **kwargs)
-
-    return scoped
-
-
-def on_fit_device(method: Callable[P, T]) -> Callable[P, T]:
-    """`in_float64` for a method of a result, on the device that its inference was made on."""
-
-    @wraps(method)
-    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        result: Any = args[0]
-        with _own_settings(result._inference.device):
-            return method(*args, **kwargs)
-
-    return scoped
-
-
-def chosen_device() -> Any:
-    """The device that was asked for, or this process's first in a mesh; None if neither was."""
-    return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from jax.sharding import SingleDeviceSharding
 
 from jaxsemi._compile import store
 from jaxsemi._compile.keys import key_of
-from jaxsemi._runtime import chosen_device
+from jaxsemi._settings import chosen_device
 
 Effort = Literal["least", "quick", "thorough", "full"]
 
@@ -22,7 +22,7 @@ _QUICK = {**_THOROUGH, "xla_cpu_use_fusion_emitters": False}
 # This halves the time to compile again, and triples the time to run.
 _LEAST = {**_QUICK, "xla_backend_optimization_level": 0}
 _OPTIONS: dict[Effort, Any] = {"least": _LEAST, "quick": _QUICK, "thorough": _THOROUGH, "full": {}}
-_SMALL_ROWS = 2**14
+_TINY_ROWS, _SMALL_ROWS = 2**11, 2**14
 # Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that.
 _MOST_LOADED = 96
 
@@ -68,7 +68,9 @@ class Program:
 
     def effort(self, longest: int) -> Effort:
         """For arguments whose longest axis has this length."""
-        return self._effort if longest <= _SMALL_ROWS else "full"
+        if longest > _SMALL_ROWS:
+            return "full"
+        return "quick" if self._effort == "least" and longest > _TINY_ROWS else self._effort
 
     def __call__(self, *args: Any) -> Any:
         static, dynamic = args[: self.static], args[self.static :]

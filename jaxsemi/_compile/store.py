@@ -71,7 +71,7 @@ def load(key: str, device: Any) -> Any:
         with path.open("rb") as file:
             if not (_is_private(os.fstat(file.fileno())) and _is_private(path.parent.stat())):
                 return None
-            checksum, content = file.read(hashlib.sha256().digest_size), file.read(MOST_BYTES)
+            checksum, content = file.read(hashlib.sha256().digest_size), file.read()
         if checksum == _checksum(key, content):
             with suppress(OSError):
                 os.utime(path)  # the least recently used go first

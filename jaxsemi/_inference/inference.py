@@ -23,7 +23,7 @@ from jaxsemi._inference.intervals import Uncertainty, critical_value, interval_f
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.restrictions import linear_restrictions
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._runtime import chosen_device
+from jaxsemi._settings import chosen_device
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
 

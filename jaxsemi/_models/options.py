@@ -21,7 +21,8 @@ from jaxsemi._errors import (
     warn_unused,
 )
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import in_float64, on_one_device, placed
+from jaxsemi._runtime import on_one_device, placed
+from jaxsemi._settings import in_float64
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._types import Data, Start
 from jaxsemi._user_functions import snapshot

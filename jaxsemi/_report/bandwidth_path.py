@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxsemi._errors import ConvergenceWarning, DataError, warn
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

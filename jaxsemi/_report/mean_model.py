@@ -13,7 +13,7 @@ from jaxsemi._inference.response import Response
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 
 

@@ -15,7 +15,7 @@ from jaxsemi._inference.inference import Hypothesis, Inference
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.tables import Table, TableText, number
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import PerRow
 
 _INVERTED = "every ratio that a test does not reject, so not always symmetric"

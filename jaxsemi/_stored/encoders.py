@@ -11,7 +11,7 @@ from jaxsemi._data.formula import Encoder, fit_encoder
 from jaxsemi._data.parsing import Side
 from jaxsemi._errors import DataError
 from jaxsemi._inference.counts import Counts
-from jaxsemi._runtime import in_float64
+from jaxsemi._settings import in_float64
 
 
 @in_float64

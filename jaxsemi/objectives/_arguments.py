@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._errors import DataError
-from jaxsemi._runtime import usual_promotion
+from jaxsemi._settings import usual_promotion
 
 P = ParamSpec("P")
 

@@ -20,7 +20,7 @@ from jaxsemi._models.single_index.link_curve import warn_outside
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data, Numbers
 from jaxsemi._vectors import REST, unpack
 

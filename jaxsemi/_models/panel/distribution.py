@@ -13,7 +13,7 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.panel.sieve import PanelModel
 from jaxsemi._report.result import Storable
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 
 MOMENTS = ("mean", "sd", "skewness", "excess kurtosis")
 

@@ -18,7 +18,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result, with_features
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 
 

@@ -13,7 +13,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
 from jaxsemi._report.rows import for_new_rows, for_rows
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data, PerRow
 
 

@@ -136,7 +136,7 @@ class SingleIndexOptions(Options):
         return is_automatic(self.trim)
 
     @property
-    def _effort(self) -> search.Effort:
+    def _tries(self) -> search.Tries:
         if self.one_step:
             return "none"
         asked_for = self.start is not None or self.n_starts > _USUAL_STARTS
@@ -153,7 +153,7 @@ class SingleIndexOptions(Options):
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
-            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self._effort)
+            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self._tries)
             bar.update()
             if self.efficient:
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])

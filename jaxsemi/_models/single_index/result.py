@@ -15,7 +15,7 @@ from jaxsemi._models.single_index.link import KernelLink
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.mean_model import MeanModel
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

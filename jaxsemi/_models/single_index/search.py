@@ -15,7 +15,7 @@ from jaxsemi._runtime import total, unsharded
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Solution, Status
 
-Effort = Literal["none", "until conclusive", "every start"]
+Tries = Literal["none", "until conclusive", "every start"]
 
 MONOTONE_TREND = 0.7  # the least correlation with its index of a link that is called monotone
 _PILOT_ROWS = 2048
@@ -81,14 +81,14 @@ def _is_conclusive(placed: PlacedProblem, point: Point) -> bool:
     return bool(left < max(min(by_chance, strength / 2), monotone * strength / 4))
 
 
-def _try_starts(placed: PlacedProblem, starts: np.ndarray, effort: Effort) -> list[Point]:
+def _try_starts(placed: PlacedProblem, starts: np.ndarray, tries: Tries) -> list[Point]:
     """Solutions at the reference bandwidth, best first."""
     points: list[Point] = []
     slack = _PILOT_SLACK if placed.problem.index.function is None else _NONLINEAR_SLACK
     for start in starts:
         (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=slack)
         points = best_first([*points, point])
-        may_stop = effort == "until conclusive" and len(points) < len(starts)
+        may_stop = tries == "until conclusive" and len(points) < len(starts)
         if may_stop and points[0] is point and _is_conclusive(placed, point):
             break
     return points
@@ -112,15 +112,15 @@ def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np
     return Ends(ends[[nearest]], bool(abs(ends[0] @ ends[nearest]) > _SAME_DIRECTION))
 
 
-def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, effort: Effort) -> Ends:
+def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, tries: Tries) -> Ends:
     """Where the starts lead; only the best if they ran on a subsample."""
     problem = placed.problem
     if problem.sampling.nobs <= size:
-        return _without_chance_rivals(problem, _try_starts(placed, starts, effort), starts[0])
+        return _without_chance_rivals(problem, _try_starts(placed, starts, tries), starts[0])
     some = problem.subsample(size)
     with unsharded():
         few = PlacedProblem(some)
-        ends = _without_chance_rivals(some, _try_starts(few, starts, effort), starts[0])
+        ends = _without_chance_rivals(some, _try_starts(few, starts, tries), starts[0])
     return Ends(ends.coords[:1], ends.clear, few)
 
 
@@ -139,15 +139,15 @@ def _tuning(
 
 
 def run_pilot(
-    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, effort: Effort
+    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, tries: Tries
 ) -> IndexPilot:
     """Try the starts, on a subsample if that shows the index clearly, and tune on the best.
 
-    With no effort, tune on the first start as it is.
+    If it tries none, tune on the first start as it is.
     """
-    rows, size, stay = placed.problem.sampling.nobs, _PILOT_ROWS, effort == "none"
+    rows, size, stay = placed.problem.sampling.nobs, _PILOT_ROWS, tries == "none"
     while True:
-        ends = Ends(starts[:1], True) if stay else _explore(placed, starts, size, effort)
+        ends = Ends(starts[:1], True) if stay else _explore(placed, starts, size, tries)
         unexplained, trim, scale = _tuning(placed, ends, trim_sparse)
         strong = size * (1 - unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
         if stay or rows <= size or (strong and (ends.clear or size > _PILOT_ROWS)):

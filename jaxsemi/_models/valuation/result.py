@@ -24,7 +24,7 @@ from jaxsemi._models.valuation.threshold import MEAN, Clip, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import PerRow
 
 

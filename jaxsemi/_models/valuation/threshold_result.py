@@ -34,7 +34,8 @@ from jaxsemi._models.valuation.zeros import floor_of
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_new_rows
-from jaxsemi._runtime import fetch, on_fit_device
+from jaxsemi._runtime import fetch
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 from jaxsemi._user_functions import JaxFunction
 

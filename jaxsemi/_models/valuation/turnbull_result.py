@@ -14,7 +14,7 @@ from jaxsemi._models.valuation.threshold import MEAN, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
 from jaxsemi._report.result import Procedure, with_features
 from jaxsemi._report.rows import for_rows
-from jaxsemi._runtime import on_fit_device
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 
 
