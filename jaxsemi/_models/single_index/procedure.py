@@ -59,6 +59,7 @@ _SMOOTHER_LABELS = {
     "guided": "guided by a line",
     GUIDED_BY_LOGIT: "guided by a logit",
 }
+_MONOTONE_TREND = 0.7
 _USUAL_STARTS = 4
 _NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
 
@@ -190,7 +191,7 @@ class SingleIndexOptions(Options):
         params = index.params(point.coords, sign)
         review.warn_if_noise(problem, at, len(params))
         review.warn_if_narrow(point.bandwidth, rule)
-        winding = abs(trend) < search.MONOTONE_TREND
+        winding = abs(trend) < _MONOTONE_TREND
         if self.monotone and winding:
             review.warn_of_forced_link()
         influence = Influence(rows, index.jacobian(point.coords, sign) @ at.tangents.T)

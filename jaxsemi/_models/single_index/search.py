@@ -17,7 +17,7 @@ from jaxsemi._solve.driver import Solution, Status
 
 Tries = Literal["none", "until conclusive", "every start"]
 
-MONOTONE_TREND = 0.7  # the least correlation with its index of a link that is called monotone
+_STRAIGHT_TREND = 0.88  # a link's correlation with its index; a probit's is usually above this
 _PILOT_ROWS = 2048
 _PILOT_SLACK = 1000
 _NONLINEAR_SLACK = 30  # a user's index may bend, so that a small gradient says less
@@ -54,18 +54,20 @@ def _profile(
     return problem.unexplained(found.fit, trim), trim, found.scale
 
 
-def _is_conclusive(placed: PlacedProblem, point: Point) -> bool:
-    """Whether a solution explains much, and its residuals hold no sign of a better one.
+def _is_conclusive(placed: PlacedProblem, points: list[Point]) -> bool:
+    """Whether the best solution explains much, and nothing hints at a better one.
 
-    A search that missed a link which turns leaves residuals that curve along some direction. A
-    monotone fit may leave a little of that, since real data have interactions.
+    A link that turns has many optima, so two starts must then agree. A search that missed the
+    turn altogether leaves residuals that curve along some direction.
     """
-    problem, columns = placed.problem, placed.columns
+    problem, columns, point = placed.problem, placed.columns, points[0]
     if point.solution.status != Status.CONVERGED:
         return False
     index, fit, *_ = placed.fits(point.coords, point.bandwidth)
     strength = problem.strength(problem.unexplained(fit, problem.trim))
-    if not strength > _CLEAR_STRENGTH + 3 * columns:
+    confirmed = any(abs(other.coords @ point.coords) > _SAME_DIRECTION for other in points[1:])
+    straight = len(points) == 1 and abs(problem.trend(index, fit)) > _STRAIGHT_TREND
+    if not (strength > _CLEAR_STRENGTH + 3 * columns and (straight or confirmed)):
         return False
     x, mass, residuals = problem.x, problem.weights * problem.trim, problem.y - fit
     mass = mass / total(mass.sum())
@@ -76,9 +78,8 @@ def _is_conclusive(placed: PlacedProblem, point: Point) -> bool:
     crosses = total((mass * residuals) @ shapes)
     explained = crosses @ np.linalg.pinv(total((shapes.T * mass) @ shapes), 1e-10) @ crosses
     left = problem.strength(1 - explained / max(total(mass @ residuals**2), 1e-300))
-    by_chance = chdtri(4 * columns, _RIVAL_LEVEL)
-    monotone = abs(problem.trend(index, fit)) > MONOTONE_TREND
-    return bool(left < max(min(by_chance, strength / 2), monotone * strength / 4))
+    # The two directions were chosen by the data, which costs degrees of freedom too.
+    return bool(left < min(chdtri(4 * columns, 0.01), strength / 2))
 
 
 def _try_starts(placed: PlacedProblem, starts: np.ndarray, tries: Tries) -> list[Point]:
@@ -89,7 +90,7 @@ def _try_starts(placed: PlacedProblem, starts: np.ndarray, tries: Tries) -> list
         (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=slack)
         points = best_first([*points, point])
         may_stop = tries == "until conclusive" and len(points) < len(starts)
-        if may_stop and points[0] is point and _is_conclusive(placed, point):
+        if may_stop and _is_conclusive(placed, points):
             break
     return points
 
