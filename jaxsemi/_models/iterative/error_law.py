@@ -18,6 +18,7 @@ _LEAST_DENSITY = 0.01
 _CELL_WIDTH = (
     2.4  # in deviations of the index, times n^(-1/4), at which the bias is of order 1 / sqrt(n)
 )
+_SPAN = 5.0  # of the index, in its deviations
 _GUIDING_ROWS = 10.0  # that a logit counts for
 _STRETCH = 2.5  # the grid is even within about this many deviations, and widens beyond
 
@@ -95,7 +96,7 @@ class Working(NamedTuple):
     score: Array
     information: Array
     cdf: Array  # at NODES, to price a move of the index
-    instrument: Array | None = None  # the information over the density
+    instrument: Any = None  # the information over the density
 
 
 def coarseness(rows: Scalar) -> Scalar:
@@ -158,11 +159,14 @@ def smoothed_scores(
     return Working(each * (y - place.read(sharpened)), place.read(factor * density), cdf, each)
 
 
-def steady_density(standardized: Array, y: Array, weights: Array) -> Array:
-    """The error's density at each row, by a logit and a wide kernel on what that leaves.
+def steady_information(
+    standardized: Array, y: Array, weights: Array, working: Working, smoothing: Scalar
+) -> Array:
+    """Each row's information, for a variance.
 
-    The isotonic fit's density is noisy if the signal is faint. In a variance it would meet
-    itself, and its noise would pass for information.
+    The isotonic fit's density would meet itself there, and its noise would pass for information.
+    So it counts only as far as that fit departs from a logit by more than chance (James and
+    Stein). The rest is the density of a logit, corrected by a wide kernel.
     """
     place, line, rows = locate(standardized), log_odds(standardized, y, weights), weights.sum()
     chances = jax.nn.sigmoid(line(standardized))
@@ -173,7 +177,12 @@ def steady_density(standardized: Array, y: Array, weights: Array) -> Array:
     left, mass = (near @ place.spread(v, CELLS) for v in (weights * (y - chances), weights))
     correction = jnp.asarray(jnp.gradient(left / (mass + _GUIDING_ROWS), NODES))
     guide = line.slope * chances * (1 - chances)
-    return jnp.maximum(guide + place.read(correction), jnp.abs(guide) / 10)
+    density = jnp.maximum(guide + place.read(correction), jnp.abs(guide) / 10)
+    variances = chances * (1 - chances) + _LEAST_DENSITY
+    departure = weights @ ((place.read(working.cdf) - chances) ** 2 / variances)
+    by_chance = _SPAN / (2 * np.sqrt(np.pi) * smoothing)  # the smoother's degrees of freedom
+    trust = jnp.maximum(1 - by_chance / departure, 0)
+    return trust * working.information + (1 - trust) * working.instrument * density
 
 
 def probit_scores(index: Array, y: Array) -> tuple[Array, Array]:

@@ -266,9 +266,10 @@ def one_step(
 ) -> State:
     """Where one scoring step from the solution leads, under each row of multipliers."""
     index, mass = state.coefficients.index_of(rows) + state.offset, rows.weights * rows.near
-    score, information, _, instrument = _working(variant, rows, index, kappa)
+    jumps = _jump_shapes(rows)
+    score, information, _, instrument = working = _working(variant, rows, index, kappa, jumps)
     if instrument is not None:
-        information = instrument * error_law.steady_density(index, rows.y, mass)
+        information = error_law.steady_information(index, rows.y, mass, working, jumps.width)
     weights, ridges = mass * information, _ridges(index, mass)
     # The score that a row would have if it were left out, as the fit has followed it.
     variance = _fit(variant, rows, weights, weights, bandwidth, ridges)[1]
