@@ -98,11 +98,12 @@ class Searched(NamedTuple):
     rule: float  # the automatic bandwidth
     point: Point
     at: Linearization | None = None  # if the search has it already
+    skipped: bool = False  # whether some starts were not tried
 
 
 def fit_and_influence(solved: Searched, vcov: str) -> tuple[Linearization, np.ndarray]:
     """The fit to first order and each row's influence, in float64 whatever the solver used."""
-    (placed, rule, point, known), rounded = solved, single_precision()
+    (placed, rule, point, known, _), rounded = solved, single_precision()
     with full_precision():
         placed = PlacedProblem(placed.problem) if rounded else placed
         # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.

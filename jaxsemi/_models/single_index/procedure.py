@@ -1,6 +1,7 @@
 """The steps of a single-index fit, from a checked sample to a result."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -37,7 +38,12 @@ from jaxsemi._models.single_index.index import (
     linear_setup,
     nonlinear_setup,
 )
-from jaxsemi._models.single_index.influence import Searched, fit_and_influence, index_scale
+from jaxsemi._models.single_index.influence import (
+    Linearization,
+    Searched,
+    fit_and_influence,
+    index_scale,
+)
 from jaxsemi._models.single_index.link import KernelLink
 from jaxsemi._models.single_index.link_curve import LinearIndex
 from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem
@@ -61,6 +67,7 @@ _SMOOTHER_LABELS = {
 }
 _MONOTONE_TREND = 0.7
 _USUAL_STARTS = 4
+_FIRM = 0.3  # bandwidths; an index whose standard error is larger often has several optima
 _NOT_MONOTONE = "far from monotone, so signs do not read as in a probit; see plot()"
 
 
@@ -140,7 +147,9 @@ class SingleIndexOptions(Options):
     def _tries(self) -> search.Tries:
         if self.one_step:
             return "none"
-        asked_for = self.start is not None or self.n_starts > _USUAL_STARTS
+        asked_for = (
+            self.start is not None or self.n_starts > _USUAL_STARTS or self.bandwidth == "cv"
+        )
         return "every start" if asked_for else "until conclusive"
 
     def _takes_short_cut(self, problem: IndexProblem) -> bool:
@@ -149,12 +158,16 @@ class SingleIndexOptions(Options):
         return plain and many and problem.guided and not single_precision()
 
     def _search(
-        self, problem: IndexProblem, starts: np.ndarray, reweight: Callable[..., np.ndarray]
+        self,
+        problem: IndexProblem,
+        starts: np.ndarray,
+        reweight: Callable[..., np.ndarray],
+        tries: search.Tries,
     ) -> Searched:
         bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
         with progress_bar(2, "fitting", self.progress) as bar:
             placed = PlacedProblem(problem)
-            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), self._tries)
+            pilot = search.run_pilot(placed, starts, self._trims_isolated(problem), tries)
             bar.update()
             if self.efficient:
                 precision = reweight(placed, placed.solve(pilot.starts, pilot.rule)[0])
@@ -163,8 +176,23 @@ class SingleIndexOptions(Options):
                 return Searched(placed, pilot.rule, search.scoring_step(placed, pilot))
             if self._takes_short_cut(problem):
                 point, at = large.solve_large(placed, pilot.starts[0], pilot.rule)
-                return Searched(placed, pilot.rule, point, at)
-            return Searched(placed, pilot.rule, search.solve(placed, pilot, bandwidth, self.seed))
+                return Searched(placed, pilot.rule, point, at, pilot.skipped)
+            point = search.solve(placed, pilot, bandwidth, self.seed)
+            return Searched(placed, pilot.rule, point, skipped=pilot.skipped)
+
+    def _solved(
+        self, run: Callable[[search.Tries], Searched], vcov: str
+    ) -> tuple[Searched, Linearization, np.ndarray]:
+        """With each row's influence. Where the objective is nearly flat, every start is tried."""
+        solved = run(self._tries)
+        if solved.skipped:
+            with suppress(DataError):  # another start may lead to a point that has errors
+                at, rows = fit_and_influence(solved, vcov)
+                variances = np.linalg.eigvalsh(solved.placed.problem.sampling.covariance(rows))
+                if variances.max(initial=0) < (_FIRM * solved.rule) ** 2:
+                    return solved, at, rows
+            solved = run("every start")
+        return solved, *fit_and_influence(solved, vcov)
 
     def fit(self, sample: Sample) -> SingleIndexResult:
         vcov = choose_vcov(self.vcov, list(_VCOV_LABELS), sample)
@@ -180,10 +208,12 @@ class SingleIndexOptions(Options):
         setup = self._setup(sample, white, binary)
         problem, variance = self._problem(sample, white, setup, binary)
         reweight = partial(inverse_variances, x=sample.x, white=white, binary=binary)
-        placed, rule, point, _ = solved = self._search(problem, setup.starts, reweight)
+        solved, at, rows = self._solved(
+            partial(self._search, problem, setup.starts, reweight), vcov
+        )
+        placed, rule, point, *_ = solved
 
         problem, index = placed.problem, setup.index
-        at, rows = fit_and_influence(solved, vcov)
         trend = problem.trend(at.standardized, at.fit)
         # +1 is the default, unless it would make the link clearly decreasing.
         falling = self.index is None and trend * np.sign(index.lead @ point.coords) < -0.3

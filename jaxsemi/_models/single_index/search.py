@@ -34,12 +34,14 @@ class Ends(NamedTuple):
     coords: np.ndarray  # where searches ended, the chosen one first
     clear: bool  # False if a rival fitted better, and more rows might show that it is right
     subsample: PlacedProblem | None = None  # on which they ran, if not on all the rows
+    skipped: bool = False  # whether some starts were not tried
 
 
 class IndexPilot(NamedTuple):
     starts: np.ndarray
     rule: float  # the automatic bandwidth, in standard deviations of the index
     scale: float  # one such deviation, in reported units
+    skipped: bool
 
 
 def _profile(
@@ -116,13 +118,18 @@ def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np
 def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, tries: Tries) -> Ends:
     """Where the starts lead; only the best if they ran on a subsample."""
     problem = placed.problem
+
+    def ends_on(rows: PlacedProblem) -> Ends:
+        points = _try_starts(rows, starts, tries)
+        ends = _without_chance_rivals(rows.problem, points, starts[0])
+        return ends._replace(skipped=len(points) < len(starts))
+
     if problem.sampling.nobs <= size:
-        return _without_chance_rivals(problem, _try_starts(placed, starts, tries), starts[0])
+        return ends_on(placed)
     some = problem.subsample(size)
     with unsharded():
-        few = PlacedProblem(some)
-        ends = _without_chance_rivals(some, _try_starts(few, starts, tries), starts[0])
-    return Ends(ends.coords[:1], ends.clear, few)
+        ends = ends_on(few := PlacedProblem(some))
+    return ends._replace(coords=ends.coords[:1], subsample=few)
 
 
 def _tuning(
@@ -156,7 +163,7 @@ def run_pilot(
         size *= 8
     if trim_sparse:
         placed.retrim(trim)
-    return IndexPilot(ends.coords, placed.problem.rule(unexplained), scale)
+    return IndexPilot(ends.coords, placed.problem.rule(unexplained), scale, ends.skipped)
 
 
 def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:
