@@ -168,7 +168,7 @@ if __name__ == "__main__":
     if "ppr" in args.only and shutil.which("Rscript"):
         counts = {1000: 3} if args.quick else {1000: 200, 10_000: 40, 100_000: 8}
         cases = ((link, *size) for size in counts.items() for link in versus_ppr.LINKS)
-        show("sls beside R's ppr, warm", (versus_ppr.comparison(*case) for case in cases))
+        show("sls beside R's ppr, warm", (alone(versus_ppr.comparison, *case) for case in cases))
     elif "ppr" in args.only:
         print("\nSkipped ppr: R is not installed.")
     if cells := [cell for part in args.only for cell in prices.get(part, [])]:
