@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsemi._errors import DataError, first_line
@@ -208,10 +209,25 @@ def minimize(
     return Solution(params, value, norm, steps, status.astype(jnp.int32))
 
 
-def rank(solution: Solution) -> tuple[bool, float]:
-    """Sorts fetched solutions as `multi_start` does."""
-    finite = solution.status != Status.NOT_FINITE
-    return solution.status != Status.CONVERGED, solution.value if finite else float("inf")
+class Point(NamedTuple):
+    """A fetched solution, with its bandwidth in standard deviations of the index."""
+
+    solution: Solution
+    bandwidth: float
+
+    @property
+    def coords(self) -> np.ndarray:
+        return self.solution.params
+
+
+def best_first(points: list[Point]) -> list[Point]:
+    """In the order of `multi_start`."""
+
+    def rank(point: Point) -> tuple[bool, float]:
+        status, value = point.solution.status, point.solution.value
+        return status != Status.CONVERGED, np.inf if status == Status.NOT_FINITE else value
+
+    return sorted(points, key=rank)
 
 
 def multi_start(solve: Callable[[Any], tuple[Solution, T]], starts: Array) -> tuple[Solution, T]:

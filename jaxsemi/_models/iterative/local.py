@@ -48,7 +48,7 @@ def local_least_squares(
     Without `ridges` the curves are local-constant. With them they are local-linear, with
     levels pulled toward the fit that does not vary, and slopes toward zero. Constant
     coefficients come from what the curves leave of their columns (Speckman's method).
-    The responses are columns, and the fit has a last axis for them.
+    If there are several responses, as columns, the fit has a first axis for them.
     """
     x, count, p, q = rows.varying, len(rows.nodes), rows.varying.shape[1], constant.shape[1]
     targets = jnp.column_stack([constant * weights[:, None], weighted_responses])
@@ -76,7 +76,9 @@ def local_least_squares(
     fitted = (x[:, :, None] * rows.place.read(local)).sum(axis=1)
     left = constant - fitted[:, :q]
     constants = _inverse((left.T * weights) @ left) @ (
-        left.T @ (weighted_responses - weights[:, None] * fitted[:, q:])
+        left.T @ (targets[:, q:] - weights[:, None] * fitted[:, q:])
     )
     variance = (x[:, :, None] * rows.place.read(inverse) * x[:, None]).sum(axis=(1, 2))
-    return Curves(local[..., q:] - local[..., :q] @ constants, constants), variance
+    curves = jnp.moveaxis(local[..., q:] - local[..., :q] @ constants, -1, 0)
+    each = weighted_responses.shape[1:]
+    return Curves(curves.reshape(*each, count, p), constants.T.reshape(*each, q)), variance

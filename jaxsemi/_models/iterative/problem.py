@@ -117,7 +117,8 @@ class IterativeProblem:
         )
 
     def _fetched(self, found: Solution) -> Solution:
-        return fetch(found)._replace(params=self._narrow(fetch(found.params)))
+        found = fetch(found)
+        return found._replace(params=self._narrow(found.params))
 
     @cached_property
     def _cells(self) -> int:

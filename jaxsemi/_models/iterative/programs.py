@@ -51,25 +51,6 @@ class State(NamedTuple):
     offset: Numbers
 
 
-def _fit_many(
-    variant: Variant,
-    rows: LocalRows,
-    weights: Array,
-    weighted: Array,
-    bandwidth: Scalar,
-    ridges: Any,
-    nuisance: Array,
-) -> tuple[State, Array]:
-    """A state for each column of `weighted`, along a first axis, net of `nuisance` columns."""
-    ones, count = jnp.ones((len(weights), int(not variant.has_intercept))), rows.constant.shape[1]
-    columns = jnp.column_stack([rows.constant, ones, nuisance])
-    (curves, constants), variance = local_least_squares(
-        rows, columns, weights, weighted, bandwidth, ridges
-    )
-    offsets = constants[count : count + ones.shape[1]].sum(axis=0)
-    return State(Curves(jnp.moveaxis(curves, -1, 0), constants[:count].T), offsets), variance
-
-
 def _fit(
     variant: Variant,
     rows: LocalRows,
@@ -77,10 +58,20 @@ def _fit(
     weighted: Array,
     bandwidth: Scalar,
     ridges: Any,
+    *nuisance: Array,
 ) -> tuple[State, Array]:
-    none = jnp.zeros((len(weights), 0))
-    states, variance = _fit_many(variant, rows, weights, weighted[:, None], bandwidth, ridges, none)
-    return jax.tree.map(lambda leaf: leaf[0], states), variance
+    """The state, or one for each column of `weighted`, net of any `nuisance` columns."""
+    ones, count = jnp.ones((len(weights), int(not variant.has_intercept))), rows.constant.shape[1]
+    (curves, constants), variance = local_least_squares(
+        rows,
+        jnp.column_stack([rows.constant, ones, *nuisance]),
+        weights,
+        weighted,
+        bandwidth,
+        ridges,
+    )
+    offset = constants[..., count : count + ones.shape[1]].sum(axis=-1)
+    return State(Curves(curves, constants[..., :count]), offset), variance
 
 
 def _rescaled(variant: Variant, rows: LocalRows, state: State) -> State:
@@ -145,11 +136,10 @@ def _step(
         imputed = error_law.imputed_errors(
             variant.exact, index, rows.y, rows.weights, rows.near, settings.kappa
         )
-        pulls = (rows.weights * imputed)[:, None]
-        curves, constants = local_least_squares(
-            rows, rows.constant[:, 1:], rows.weights, pulls, bandwidth, None
+        change = local_least_squares(
+            rows, rows.constant[:, 1:], rows.weights, rows.weights * imputed, bandwidth, None
         )[0]
-        change = Curves(curves[..., 0], jnp.append(0, constants))
+        change = change._replace(constants=jnp.append(0, change.constants))
         return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
     if variant.method == "paper_probit":
         pulls = rows.weights * error_law.probit_scores(index, rows.y)[0]
@@ -274,9 +264,7 @@ def one_step(
     # The score that a row would have if it were left out, as the fit has followed it.
     variance = _fit(variant, rows, weights, weights, bandwidth, ridges)[1]
     pulls = mass * score / jnp.maximum(1 - weights * rows.per_copy * variance, 0.2)
-    shapes = (
-        jnp.zeros((len(index), 0)) if variant.method in NORMAL else _link_shapes(index, weights)
-    )
+    shapes = [] if variant.method in NORMAL else [_link_shapes(index, weights)]
     changes = (pulls * (multipliers - 1)).T
-    steps = _fit_many(variant, rows, weights, changes, bandwidth, ridges, shapes)[0]
+    steps = _fit(variant, rows, weights, changes, bandwidth, ridges, *shapes)[0]
     return jax.tree.map(jnp.add, state, steps)

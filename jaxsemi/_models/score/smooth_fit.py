@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -31,7 +30,7 @@ from jaxsemi._runtime import (
     widen,
 )
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._solve.driver import Optimizer, Solution, Status, rank
+from jaxsemi._solve.driver import Optimizer, Point, Solution, Status, best_first
 
 DEFAULT_KERNEL = "gaussian4"
 _FOLDS = 8
@@ -218,34 +217,25 @@ def _cross_validated(
     return min(rule * np.geomspace(0.5, 2, 7), key=loss)
 
 
-class _End(NamedTuple):
-    solution: Solution
-    bandwidth: float
-
-
 def _ends(
     kernel: Kernel,
     optimizer: Optimizer,
     rows: programs.ScoreRows,
     target: programs.ScoreTarget,
     starts: np.ndarray,
-) -> list[_End]:
+) -> list[Point]:
     """One search at a time, since in a batch all would wait for the slowest."""
     pairs = zip(widen(starts, len(rows.lead)), cycle(cast(_WIDENINGS)))
     found = fetch([programs.solve(kernel, optimizer, rows, target, *pair) for pair in pairs])
     return [
-        _End(end._replace(params=end.params[: starts.shape[1]].astype(np.float64)), float(width))
+        Point(end._replace(params=end.params[: starts.shape[1]].astype(np.float64)), float(width))
         for end, width in found
     ]
 
 
-def _best_first(ends: list[_End]) -> list[_End]:
-    return sorted(ends, key=lambda end: rank(end.solution))
-
-
-def _distinct(ends: list[_End]) -> np.ndarray:
+def _distinct(ends: list[Point]) -> np.ndarray:
     """Their coordinates, best first."""
-    coords = np.array([end.solution.params for end in _best_first(ends)])
+    coords = np.array([end.coords for end in best_first(ends)])
     return apart(coords, _SAME_END * ends[0].bandwidth)
 
 
@@ -287,7 +277,7 @@ def fit_smooth(
     starts = np.resize(starts, (max(len(starts), min(n_starts, 2)), starts.shape[1]))
     starts = starts if count <= PILOT_ROWS else starts[:2]
     rows = _rows(*everyone, padded=optimizer is None)
-    ends = _best_first(_ends(kernel, optimizer, rows, target, starts))
-    rivals = problem.unit(np.array([end.solution.params for end in ends]))
+    ends = best_first(_ends(kernel, optimizer, rows, target, starts))
+    rivals = problem.unit(np.array([end.coords for end in ends]))
     best = ends[0].solution._replace(params=rivals[0])
     return SmoothFit(problem, kernel, best, ends[0].bandwidth, rivals)

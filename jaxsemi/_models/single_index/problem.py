@@ -34,21 +34,10 @@ from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
-from jaxsemi._solve.driver import Optimizer, Solution, rank
+from jaxsemi._solve.driver import Optimizer, Point, Solution, best_first
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
 
 _LOOSEST = 0.02  # a tolerance of about a tenth of a standard error
-
-
-class Point(NamedTuple):
-    """A solution, with its bandwidth in standard deviations of the index."""
-
-    solution: Solution
-    bandwidth: float
-
-    @property
-    def coords(self) -> np.ndarray:
-        return self.solution.params
 
 
 class LeftOutFits(NamedTuple):
@@ -272,7 +261,3 @@ class PlacedProblem:
         if self.problem.index.function is None:
             coords /= np.linalg.norm(coords)
         return Point(solution._replace(params=coords), float(bandwidth))
-
-
-def best_first(points: list[Point]) -> list[Point]:
-    return sorted(points, key=lambda point: rank(point.solution))
