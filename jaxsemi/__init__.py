@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from jaxsemi._models.score.maximum import max_score
     from jaxsemi._models.score.smoothed import smoothed_score
     from jaxsemi._models.score.two_stage import two_stage_score
+    from jaxsemi._models.second_index.control_function import control_function
+    from jaxsemi._models.second_index.double_index import double_index
+    from jaxsemi._models.second_index.selection import selection
     from jaxsemi._models.single_index.estimators import klein_spady, sls
     from jaxsemi._models.valuation.estimator import valuation
     from jaxsemi._models.valuation.intervals import valuation_intervals
@@ -46,7 +49,9 @@ __all__ = [
     "JaxsemiWarning",
     "Result",
     "compare",
+    "control_function",
     "datasets",
+    "double_index",
     "enable_cache",
     "klein_spady",
     "logit",
@@ -55,6 +60,7 @@ __all__ = [
     "panel_sieve",
     "probit",
     "read_table",
+    "selection",
     "sls",
     "smoothed_score",
     "turnbull",
@@ -69,6 +75,8 @@ __all__ = [
 _HOMES = {
     "Result": "_report.result",
     "compare": "_report.compare",
+    "control_function": "_models.second_index.control_function",
+    "double_index": "_models.second_index.double_index",
     "enable_cache": "_compile",
     "klein_spady": "_models.single_index.estimators",
     "logit": "_models.parametric.estimators",
@@ -76,6 +84,7 @@ _HOMES = {
     "panel_sieve": "_models.panel.estimator",
     "probit": "_models.parametric.estimators",
     "read_table": "_files.reader",
+    "selection": "_models.second_index.selection",
     "sls": "_models.single_index.estimators",
     "smoothed_score": "_models.score.smoothed",
     "turnbull": "_models.valuation.turnbull",

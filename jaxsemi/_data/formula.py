@@ -1,8 +1,8 @@
 """Encoding rows by a formula: once at the fit, and in the same way ever after."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -73,6 +73,26 @@ class Encoder:
         if not len(frame):
             return np.empty((0, len(self.names)))
         return _require_finite(self.matrix(frame, steps), self.names, frame.index)
+
+    def split(self, sides: Sequence[Side], frame: pd.DataFrame) -> list[tuple["Encoder", np.ndarray]]:
+        """An encoder and its columns for each of some sets of the terms, as if it stood alone."""
+        numbers, parts = {text: f.numbers(frame, None) for text, f in self.factors.items()}, []
+        for side in sides:
+            terms, factors = [("1",), *_slope_terms(side)], {t: self.factors[t] for t in side.expressions}
+            types = {n: v for n, v in self.types.items() if any(n in f.kinds for f in factors.values())}
+            x, names = _assemble(terms, factors, numbers, frame.index)
+            borrowed = {name: values for name, values in self.borrowed.items() if name in types}
+            part = replace(self, terms=terms, factors=factors, types=types, borrowed=borrowed)
+            parts.append((replace(part, names=names[1:]), x[:, 1:]))
+        return parts
+
+    def involving(self, variables: set[str], frame: pd.DataFrame) -> np.ndarray:
+        """Which columns come from terms that read any of these variables."""
+        reading = {text for text, f in self.factors.items() if variables & set(f.kinds)}
+        others = [term for term in self.terms if not reading & set(term)]
+        used = {text for term in others for text in term} & set(self.factors)
+        numbers = {text: self.factors[text].numbers(frame[:1], None) for text in used}
+        return ~np.isin(self.names, _assemble(others, self.factors, numbers, frame.index[:1])[1])
 
     def _borrowed_column(self, name: str, table: pd.DataFrame) -> pd.Series:
         """By label, unless the rows only reuse the labels of fitted rows that they differ from."""
@@ -206,6 +226,10 @@ def _width(terms: list[tuple[str, ...]], factors: Mapping[str, FittedFactor]) ->
     return sum(math.prod(widths.get(text, 1) for text in term) for term in terms)
 
 
+def _slope_terms(side: Side) -> list[tuple[str, ...]]:
+    return [tuple(f.expr for f in term.factors) for term in side.terms if term.degree > 0]
+
+
 def fit_encoder(
     side: Side, rows: pd.DataFrame, counts: Counts, intercept: bool, as_stored: bool = False
 ) -> tuple[Encoder, pd.DataFrame, np.ndarray]:
@@ -213,7 +237,7 @@ def fit_encoder(
 
     Without `intercept`, categories still lose a level.
     """
-    slopes = [tuple(f.expr for f in term.factors) for term in side.terms if term.degree > 0]
+    slopes = _slope_terms(side)
     terms = [("1",)] * (len(slopes) < len(side.terms) or not intercept) + slopes
     if not terms:
         raise DataError("The formula has no terms on its right-hand side. Add one.")

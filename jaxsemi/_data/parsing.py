@@ -33,6 +33,18 @@ class Side:
         read = (f for f in factors if f.eval_method is not Factor.EvalMethod.LITERAL)
         return cls(terms, {factor.expr: resolve(factor, table, scope) for factor in read})
 
+    def __add__(self, other: "Side") -> "Side":
+        terms = list(dict.fromkeys([*self.terms, *other.terms]))
+        return Side(terms, {**self.expressions, **other.expressions})
+
+    def variables_of(self, term: Term) -> set[str]:
+        read = (self.expressions.get(factor.expr) for factor in term.factors)
+        return {name for expression in read if expression for name in expression.variables}
+
+    def only(self, terms: list[Term]) -> "Side":
+        texts = {factor.expr for term in terms for factor in term.factors}
+        return Side(terms, {text: e for text, e in self.expressions.items() if text in texts})
+
     @property
     def variables(self) -> list[str]:
         return list(dict.fromkeys(v for e in self.expressions.values() for v in e.variables))
@@ -87,6 +99,15 @@ def read_formula(
     caller = user_frame()[0]
     scope = {**caller.f_globals, **caller.f_locals}
     return Side.of(parsed.lhs, table, scope), Side.of(parsed.rhs, table, scope)
+
+
+def outcome_text(formula: str) -> str:
+    """What stands on the left of the tilde."""
+    return formula[: _QUOTED.sub(lambda match: " " * len(match[0]), formula).index("~")]
+
+
+def has_tilde(text: str) -> bool:
+    return "~" in _QUOTED.sub("", text)
 
 
 def _factors_in(node: Any) -> list[str]:

@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import xlogy
 
 from jaxsemi._data import row_options
-from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
+from jaxsemi._data.formula import INTERCEPT, Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
-from jaxsemi._data.parsing import read_formula
+from jaxsemi._data.parsing import Side, read_formula
 from jaxsemi._data.row_options import RowOptions, whole_counts
 from jaxsemi._data.table import (
     as_column,
@@ -24,7 +24,7 @@ from jaxsemi._data.table import (
     per_row,
     row_values,
 )
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._limits import check_size
@@ -92,6 +92,34 @@ class Sample:
         column = per_row(f"{option}=", source, labels, or_by_position=True)
         return column if self.origins is None else column.iloc[self.origins]
 
+    def columns_for(self, option: str, source: Any) -> tuple[list[str], np.ndarray]:
+        """Numbers for each row: all regressors, those named, or the columns of another table."""
+        if source is None:
+            source = [name for name in self.names if name != INTERCEPT]
+        source = [source] if isinstance(source, str) else source
+        columns: dict[str, np.ndarray] = {}
+        if not isinstance(source, list | tuple | pd.Index):
+            table = source.to_frame() if isinstance(source, pd.Series) else as_frame(source)
+            for name, values in table.items():
+                columns[str(name)] = as_numbers(self._beside_rows(option, values).rename(name))
+            source = []
+        for wanted in map(str, source):
+            named = [n for n in self.names if n == wanted or n.startswith(f"{wanted}[")]
+            columns.update({name: self.x[:, self.names.index(name)] for name in named})
+            if not named and wanted in self.frame:
+                levels = pd.get_dummies(self.frame[wanted], prefix=wanted, drop_first=True)
+                is_category = wanted in self.encoder.levels
+                found = levels if is_category else self.frame[[wanted]]
+                columns.update({name: column.to_numpy(float) for name, column in found.items()})
+            elif not named:
+                raise DataError(
+                    f"{option}={wanted!r} is not in the model. {suggestion(wanted, self.names)} "
+                    f"For another column, pass {option}=data[[{wanted!r}]]."
+                )
+        if not columns:
+            raise DataError(f"There is no regressor for {option}=. Name at least one.")
+        return list(columns), np.column_stack(list(columns.values()))
+
     def regrouped(self, **groups: PerRow) -> "Sample":
         """The sample as if `cluster=` or `strata=` had been given at the fit."""
         given = {
@@ -158,22 +186,54 @@ def build_sample(
     """
     table = as_frame(data)
     check_size(len(table), 1)
-    sources = {**vars(rows), "missing": None, **(extras or {})}
-    if isinstance(rows.trials, Real):
-        sources["trials"] = np.full(len(table), rows.trials)
-    options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
-    named = {source for source in sources.values() if isinstance(source, str)}
+    named = {source for source in (extras or {}).values() if isinstance(source, str)}
+    sides = read_equation(formula, table, rows, {*named, *reserved}, outcome is not None)
+    return encode_sample(
+        table, *sides, rows, intercept=intercept, binary=binary, extras=extras, outcome=outcome
+    )
+
+
+def read_equation(
+    formula: str,
+    table: pd.DataFrame,
+    rows: RowOptions,
+    reserved: Collection[Any] = (),
+    several_outcomes: bool = False,
+) -> tuple[Side, Side]:
+    named = {v for option, v in vars(rows).items() if isinstance(v, str) and option != "missing"}
     left, right = read_formula(formula, table, {*named, *reserved})
-    if len(left.terms) > 1 and outcome is None:
+    if len(left.terms) > 1 and not several_outcomes:
         raise DataError(f"The formula {formula!r} has {len(left.terms)} outcomes. Use one.")
     for term in left.terms:
         if term in right.terms:
             raise DataError(f"The outcome {str(term)!r} is also a regressor. Remove it there.")
+    return left, right
+
+
+def encode_sample(
+    table: pd.DataFrame,
+    left: Side,
+    right: Side,
+    rows: RowOptions,
+    *,
+    intercept: bool,
+    binary: bool = True,
+    extras: Mapping[str, PerRow] | None = None,
+    outcome: pd.Series | None = None,
+    without: np.ndarray | None = None,
+) -> Sample:
+    """`build_sample` for a formula that has been read, `without` rows that the caller dropped."""
+    check_size(len(table), 1)
+    sources = {**vars(rows), "missing": None, **(extras or {})}
+    if isinstance(rows.trials, Real):
+        sources["trials"] = np.full(len(table), rows.trials)
+    options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
     answers = left.columns(table) if outcome is None else {str(outcome.name): outcome}
     columns = {**answers, **right.columns(table)}
 
     beside = {sources[k] if isinstance(sources[k], str) else f"{k}=": c for k, c in options.items()}
     kept = row_options.usable_rows({**columns, **beside}, len(table), rows.missing)
+    kept = kept if without is None else kept & ~without
     if "weights" in options:
         kept[kept] = row_options.has_weight(options["weights"][kept])
     frequencies, used = _counted_rows(options, kept), frame_of(columns, table.index)

@@ -61,6 +61,20 @@ class Inference:
         estimate = replace(self.estimate, profiles=refits.profiles(self.estimate))
         return replace(self, estimate=estimate, uncertainty=uncertainty)
 
+    def among(self, chosen: np.ndarray) -> "Inference":
+        """For numbers that only some of the rows move directly."""
+        estimate, influence = self.estimate, self.estimate.influence
+        if influence is not None and influence.rows is not None:
+            estimate = replace(estimate, influence=influence._replace(rows=influence.rows[chosen]))
+        return replace(self, sampling=self.sampling.subset(chosen), estimate=estimate)
+
+    def of_part(self, part: Estimate, positions: np.ndarray) -> "Inference":
+        """For another equation, whose values stand at `positions` among this estimate's."""
+        own = self.uncertainty
+        errors = None if own.errors is None else own.errors[:, positions]
+        own = replace(own, covariance=own.covariance[np.ix_(positions, positions)], errors=errors)
+        return replace(self, estimate=part, uncertainty=own)
+
     @property
     def _covariance(self) -> np.ndarray:
         if np.isnan(self.uncertainty.covariance).any():

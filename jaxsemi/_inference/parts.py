@@ -35,7 +35,7 @@ def summed(*parts: Influence) -> Influence:
     return side_by_side(parts)._replace(jacobian=np.hstack([part.jacobian for part in parts]))
 
 
-def _among_all(influence: Influence, chosen: np.ndarray) -> Influence:
+def among_all(influence: Influence, chosen: np.ndarray) -> Influence:
     if influence.rows is None:
         return influence
     placed = sparse.eye_array(len(chosen), format="csc")[:, np.flatnonzero(chosen)]
@@ -69,7 +69,7 @@ def joined(parts: Sequence[tuple[Estimate, np.ndarray]]) -> Estimate:
     for estimate, chosen in parts:
         assert estimate.influence is not None
         assert estimate.refits is not None
-        influences.append(_among_all(estimate.influence, chosen))
+        influences.append(among_all(estimate.influence, chosen))
         refits.append(estimate.refits)
     values = np.concatenate([estimate.values for estimate, _ in parts])
     masks = [chosen for _, chosen in parts]

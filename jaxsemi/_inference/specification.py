@@ -1,4 +1,6 @@
-"""A score test of a binary model's link against smooth departures of any shape."""
+"""Score tests: would some further columns improve a fitted model?"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -8,6 +10,53 @@ from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sampling import Sampling
 
 _DEPARTURES = 4
+
+
+class NullFit(NamedTuple):
+    """A model fitted under the hypothesis."""
+
+    y: np.ndarray
+    mean: np.ndarray
+    slopes: np.ndarray  # of each row's mean, in each parameter
+    sampling: Sampling
+    controls: np.ndarray | None = None  # for a binary y: what else its weights may depend on
+
+
+def polynomials(values: np.ndarray, degree: int) -> np.ndarray:
+    """A column for each degree from zero up, well conditioned over the range of `values`."""
+    low, high = values.min(), values.max()
+    return legvander(2 * (values - low) / max(high - low, 1e-300) - 1, degree)
+
+
+def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -> HypothesisTest:
+    """`added` holds the slopes of the mean in the new parameters. Redundant ones do not count."""
+    y, mean, sampling = fit.y, fit.mean, fit.sampling
+    variance = np.ones(len(y)) if fit.controls is None else np.maximum(mean * (1 - mean), 1e-12)
+    root = np.sqrt(sampling.weights / variance)[:, None]
+    fitted = _span(root * fit.slopes)
+    added = _unit_columns(root * added)
+    directions = _span(added - fitted @ (fitted.T @ added), unit=False)
+    if not directions.shape[1]:
+        raise DataError(if_none)
+    scores = directions * root * (y - mean)[:, None]
+    if fit.controls is None:
+        covariance = sampling.covariance(scores)
+    else:
+        # Under the hypothesis the variance of y is known. The test leans on rare outcomes in the
+        # tails, so with the observed squares in its place it would reject far too often.
+        expected = _expected_weights(sampling, fit.controls, y, mean)
+        covariance = sampling.with_design_effect((directions.T * expected) @ directions, scores)
+    return wald(hypothesis, scores.sum(axis=0), covariance)
+
+
+def _unit_columns(columns: np.ndarray) -> np.ndarray:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _span(columns: np.ndarray, unit: bool = True) -> np.ndarray:
+    """An orthonormal basis, less what only rounding adds to columns of length one."""
+    basis, sizes, _ = np.linalg.svd(_unit_columns(columns) if unit else columns, False)
+    return basis[:, sizes > 1e-7]
 
 
 def link_test(
@@ -22,25 +71,15 @@ def link_test(
 
     Polynomials in a probability are bounded, so no far-out row can drive the statistic.
     """
-    weights, variance = sampling.weights, np.maximum(probability * (1 - probability), 1e-12)
-    root = np.sqrt(weights * density**2 / variance)[:, None]
-    low, high = probability.min(), probability.max()
-    polynomials = legvander(2 * (probability - low) / max(high - low, 1e-300) - 1, _DEPARTURES + 1)
-    added = root * polynomials[:, 2:]
-    fitted = np.linalg.qr(root * x)[0]
-    directions, sizes, _ = np.linalg.svd(added - fitted @ (fitted.T @ added), full_matrices=False)
-    directions = directions[:, sizes > 1e-7 * np.linalg.norm(added)]
-    if not directions.shape[1]:
-        raise DataError(
-            f"The {name} fits every distinct value of the regressors freely, so its link cannot "
-            "be tested. Add a continuous regressor."
-        )
-    scores = directions * (np.sqrt(weights / variance) * (y - probability))[:, None]
-    # Under the hypothesis the variance of y is known. The test leans on rare outcomes in the tails,
-    # so with the observed squares in its place it would reject a true link far too often.
-    expected = _expected_weights(sampling, np.column_stack([x, polynomials]), y, probability)
-    covariance = sampling.with_design_effect((directions.T * expected) @ directions, scores)
-    return wald(f"the link is a {name}", scores.sum(axis=0), covariance)
+    shapes = polynomials(probability, _DEPARTURES + 1)
+    fit = NullFit(y, probability, density[:, None] * x, sampling, np.column_stack([x, shapes]))
+    return score_test(
+        f"the link is a {name}",
+        fit,
+        density[:, None] * shapes[:, 2:],
+        f"The {name} fits every distinct value of the regressors freely, so its link cannot be "
+        "tested. Add a continuous regressor.",
+    )
 
 
 def _expected_weights(

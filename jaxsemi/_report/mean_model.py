@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.changes import Changes, chosen_variables
+from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, recorded_warnings, warn_unused
 from jaxsemi._inference.effects import average_effect
+from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import Response
 from jaxsemi._report import plots
 from jaxsemi._report.result import Result
@@ -17,21 +19,36 @@ from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 
 
+def predictions(
+    response: Response,
+    sample: Sample,
+    inference: Inference,
+    new_data: Data | None,
+    interval: bool,
+    alpha: float,
+) -> Any:
+    if interval:
+        return for_rows(sample, new_data, lambda x: response.table(x, inference, alpha))
+    warn_unused(["alpha"] * (alpha != 0.05), "without interval=True")
+    found = for_rows(sample, new_data, lambda x: pd.DataFrame(response.mean(x)))
+    return found[0].rename(sample.outcome)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MeanModel(Result):
     _response: Response
+
+    @property
+    def _explained(self) -> tuple[Sample, Inference]:
+        """The rows and variables that the response takes, if a model has several equations."""
+        return self._sample, self._inference
 
     @on_fit_device
     def predict(
         self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
     ) -> Any:
         """E[y | x] for each row as a Series; with `interval`, a DataFrame with its interval."""
-        response, sample = self._response, self._sample
-        if interval:
-            return for_rows(sample, new_data, lambda x: response.table(x, self._inference, alpha))
-        warn_unused(["alpha"] * (alpha != 0.05), "without interval=True")
-        found = for_rows(sample, new_data, lambda x: pd.DataFrame(response.mean(x)))
-        return found[0].rename(sample.outcome)
+        return predictions(self._response, *self._explained, new_data, interval, alpha)
 
     @on_fit_device
     def marginal_effects(
@@ -44,10 +61,11 @@ class MeanModel(Result):
         Effects are averaged over the sample, unless `at` is "mean" or a table of values;
         variables that the table leaves out are still averaged over.
         """
-        self._sample.require_all_rows("An average effect")
-        changes, at_mean = Changes(self._sample), isinstance(at, str)
-        chosen, tables, labels = chosen_variables(self._sample, variables), [], []
-        how = self._sample.weights, self._inference, at_mean
+        sample, inference = self._explained
+        sample.require_all_rows("An average effect")
+        changes, at_mean = Changes(sample), isinstance(at, str)
+        chosen, tables, labels = chosen_variables(sample, variables), [], []
+        how = sample.weights, inference, at_mean
         with recorded_warnings():
             for label, frame in changes.scenarios(at):
                 effects = {
@@ -57,8 +75,8 @@ class MeanModel(Result):
                 if not effects:
                     raise DataError("Those variables are constant, so they have no effects.")
                 values, variances = np.array(list(effects.values())).T
-                table = self._inference.table(values, variances, alpha)
-                table = table.assign(p_value=self._inference.p_values(table))
+                table = inference.table(values, variances, alpha)
+                table = table.assign(p_value=inference.p_values(table))
                 tables.append(table.set_axis(pd.Index(effects, name="variable")))
                 labels.append(label)
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=labels, names=["at"])
@@ -67,5 +85,5 @@ class MeanModel(Result):
         self, at: Data | str | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> Any:
         """Marginal effects with their intervals. Returns the matplotlib axes."""
-        label = f"effect on {plots.mean_label(self._sample)}"
+        label = f"effect on {plots.mean_label(self._explained[0])}"
         return plots.intervals(self.marginal_effects(at, alpha=alpha), label, ax)

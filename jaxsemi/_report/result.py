@@ -117,6 +117,10 @@ class Result(Storable):
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha)
 
+    def _fixed_rows(self) -> list[int]:
+        pivot, names = self._inference.estimate.pivot, self._inference.estimate.names
+        return [] if pivot is None or pivot >= len(names) else [pivot]
+
     def summary(self, alpha: float = 0.05) -> TableText:
         """The fit as text; `.to_markdown()`, `.to_latex()` and `.to_html()` give other forms."""
         rows = [
@@ -126,9 +130,10 @@ class Result(Storable):
             for name, b, se, z, p, lower, upper in self._summary_rows(alpha).itertuples()
         ]  # fmt: skip
         estimate, uncertainty = self._inference.estimate, self._inference.uncertainty
-        for row, why in ((estimate.pivot, "(fixed)"), (estimate.boundary, "(boundary)")):
-            if row is not None and row < len(estimate.names):
-                rows[row][2:] = why, "", "", "", ""
+        for row in self._fixed_rows():
+            rows[row][2:] = "(fixed)", "", "", "", ""
+        if estimate.boundary is not None and estimate.boundary < len(estimate.names):
+            rows[estimate.boundary][2:] = "(boundary)", "", "", "", ""
         inverted = estimate.profiles or estimate.natural_covariance(uncertainty) is not None
         inverted = inverted and not np.isnan(uncertainty.covariance).all()
         facts = {

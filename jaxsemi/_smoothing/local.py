@@ -85,7 +85,7 @@ class Smoother:
         """Given the guide's values. Unless it is a logit, the fits are about a centre."""
         if self.kind == GUIDED_BY_LOGIT:
             rows = y, weights, guide
-            return Recipe(rows, _LINEAR_TERMS, _logit_columns, self._corrected_logit), None
+            return Recipe(rows, _LINEAR_TERMS, logit_columns, self._corrected_logit), None
         center = weights @ (y - guide) / weights.sum()
         terms = _CONSTANT_TERMS if self.kind == "constant" else _LINEAR_TERMS
         return Recipe((y - guide - center, weights), terms, _plain_columns, self._local), center
@@ -144,24 +144,9 @@ class Smoother:
     def _corrected_logit(
         self, sums: list[Array], _y: Array, _weights: Array, guide: Array
     ) -> Array:
-        """The logit's chance, moved by one local-linear scoring step with a ridge.
-
-        The step is added to the chance. Added to the log-odds it would be right only when
-        small, and so would miss a link that is far from a logit however many rows there were.
-        """
-        (mass, total, first, cross, second), (yes, no, variance) = sums, _chances(guide)
-        prior = self.ridge / (1 / LOGIT_INFORMATION + 1 / (_LOGIT_ROWS * variance))
+        (mass, total, first, cross, second), prior = sums, logit_prior(guide, self.ridge)
         lever = first / (jnp.abs(second) + _SLOPE_STIFFNESS * prior)
-        precision = jnp.abs(mass - lever * first) + prior
-        step = variance * (total - lever * cross) / precision
-
-        def positive(chance: Array, moved: Array) -> Array:
-            """Twice `moved`, bent away from zero by an amount that fades with the guide's pull."""
-            bend = _BEND * chance * (chance + _LEAST_VARIANCE) * prior / precision
-            return moved + jnp.sqrt(moved**2 + bend)
-
-        yes, no = positive(yes, yes + step), positive(no, no - step)
-        return yes / (yes + no)
+        return corrected_chance(guide, mass - lever * first, total - lever * cross, prior)
 
     def neighbours(self, u: Array, weights: Array, repeats: Repeats | None = None) -> Array:
         """The kernel-weighted count of other rows near each row."""
@@ -179,7 +164,30 @@ def _chances(guide: Array) -> tuple[Array, Array, Array]:
     return yes, against * yes, against * yes**2 + _LEAST_VARIANCE
 
 
-def _logit_columns(y: Array, weights: Array, guide: Array) -> tuple[Array, Array]:
+def logit_prior(guide: Array, ridge: float) -> Array:
+    """The information that a guide with these log-odds counts for."""
+    return ridge / (1 / LOGIT_INFORMATION + 1 / (_LOGIT_ROWS * _chances(guide)[2]))
+
+
+def corrected_chance(guide: Array, information: Array, score: Array, prior: Array) -> Array:
+    """The logit's chance, moved by one local scoring step with a ridge.
+
+    The step is added to the chance. Added to the log-odds it would be right only when
+    small, and so would miss a link that is far from a logit however many rows there were.
+    """
+    (yes, no, variance), precision = _chances(guide), jnp.abs(information) + prior
+    step = variance * score / precision
+
+    def positive(chance: Array, moved: Array) -> Array:
+        """Twice `moved`, bent away from zero by an amount that fades with the guide's pull."""
+        bend = _BEND * chance * (chance + _LEAST_VARIANCE) * prior / precision
+        return moved + jnp.sqrt(moved**2 + bend)
+
+    yes, no = positive(yes, yes + step), positive(no, no - step)
+    return yes / (yes + no)
+
+
+def logit_columns(y: Array, weights: Array, guide: Array) -> tuple[Array, Array]:
     yes, _, variance = _chances(guide)
     return weights * variance, weights * (y - yes)
 

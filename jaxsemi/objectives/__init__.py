@@ -7,5 +7,6 @@ from jaxsemi.objectives._intervals import intervals
 from jaxsemi.objectives._panel import panel_sieve
 from jaxsemi.objectives._score import smoothed_score
 from jaxsemi.objectives._single_index import klein_spady, sls
+from jaxsemi.objectives._two_indices import double_index
 
-__all__ = ["intervals", "klein_spady", "panel_sieve", "sls", "smoothed_score"]
+__all__ = ["double_index", "intervals", "klein_spady", "panel_sieve", "sls", "smoothed_score"]

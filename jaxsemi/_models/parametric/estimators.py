@@ -53,15 +53,17 @@ class ParametricOptions(Options):
         return replace(super().for_refits(result), vcov="auto")
 
 
+def with_intercept(sample: Sample, x: np.ndarray, names: list[str]) -> Sample:
+    """The sample with a constant and `x` as its regressors."""
+    encoder = replace(sample.encoder, names=[INTERCEPT, *names])
+    return replace(sample, x=np.column_stack([np.ones(len(x)), x]), encoder=encoder)
+
+
 def baseline(
     link: str, sample: Sample, x: np.ndarray, names: list[str], optimizer: Optimizer = None
 ) -> ParametricResult:
     """The probit or logit of the sample's outcome on a constant and `x`."""
-    encoder = replace(sample.encoder, names=[INTERCEPT, *names])
-    x = np.column_stack([np.ones(len(x)), x])
-    return ParametricOptions(link=link, optimizer=optimizer).fit(
-        replace(sample, x=x, encoder=encoder)
-    )
+    return ParametricOptions(link=link, optimizer=optimizer).fit(with_intercept(sample, x, names))
 
 
 def probit(

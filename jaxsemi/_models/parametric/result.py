@@ -1,5 +1,6 @@
 """The result of a probit or logit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsemi._errors import quoted
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.response import cdf_and_density
-from jaxsemi._inference.specification import link_test
+from jaxsemi._inference.specification import NullFit, link_test, score_test
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._types import Data
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,29 @@ class ParametricResult(MeanModel):
         sample.require_all_rows("The specification test")
         fitted = cdf_and_density(link, sample.x @ self.params.to_numpy())
         return link_test(link, sample.x, sample.y, *fitted, sample.sampling)
+
+    def heteroskedasticity_test(
+        self, on: str | Sequence[str] | Data | None = None
+    ) -> HypothesisTest:
+        """A score test of whether the error's spread is constant, against exp(z @ g).
+
+        `on` gives z: names of the model's terms or variables, or a table of other columns with
+        a value for each row. By default it is every regressor. A wrong link, or a wrong form
+        of the index, can also make it reject.
+        """
+        sample, link = self._sample, self.model.lower()
+        sample.require_all_rows("The heteroskedasticity test")
+        names, z = sample.columns_for("on", on)
+        index = sample.x @ self.params.to_numpy()
+        chance, density = cdf_and_density(link, index)
+        fit = NullFit(sample.y, chance, density[:, None] * sample.x, sample.sampling, sample.x)
+        return score_test(
+            f"the error's spread does not change with {quoted(names)}",
+            fit,
+            (density * index)[:, None] * (z - sample.counts.mean(z)),
+            f"The {link} already fits whatever {quoted(names)} could do to the error's spread, so "
+            "there is nothing to test. Add a continuous regressor.",
+        )
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The assumed link with its band, and binned means. Returns the matplotlib axes."""

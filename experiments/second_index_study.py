@@ -1,0 +1,105 @@
+"""Coverage, accuracy, the tests' size and the speed of the models with a second index."""
+
+import re
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from common import covers, generator, options, show
+from second_designs import DESIGNS, HALVES
+
+import jaxsemi as js
+
+TESTS = {
+    "control_function": "exogeneity_test",
+    "double_index": "second_index_test",
+    "selection": "selection_test",
+}
+SIZES = (1000, 4000)
+
+
+def fit_of(design, data):
+    formula, settings = design.arguments
+    return getattr(js, design.estimator)(formula, data, **settings)
+
+
+def over(fit, lead):
+    """A baseline's ratios, with Fieller's intervals like ours."""
+    names = fit.params.index
+    table = fit._inference.renormalized(names.get_loc(lead), 0.05).set_axis(names)
+    return table.rename(lambda name: name.removeprefix("log sd: ") if "log sd" in lead else name)
+
+
+def tables(design, fit, with_baseline):
+    """For each kind of number: ours, and the baseline's if it has one."""
+    if design.estimator == "selection":
+        found = {"coefficients": [fit.tidy()], "second": [fit.selection_equation()]}
+    else:
+        found = {"coefficients": [fit.tidy()], "effects": [fit.marginal_effects()]}
+    if design.estimator == "double_index":
+        found["second"] = [fit.second_index()]
+    if with_baseline:
+        with suppress(js.DataError):
+            usual = fit.baseline
+            if design.estimator == "selection":
+                found["coefficients"].append(usual.tidy())
+            else:
+                found["coefficients"].append(over(usual, "x1"))
+                found["effects"].append(usual.marginal_effects())
+            if "log sd: z1" in usual.params:
+                found["second"].append(over(usual, "log sd: z1")[-len(found["second"][0]) :])
+    return found
+
+
+def record(table, truth):
+    table = table.loc[truth.index]
+    return covers(table, truth), abs(table["estimate"] - truth), table["upper"] - table["lower"]
+
+
+def cell(estimator, law, name, n, samples):
+    """Errors and lengths are medians for each coefficient, over the baseline's, then averaged."""
+    design = DESIGNS[estimator][law]
+    truth, rejected, failed = design.truth(name), [], 0
+    records = {kind: ([], []) for kind in truth}
+    for sample in range(samples):
+        try:
+            fit = fit_of(design, design.draw(name, n, generator(estimator, law, name, n, sample)))
+        except js.DataError:
+            failed += 1
+            continue
+        failed += not fit.converged
+        rejected.append(getattr(fit, TESTS[estimator])().pvalue < 0.05)
+        for kind, pair in {} if law == "null" else tables(design, fit, True).items():
+            for kept, table in zip(records[kind], pair, strict=False):
+                kept.append(record(table, truth[kind]))
+    row = {"law": law, "regressors": name, "n": n, "failed": failed}
+    row["rejects %"] = 100 * np.mean(rejected)
+    for kind, (own, usual) in {} if law == "null" else records.items():
+        own, usual = np.array(own, float), np.array(usual, float)
+        each = 100 * own[:, 0].mean(axis=0)
+        row[f"{kind} %"] = f"{each.mean():.1f} ({each.min():.1f} to {each.max():.1f})"
+        row[f"{kind} baseline lowest %"] = row[f"{kind} error"] = row[f"{kind} length"] = None
+        if len(usual):
+            with np.errstate(invalid="ignore"):  # both may be endless
+                ratios = (np.median(own, axis=0) / np.median(usual, axis=0))[1:].mean(axis=1)
+            row[f"{kind} baseline lowest %"] = 100 * usual[:, 0].mean(axis=0).min()
+            row[f"{kind} error"], row[f"{kind} length"] = ratios
+    return row
+
+
+if __name__ == "__main__":
+    args = options(
+        __doc__,
+        samples=300,
+        parts=tuple(DESIGNS),
+        half="tuning or, by default, set_aside",
+        cells="a pattern that picks cells by their law, regressors and n",
+    )
+    for estimator in args.only:
+        names = HALVES[args.half or "set_aside"]
+        cells = [(law, name, n) for law in DESIGNS[estimator] for name in names for n in SIZES]
+        cells = [c for c in cells if re.search(args.cells or "", " ".join(map(str, c)))]
+        for title, null in (("Coverage", False), ("Size of the test", True)):
+            chosen = [c for c in cells if (c[0] == "null") == null][: 1 if args.quick else None]
+            rows = (cell(estimator, *c, args.samples) for c in chosen)
+            show(f"{title}: {estimator}, {args.samples} samples a row", rows)

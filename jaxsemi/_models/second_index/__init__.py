@@ -1,0 +1,1 @@
+"""Models with a second index: a control function, selection, or two indices of their own."""

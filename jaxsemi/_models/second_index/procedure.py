@@ -1,0 +1,187 @@
+"""The steps that `control_function` and `double_index` share, from a sample to an estimate."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import Whitening, lenient, whiten
+from jaxsemi._errors import DataError, require_count
+from jaxsemi._inference.estimate import Refits
+from jaxsemi._inference.ratios import Scale
+from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.specification import polynomials
+from jaxsemi._models.options import Options, check_bandwidth, check_optimizer
+from jaxsemi._models.second_index import programs
+from jaxsemi._models.second_index.problem import PairProblem
+from jaxsemi._models.second_index.response import SurfaceResponse
+from jaxsemi._models.second_index.search import USUAL_STARTS, Found, search
+from jaxsemi._models.single_index.review import warn_if_narrow
+from jaxsemi._runtime import fetch, pad, widen
+from jaxsemi._smoothing.surface import MOST_NODES, smallest_bandwidth, squeezed
+from jaxsemi._solve.driver import Status
+
+SANDWICH = "Gauss-Newton sandwich"
+_BOOTSTRAP_PRECISION = 0.01  # standard errors
+_FALLING = -0.3  # the correlation of the fit with an index from which its sign is reversed
+
+
+def is_binary(sample: Sample) -> bool:
+    return sample.success is not None or bool(np.isin(sample.y, (0, 1)).all())
+
+
+def surface_bandwidth(given: object) -> float | str:
+    bandwidth, least = check_bandwidth(given, ["auto"]), smallest_bandwidth(MOST_NODES)
+    if not isinstance(bandwidth, str) and bandwidth < least:
+        raise DataError(
+            f"bandwidth={bandwidth:g} is below the limit of {least:.2g} standard deviations of the "
+            "index. Use a larger one, or 'auto'."
+        )
+    return bandwidth
+
+
+class Normalized(NamedTuple):
+    """From coordinates to the coefficients of both indices, each over that of its pivot."""
+
+    basis: np.ndarray
+    pivots: np.ndarray  # for each coefficient, its index's
+    signs: np.ndarray  # likewise
+
+    def __call__(self, coords: np.ndarray) -> np.ndarray:
+        values = coords @ self.basis.T
+        return self.signs * values / values[..., self.pivots]
+
+
+@dataclass(frozen=True)
+class PairRefits(Refits):
+    """The bandwidth and the weights of far rows stay as they were fitted."""
+
+    problem: PairProblem
+    coords: np.ndarray
+    target: programs.PairTarget
+    normalized: Normalized
+    order: np.ndarray  # of the coefficients among the estimate's values
+
+    def starts(self, multipliers: np.ndarray) -> np.ndarray:
+        return np.tile(self.coords, (len(multipliers), 1))
+
+    def resampler(self) -> Resampler:
+        problem, rows = self.problem, self.problem.rows
+        smoother = problem.smoother(float(self.target.bandwidth))
+
+        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            starts = widen(self.starts(multipliers), problem.width)
+            factors = pad(multipliers, len(rows.y), axis=1)
+            found = fetch(programs.refit(smoother, rows, self.target, factors, starts))
+            values = self.normalized(found.params[:, : len(self.coords)])
+            return values[:, self.order], found.status == Status.CONVERGED
+
+        return Resampler(refit, 8 * max(len(rows.y), smoother.nodes**2))
+
+
+class PairSolution(NamedTuple):
+    problem: PairProblem
+    found: Found
+    near: np.ndarray  # small for rows far from the rest
+    variance: float  # of the outcome, by which it was divided
+
+    @property
+    def objective(self) -> float:
+        return float(self.found.point.solution.value) * self.variance
+
+    def rises_with(self, which: int) -> tuple[float, float]:
+        """With the other index held: the fit's correlation with this one, and its chi-squared."""
+        problem, at = self.problem, self.found.at
+        rows = np.column_stack([*problem.indices(self.found.point.coords), at.fit, at.curvature])
+        some = problem.sampling.counts.some(rows)
+        own, other, fit = some[:, which], some[:, 1 - which], some[:, 2]
+        shapes = polynomials(squeezed((other - other.mean()) / other.std()), 5)
+        both = np.column_stack([own, fit])
+        own, left = (both - shapes @ np.linalg.lstsq(shapes, both, rcond=None)[0]).T
+        trend = own @ left / max(np.sqrt((own @ own) * (left @ left)), 1e-300)
+        noise = np.mean(fit * (1 - fit)) if problem.binary else at.noise
+        return float(trend), float(problem.size * np.mean(left**2) / max(noise, 1e-12))
+
+    def normalized(self, basis: np.ndarray, counts: list[int], pivots: list[int]) -> Normalized:
+        """The first index has the sign that makes the outcome rise with it; the second has +1."""
+        lead = (basis @ self.found.point.coords)[pivots[0]]
+        sign = -1.0 if self.rises_with(0)[0] * np.sign(lead) < _FALLING else 1.0
+        places = [pivots[0], counts[0] + pivots[1]]
+        return Normalized(basis, np.repeat(places, counts), np.repeat([sign, 1.0], counts))
+
+    def scale(self, which: int, x: np.ndarray, params: np.ndarray) -> Scale:
+        at = self.found.at
+        information = self.problem.weights
+        if self.problem.binary:  # rows whose outcome is all but certain say little about an index
+            information = information * np.maximum(at.fit * (1 - at.fit), 1e-6)
+        return Scale.of_index(x, params, information, self.rises_with(which)[1])
+
+    def response(
+        self, sample: Sample, counts: list[int], coefficients: np.ndarray, positions: np.ndarray
+    ) -> SurfaceResponse:
+        return SurfaceResponse(
+            x=sample.x, y=sample.y, sampling=sample.sampling, near=self.near,
+            owners=np.repeat(np.eye(2), counts, axis=1), coefficients=coefficients,
+            positions=positions, bandwidth=self.found.point.bandwidth, binary=self.problem.binary,
+        )  # fmt: skip
+
+    def refits(self, kind: type[PairRefits], *more: object) -> PairRefits:
+        problem, (point, at, _) = replace(self.problem, optimizer=None), self.found
+        target = problem.target(at, point.bandwidth, _BOOTSTRAP_PRECISION)
+        return kind(problem, point.coords, target, *more)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PairOptions(Options):
+    sorts_rows = True
+    normalize: str | None = None
+    bandwidth: float | str = "auto"
+    n_starts: int = USUAL_STARTS
+
+    def whitened(self, main: Sample, x: np.ndarray, names: list[str]) -> Whitening:
+        """The first index's columns, once they are known to identify it."""
+        find_pivot(main.names, self.normalize)
+        white = whiten(x, main.sampling, names)
+        require_continuous(x, names, main.counts)
+        if is_binary(main):
+            refuse_separation(main, white, names)
+        return white
+
+    def solved(
+        self, sample: Sample, whites: list[Whitening], given: np.ndarray | None = None
+    ) -> PairSolution:
+        """`given` fixes the second index's coordinates."""
+        require_count("n_starts", self.n_starts, 1)
+        bandwidth = surface_bandwidth(self.bandwidth)
+        binary, near = is_binary(sample), np.minimum(*(white.closeness for white in whites))
+        near = lenient(near) if binary else near
+        weights, y, variance = sample.weights * near, sample.y, 1.0
+        weights *= sample.sampling.effective_size(weights) / weights.sum()
+        if not binary:
+            y = y - np.average(y, weights=weights)
+            if not (variance := np.average(y**2, weights=weights)) > 0:
+                raise DataError(f"{sample.outcome!r} varies only in far-out rows. Check them.")
+            y = y / np.sqrt(variance)
+        counts = [white.z.shape[1] for white in whites]
+        problem = PairProblem(
+            z=np.hstack([white.z for white in whites]), owners=np.repeat(np.eye(2), counts, axis=1),
+            searched=2 if given is None else 1, y=y, weights=weights, binary=binary,
+            sampling=sample.sampling, optimizer=self.optimizer,
+            max_steps=check_optimizer(self.optimizer, self.max_steps),
+        )  # fmt: skip
+        fixed = np.zeros(sum(counts)) if given is None else np.append(np.zeros(counts[0]), given)
+        found = search(problem, fixed, bandwidth, self.n_starts, self.seed)
+        warn_if_narrow(found.point.bandwidth, found.rule)
+        return PairSolution(problem, found, near, variance)
+
+    def details(self, solution: PairSolution) -> dict[str, str]:
+        guide = "logit" if solution.problem.binary else "regression"
+        far = solution.problem.sampling.counts.count(solution.near < 0.5)
+        return {
+            "Smoother": f"local plane, guided by a quadratic {guide}",
+            "Bandwidth": f"{solution.found.point.bandwidth:.4g} standard deviations"
+            + " (auto)" * isinstance(self.bandwidth, str),
+            "Trimming": f"automatic, {far:,} far rows under half weight",
+        }

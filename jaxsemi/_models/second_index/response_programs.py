@@ -1,0 +1,91 @@
+"""The compiled programs that evaluate and differentiate a fitted surface."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsemi._compile import program
+from jaxsemi._smoothing.plane import Axis
+from jaxsemi._smoothing.surface import Surface, SurfaceSmoother
+from jaxsemi._types import Numbers, Scalar
+
+_FIRST_NODES, _SECOND_NODES = 128, 48
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What is static under jit."""
+
+    smoother: SurfaceSmoother
+    averaged: bool  # over the fitted values of the second index
+
+
+class SurfaceRows(NamedTuple):
+    y: Array
+    near: Array  # small for rows far from the rest
+    size: Scalar  # the effective number of rows
+    bandwidths: Numbers  # two of them
+    shares: Numbers  # of the fit at each, in the result
+
+
+class SurfaceInputs(NamedTuple):
+    """What a sum over the surface depends on. The same shape holds its derivatives."""
+
+    fitted: Any  # (2, n)
+    weights: Any
+    targets: Any  # (2, m)
+    speeds: Any  # at which the targets move
+
+
+def _spanning(points: Array, size: int) -> Axis:
+    fixed = jax.lax.stop_gradient(points)
+    return Axis(fixed.min() - 0.1, fixed.max() + 0.1, size)
+
+
+def _averaged(
+    smoother: SurfaceSmoother, surface: Surface, shares: Numbers, at: SurfaceInputs, targets: Array
+) -> Array:
+    """The mean over the fitted second index, on a lattice that is finest where rows are."""
+    fitted, wanted = (jnp.arcsinh(surface.standardized(a)) for a in (at.fitted, targets))
+    first = _spanning(jnp.append(fitted[0], wanted[0]), _FIRST_NODES)
+    second = _spanning(fitted[1], _SECOND_NODES)
+    lattice = jnp.stack(jnp.meshgrid(first.nodes, second.nodes, indexing="ij")).reshape(2, -1)
+    values = shares @ smoother.at(surface, surface.center + surface.spread * jnp.sinh(lattice))
+    mass = second.quadrature(fitted[1], at.weights / at.weights.sum())
+    return first.interpolate(values.reshape(first.size, second.size) @ mass, wanted[0])
+
+
+def _rows(reading: Reading, data: SurfaceRows, level: Scalar, at: SurfaceInputs) -> Array:
+    """`level` times the surface at the targets, plus its rate of change as they move."""
+    smoother, weights = reading.smoother, at.weights * data.near
+    weights = weights * (data.size / weights.sum())
+    surface = smoother.fit(at.fitted, data.y, weights, list(data.bandwidths))
+
+    def read(targets: Array) -> Array:
+        if reading.averaged:
+            return _averaged(smoother, surface, data.shares, at, targets)
+        return data.shares @ smoother.at(surface, targets)
+
+    value, slope = jax.jvp(read, (at.targets,), (at.speeds,))
+    return level * value + slope
+
+
+values = program(static=1, effort="thorough")(_rows)
+
+
+@program(static=1, effort="thorough")
+def linearize(
+    reading: Reading, data: SurfaceRows, level: Scalar, at: SurfaceInputs, mass: Array
+) -> tuple[Array, SurfaceInputs]:
+    """It sees no regressors, so one program serves every effect of every model."""
+    found, pull_back = jax.vjp(partial(_rows, reading, data, level), at)
+    return found, pull_back(mass)[0]
+
+
+@program(static=1, effort="thorough")
+def changes(reading: Reading, data: SurfaceRows, at: SurfaceInputs, moves: SurfaceInputs) -> Array:
+    return jax.jvp(partial(_rows, reading, data, 1.0), (at,), (moves,))[1]

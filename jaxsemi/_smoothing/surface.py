@@ -1,0 +1,135 @@
+"""Kernel regression on two indices, guided by a quadratic in them.
+
+The indices are standardised, and then squeezed smoothly into a square. One grid therefore holds
+any data, and the kernel widens in the tails, where rows are sparse.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsemi._smoothing import plane
+from jaxsemi._smoothing.guides import regression
+from jaxsemi._smoothing.local import corrected_chance, logit_columns, logit_prior
+from jaxsemi._types import Scalar
+
+EDGE = 3.5  # standard deviations
+MOST_NODES = 256
+_NODES_PER_BANDWIDTH = 2.5
+_SIZES = (32, 48, 64, 96, 128, 192, MOST_NODES)
+_PLANE = ((0, 0), (1, 0), (0, 1))
+_SQUARES = (*_PLANE, (2, 0), (1, 1), (0, 2))
+_GUIDE_PENALTIES = np.array([1e-9, 1e-3, 1e-3, 1.0, 1.0, 1.0])
+import os
+
+_RIDGE = float(os.environ.get("RIDGE", 0.1))
+_GUIDE_ROWS = float(os.environ.get("GROWS", 2))
+_SLOPE_STIFFNESS = float(os.environ.get("STIFF", 3))
+
+
+def smallest_bandwidth(nodes: int) -> float:
+    return _NODES_PER_BANDWIDTH * 2 * EDGE / (nodes - 3)
+
+
+def nodes_for(bandwidth: float) -> int:
+    return next((size for size in _SIZES if smallest_bandwidth(size) <= bandwidth), MOST_NODES)
+
+
+def squeezed(standardized: Any) -> Any:
+    """Nearly unchanged within two standard deviations, and never beyond `EDGE`."""
+    return standardized / (1 + (standardized / EDGE) ** 2) ** 0.5
+
+
+def _quadratic(standardized: Array) -> Array:
+    """The guide's terms. Those that bend level off, so it runs on as a plane."""
+    first, second = squeezed(standardized)
+    ones = jnp.ones_like(first)
+    return jnp.stack([ones, *standardized, first * first, first * second, second * second])
+
+
+def _moments(indices: Array, weights: Array) -> tuple[Array, Array]:
+    """Each index's mean and standard deviation, as columns. A constant index plays no part."""
+    center = (indices @ weights / weights.sum())[:, None]
+    variance = ((indices - center) ** 2 @ weights / weights.sum())[:, None]
+    return center, jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+
+class Surface(NamedTuple):
+    center: Array  # of each index, as a column
+    spread: Array
+    guide: Array  # the coefficients of `_quadratic`; for a binary outcome, in log-odds
+    local: Array  # at the nodes: the information and the score, for each bandwidth in turn
+
+    def standardized(self, indices: Array) -> Array:
+        return (indices - self.center) / self.spread
+
+
+@dataclass(frozen=True)
+class SurfaceSmoother:
+    """It is static under jit. Indices have shape (2, n), and a weight of one is one row's."""
+
+    binary: bool
+    nodes: int
+
+    @property
+    def _axis(self) -> plane.Axis:
+        return plane.Axis(-EDGE, EDGE, self.nodes)
+
+    def fit(
+        self, indices: Array, y: Array, weights: Array, bandwidths: Sequence[Scalar]
+    ) -> Surface:
+        center, spread = _moments(indices, weights)
+        standardized = (indices - center) / spread
+        terms = _quadratic(standardized)
+        guide = regression(self.binary, terms, y, weights, _GUIDE_PENALTIES.astype(y.dtype))
+        if self.binary:
+            columns = logit_columns(y, weights, guide @ terms)
+        else:
+            columns = weights, weights * (y - guide @ terms)
+        binned = plane.spread(self._axis, squeezed(standardized), jnp.stack(columns, axis=1))
+        fields = [field for h in bandwidths for field in self._net_of_slopes(binned, h)]
+        return Surface(center, spread, guide, jnp.concatenate(fields))
+
+    def _net_of_slopes(self, binned: Array, bandwidth: Scalar) -> tuple[Array, Array]:
+        """At each node, the information on a local plane's height, and each outcome's score."""
+        mass, first, second, first_first, first_second, second_second = plane.node_sums(
+            self._axis, binned[:, :1], _SQUARES, bandwidth
+        )
+        total, by_first, by_second = plane.node_sums(self._axis, binned[:, 1:], _PLANE, bandwidth)
+        first_first, second_second = (s + _SLOPE_STIFFNESS for s in (first_first, second_second))
+        determinant = first_first * second_second - first_second**2
+        on_first = (second_second * first - first_second * second) / determinant
+        on_second = (first_first * second - first_second * first) / determinant
+        return (
+            mass - on_first * first - on_second * second,
+            total - on_first * by_first - on_second * by_second,
+        )
+
+    def residuals(self, indices: Array, columns: Array, weights: Array, bandwidth: Scalar) -> Array:
+        """What is left of (n, columns) of numbers by their fits, in one pass over the rows."""
+        center, spread = _moments(indices, weights)
+        standardized = (indices - center) / spread
+        terms, points = _quadratic(standardized), squeezed(standardized)
+        gram = (terms * weights) @ terms.T + np.diag(_GUIDE_PENALTIES)
+        left = columns - terms.T @ jnp.linalg.solve(gram, (terms * weights) @ columns)
+        weighted = jnp.column_stack([weights, weights[:, None] * left])
+        mass, totals = self._net_of_slopes(plane.spread(self._axis, points, weighted), bandwidth)
+        return left - plane.read(self._axis, totals / (jnp.abs(mass) + _GUIDE_ROWS), points).T
+
+    def at(self, surface: Surface, indices: Array) -> Array:
+        """The fit at some points, with a row for each of the surface's bandwidths."""
+        standardized = surface.standardized(indices)
+        guide = surface.guide @ _quadratic(standardized)
+        local = plane.read(self._axis, surface.local, squeezed(standardized))
+        information, score = local[0::2], local[1::2]
+        if self.binary:
+            return corrected_chance(guide, information, score, logit_prior(guide, _RIDGE))
+        return guide + score / (jnp.abs(information) + _GUIDE_ROWS)
+
+    def fitted(self, indices: Array, y: Array, weights: Array, bandwidth: Scalar) -> Array:
+        """Each row's fit, from all the rows."""
+        return self.at(self.fit(indices, y, weights, [bandwidth]), indices)[0]
