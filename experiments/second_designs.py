@@ -181,9 +181,7 @@ NORMAL = stats.norm.ppf
 DESIGNS = {
     "control_function": {
         "normal": ControlFunction(NORMAL, lambda a, v: ndtr((a - 0.6 * v) / 0.8)),
-        "curved": ControlFunction(
-            _skewed, lambda a, v: _bimodal(a + 0.5 - 2.2 * np.tanh(v + 0.4))
-        ),
+        "curved": ControlFunction(_skewed, lambda a, v: _bimodal(a + 0.5 - 2.2 * np.tanh(v + 0.4))),
         "linear": ControlFunction(NORMAL, lambda a, v: a - 0.6 * v, binary=False),
         "convex": ControlFunction(
             _skewed, lambda a, v: np.logaddexp(0, 3 * (a - 0.8 * v)), binary=False

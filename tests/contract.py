@@ -59,6 +59,7 @@ SURVEY, LEVELS = (
     described(samples.survey(ROWS, levels=[5, 9, 12, 18])),
 )
 DOUBLE, SPIKED = (described(samples.double_bounded(ROWS, zeros=z)) for z in (False, True))
+SECOND = described(samples.second_index(ROWS))
 FOLLOWING = SURVEY.assign(bid=SURVEY["bid"] + 3 * SURVEY["x1"] + 6)
 TWICE = "yes + again ~ x1 + x2", {"bid": ["bid", "second"]}
 DRAWS, DESIGN = {"draws": 32}, stats.uniform(2, 20)
@@ -94,11 +95,15 @@ CASES = {
     "panel_sieve": Case(
         "panel_sieve", FORMULA, described(noisy_panel()), {"sizes": 3, "n_starts": 1}
     ),
+    "control_function": Case("control_function", FORMULA, SECOND, {"first_stage": "x3 ~ z1"}),
+    "double_index": Case("double_index", "uneven ~ x1 + x2 + x3", SECOND, {"second": "z1 + z2"}),
+    "selection": Case("selection", "level ~ x1 + x2", SECOND, {"selected": "seen ~ z2 + x1 + x2"}),
     "wang_zhou": Case("wang_zhou", FORMULA, PLAIN, DRAWS),
     "varying_coefficients": Case(
         "varying_coefficients", FORMULA, described(samples.varying(ROWS)), DRAWS
     ),
 }
+SECOND_INDEX = ("control_function", "double_index", "selection")
 RESAMPLED_BY_DEFAULT = ("max_score", "two_stage_score", "wang_zhou", "varying_coefficients")
 
 
@@ -124,6 +129,14 @@ def numbers(fit, rows):
         "a function": lambda: fit.delta_method(lambda b: 2 * b[-1]),
         "Wald test": lambda: of_test(fit.wald_test([fit.params.index[-1]])),
         "specification test": lambda: of_test(fit.specification_test()),
+        "heteroskedasticity test": lambda: of_test(fit.heteroskedasticity_test()),
+        "exogeneity test": lambda: of_test(fit.exogeneity_test()),
+        "second index test": lambda: of_test(fit.second_index_test()),
+        "selection test": lambda: of_test(fit.selection_test()),
+        "first stage": lambda: fit.first_stage(),
+        "second index": lambda: fit.second_index(),
+        "selection equation": lambda: fit.selection_equation(),
+        "correction": lambda: fit.correction([-1, 0, 1]),
         "link": lambda: fit.link([-1, 0, 1]),
         "mean": lambda: fit.mean(),
         "means": lambda: fit.mean(rows),
@@ -171,7 +184,7 @@ EXCEPTIONS = {
     "counts, resampled": [
         Allowance(("max_score", "two_stage_score"), None, "as for counts"),
         Allowance(
-            ("sls", "klein_spady", "valuation"),
+            ("sls", "klein_spady", "valuation", "selection"),
             0.3,
             "a resample knows how often a row's copies were drawn, but not which of them",
         ),
@@ -185,11 +198,13 @@ NO_BOOTSTRAP = {"valuation, kernel": "it has no coefficients to resample"}
 SANDWICH = {
     "probit": {"vcov": "robust"},
     "logit": {"vcov": "robust"},
+    **{name: {"weights": np.ones(ROWS)} for name in SECOND_INDEX},
     "valuation, logit": {"weights": np.ones(ROWS)},
     "valuation, zeros": {"weights": np.ones(ROWS)},
 }
 NO_TRIALS = {
     "two_stage_score": "a row's first-stage outcomes belong to one choice",
+    "selection": "its outcome is a number",
     "turnbull_intervals": "its outcome is an interval",
     "valuation_intervals": "its outcome is an interval",
 }
@@ -225,7 +240,7 @@ OPTIONS = {
     },
     "engine": "exact",
     "optimizer": optax.sgd(1e-3),
-    "n_starts": {None: 1, "panel_sieve": 3},
+    "n_starts": {None: 1, "panel_sieve": 3, **dict.fromkeys(SECOND_INDEX, 12)},
     "max_steps": 1,
     "draws": 16,
     "method": {
@@ -239,7 +254,9 @@ OPTIONS = {
     "time_limit": 1.0,
     "effort": 0.01,
     "outcomes": "y ~ x",
-    "first_stage": "ols",
+    "first_stage": {None: "ols", "control_function": "x3 ~ z1 + z2"},
+    "second": "z1 + z2 + x2",
+    "selected": "seen ~ z2 + x1",
     "second_stage": "smoothed_score",
     "second_bandwidth": 0.5,
     "bid": "other",

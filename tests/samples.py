@@ -29,6 +29,22 @@ def fanning(n=1000, seed=0):
     return data.assign(y=(0.5 + data[BETA.index] @ BETA > noise).astype(int))
 
 
+def second_index(n=1000, seed=0):
+    """Outcomes with the slopes BETA: endogenous in x3, selected by `seen`, or spread by z1 - z2."""
+    data, rng = single_index(n, seed), np.random.default_rng(seed + 1)
+    z1, z2, v, noise = rng.normal(size=(4, n))
+    data = data.assign(z1=z1, z2=z2, x3=z1 + 0.3 * data["x2"] + v)
+    index = data[BETA.index] @ BETA
+    seen = 0.5 + z2 + 0.5 * data["x1"] > v + 0.5 * data["d"] * noise
+    return data.assign(
+        y=(index - 0.6 * v > 0.8 * noise).astype(int),
+        level=index - 0.6 * v + 0.8 * noise,
+        uneven=(index + 0.5 * (z1 - z2) > np.exp(0.4 * (z1 - z2)) * noise).astype(int),
+        seen=seen,
+        wage=(data["x1"] - data["x2"] + 1.5 * np.tanh(v) + 0.5 * noise).where(seen),
+    )
+
+
 def two_stage(n=1000, seed=0):
     rng = np.random.default_rng(seed)
     z, x, dummy = rng.logistic(size=n), rng.uniform(-1, 1, n), rng.integers(0, 2, n)

@@ -34,6 +34,9 @@ CASES = {
         {},
     ),
     "panel-sieve": (samples.panel, FORMULA, {"group": "id"}),
+    "control-function": (samples.second_index, FORMULA, {"first_stage": "x3 ~ z1"}),
+    "double-index": (samples.second_index, "uneven ~ x1 + x2 + x3", {"second": "z1 + z2"}),
+    "selection": (samples.second_index, "wage ~ x1 + x2", {"selected": "seen ~ z2 + x1 + x2"}),
     "wang-zhou": (samples.single_index, FORMULA, {"draws": 64}),
     "varying-coefficients": (samples.varying, FORMULA, {"by": "z", "draws": 64}),
 }

@@ -70,7 +70,7 @@ def written_out(data):
 
 def test_every_estimator_has_a_case():
     assert {case.estimator for case in CASES.values()} == set(ESTIMATORS)
-    assert len(ESTIMATORS) >= 14
+    assert len(ESTIMATORS) >= 17
 
 
 @each_case

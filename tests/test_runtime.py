@@ -133,6 +133,15 @@ FITS = {
     "turnbull": lambda: js.turnbull("yes ~ bid", samples.survey(levels=[5, 9, 12, 18])),
     "turnbull_intervals": lambda: js.turnbull_intervals([0, 1, 2, 1], [1, 2, 3, 3]),
     "panel_sieve": lambda: js.panel_sieve(FORMULA, samples.panel(), sizes=3, n_starts=1),
+    "control_function": lambda: js.control_function(
+        FORMULA, samples.second_index(), first_stage="x3 ~ z1"
+    ).marginal_effects(),
+    "double_index": lambda: (
+        js.double_index("uneven ~ x1 + x2 + x3", samples.second_index(), second="z1 + z2").baseline
+    ),
+    "selection": lambda: js.selection(
+        "wage ~ x1 + x2", samples.second_index(), selected="seen ~ z2 + x1 + x2"
+    ),
     "wang_zhou": lambda: js.wang_zhou(FORMULA, single_index(), draws=64),
     "varying_coefficients": lambda: js.varying_coefficients(FORMULA, samples.varying(), draws=64),
 }

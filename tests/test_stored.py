@@ -105,5 +105,5 @@ def test_a_newer_format_is_named(monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(_stored, "FORMAT", _stored.FORMAT + 1)
         content = pickle.dumps(result)
-    with pytest.raises(js.DataError, match=r"format 5 by a newer jaxsemi.*Upgrade"):
+    with pytest.raises(js.DataError, match=r"format 6 by a newer jaxsemi.*Upgrade"):
         pickle.loads(content)

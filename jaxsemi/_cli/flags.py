@@ -6,7 +6,7 @@ from typing import Any
 ESTIMATORS = (
     "sls", "klein-spady", "probit", "logit", "smoothed-score", "max-score", "two-stage-score",
     "valuation", "valuation-intervals", "turnbull", "turnbull-intervals", "panel-sieve",
-    "wang-zhou", "varying-coefficients",
+    "wang-zhou", "varying-coefficients", "control-function", "selection", "double-index",
 )  # fmt: skip
 FORMATS = {
     "text": ".txt",
@@ -50,7 +50,9 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "bounds": (_listed(float), "max-score: LOW,HIGH for every free coefficient."),
     "time_limit": (float, "max-score: seconds allowed for a proof."),
     "outcomes": (str, "two-stage-score: the first stage, such as 'y1 + y2 ~ x'."),
-    "first_stage": (str, "two-stage-score: kernel or ols."),
+    "first_stage": (str, "control-function: such as 'w ~ z'. two-stage-score: kernel or ols."),
+    "selected": (str, "selection: the selection equation, such as 'works ~ z + x'."),
+    "second": (str, "double-index: the second index's terms, such as 'z1 + z2'."),
     "second_stage": (str, "two-stage-score: max_score or smoothed_score."),
     "bid": (str, "valuation: the column of bids, or FIRST,SECOND with a follow-up."),
     "zero": (str, "valuation, turnbull: a column that marks those who would pay nothing."),

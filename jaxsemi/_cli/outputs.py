@@ -45,7 +45,7 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
         "unbounded": {name: list(row.index[row]) for name, row in endless.iterrows() if row.any()},
         **{
             name: getattr(fit, name)
-            for name in ("score", "certified", "gap", "method", "sizes", "stopped")
+            for name in ("score", "certified", "gap", "method", "sizes", "stopped", "first_stage_f")
             if hasattr(fit, name)
         },
         **{
@@ -60,6 +60,9 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
         found["summaries"] = features.to_dict("index")
         if (test := fit._follow_up_if_any) is not None:
             found["follow_up_test"] = test._asdict()
+    if hasattr(fit, "_equations"):
+        found |= {name: table.to_dict("index") for name, table in fit._equations(0.05).items()}
+        found["tests"] = [test._asdict() for test in fit._test_results.values()]
     if hasattr(fit, "moments"):
         found["moments"] = fit.moments().to_dict("index")
     if hasattr(fit, "curve"):

@@ -74,12 +74,19 @@ class Encoder:
             return np.empty((0, len(self.names)))
         return _require_finite(self.matrix(frame, steps), self.names, frame.index)
 
-    def split(self, sides: Sequence[Side], frame: pd.DataFrame) -> list[tuple["Encoder", np.ndarray]]:
+    def split(
+        self, sides: Sequence[Side], frame: pd.DataFrame
+    ) -> list[tuple["Encoder", np.ndarray]]:
         """An encoder and its columns for each of some sets of the terms, as if it stood alone."""
         numbers, parts = {text: f.numbers(frame, None) for text, f in self.factors.items()}, []
         for side in sides:
-            terms, factors = [("1",), *_slope_terms(side)], {t: self.factors[t] for t in side.expressions}
-            types = {n: v for n, v in self.types.items() if any(n in f.kinds for f in factors.values())}
+            terms, factors = (
+                [("1",), *_slope_terms(side)],
+                {t: self.factors[t] for t in side.expressions},
+            )
+            types = {
+                n: v for n, v in self.types.items() if any(n in f.kinds for f in factors.values())
+            }
             x, names = _assemble(terms, factors, numbers, frame.index)
             borrowed = {name: values for name, values in self.borrowed.items() if name in types}
             part = replace(self, terms=terms, factors=factors, types=types, borrowed=borrowed)

@@ -1,4 +1,4 @@
-"""Kernel regression on two indices, guided by a quadratic in them.
+"""Kernel regression on two indices, guided by a polynomial in them.
 
 The indices are standardised, and then squeezed smoothly into a square. One grid therefore holds
 any data, and the kernel widens in the tails, where rows are sparse.
@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsemi._smoothing import plane
 from jaxsemi._smoothing.guides import regression
-from jaxsemi._smoothing.local import corrected_chance, logit_columns, logit_prior
+from jaxsemi._smoothing.local import DEFAULT_RIDGE, corrected_chance, logit_columns, logit_prior
 from jaxsemi._types import Scalar
 
 EDGE = 3.5  # standard deviations
@@ -23,12 +23,11 @@ _NODES_PER_BANDWIDTH = 2.5
 _SIZES = (32, 48, 64, 96, 128, 192, MOST_NODES)
 _PLANE = ((0, 0), (1, 0), (0, 1))
 _SQUARES = (*_PLANE, (2, 0), (1, 1), (0, 2))
-_GUIDE_PENALTIES = np.array([1e-9, 1e-3, 1e-3, 1.0, 1.0, 1.0])
-import os
-
-_RIDGE = float(os.environ.get("RIDGE", 0.1))
-_GUIDE_ROWS = float(os.environ.get("GROWS", 2))
-_SLOPE_STIFFNESS = float(os.environ.get("STIFF", 3))
+_PENALTIES = (1e-9, 1e-3, 1.0, 5.0)  # on the guide's terms of each degree
+# What the guide counts for in a local plane: in its height as rows, unless the outcome is binary,
+# and in its slopes.
+_GUIDE_ROWS, _SLOPE_STIFFNESS = 2.0, 3.0
+_FILLED_AREA = 15.0  # of the square, by the rows of two standardised indices
 
 
 def smallest_bandwidth(nodes: int) -> float:
@@ -44,13 +43,6 @@ def squeezed(standardized: Any) -> Any:
     return standardized / (1 + (standardized / EDGE) ** 2) ** 0.5
 
 
-def _quadratic(standardized: Array) -> Array:
-    """The guide's terms. Those that bend level off, so it runs on as a plane."""
-    first, second = squeezed(standardized)
-    ones = jnp.ones_like(first)
-    return jnp.stack([ones, *standardized, first * first, first * second, second * second])
-
-
 def _moments(indices: Array, weights: Array) -> tuple[Array, Array]:
     """Each index's mean and standard deviation, as columns. A constant index plays no part."""
     center = (indices @ weights / weights.sum())[:, None]
@@ -61,7 +53,7 @@ def _moments(indices: Array, weights: Array) -> tuple[Array, Array]:
 class Surface(NamedTuple):
     center: Array  # of each index, as a column
     spread: Array
-    guide: Array  # the coefficients of `_quadratic`; for a binary outcome, in log-odds
+    guide: Array  # the coefficients of its terms; for a binary outcome, in log-odds
     local: Array  # at the nodes: the information and the score, for each bandwidth in turn
 
     def standardized(self, indices: Array) -> Array:
@@ -74,6 +66,30 @@ class SurfaceSmoother:
 
     binary: bool
     nodes: int
+    degree: int = 3  # of the guide
+    pull: float = 1.0  # of the guide, over its usual one
+
+    @property
+    def _powers(self) -> list[tuple[int, int]]:
+        return [(total - q, q) for total in range(self.degree + 1) for q in range(total + 1)]
+
+    @property
+    def _penalties(self) -> np.ndarray:
+        return np.array([_PENALTIES[p + q] for p, q in self._powers])
+
+    def _terms(self, standardized: Array) -> Array:
+        """The guide's. Those that bend level off, so that far out it runs on as a plane."""
+        first, second = squeezed(standardized)
+        bent = [first**p * second**q for p, q in self._powers if p + q > 1]
+        return jnp.stack([jnp.ones_like(first), *standardized, *bent])
+
+    def slope_noise(self, bandwidth: float) -> float:
+        """The chi-squared that noise alone gives to the surface's slope in one index.
+
+        Each term of the guide adds its power of that index. The local planes add the variance of
+        a Gaussian kernel's derivative, over the area that the rows fill.
+        """
+        return sum(p for p, _ in self._powers) + _FILLED_AREA / (8 * np.pi * bandwidth**4)
 
     @property
     def _axis(self) -> plane.Axis:
@@ -84,8 +100,8 @@ class SurfaceSmoother:
     ) -> Surface:
         center, spread = _moments(indices, weights)
         standardized = (indices - center) / spread
-        terms = _quadratic(standardized)
-        guide = regression(self.binary, terms, y, weights, _GUIDE_PENALTIES.astype(y.dtype))
+        terms = self._terms(standardized)
+        guide = regression(self.binary, terms, y, weights, jnp.asarray(self._penalties, y.dtype))
         if self.binary:
             columns = logit_columns(y, weights, guide @ terms)
         else:
@@ -100,7 +116,8 @@ class SurfaceSmoother:
             self._axis, binned[:, :1], _SQUARES, bandwidth
         )
         total, by_first, by_second = plane.node_sums(self._axis, binned[:, 1:], _PLANE, bandwidth)
-        first_first, second_second = (s + _SLOPE_STIFFNESS for s in (first_first, second_second))
+        stiffness = self.pull * _SLOPE_STIFFNESS
+        first_first, second_second = (s + stiffness for s in (first_first, second_second))
         determinant = first_first * second_second - first_second**2
         on_first = (second_second * first - first_second * second) / determinant
         on_second = (first_first * second - first_second * first) / determinant
@@ -113,8 +130,8 @@ class SurfaceSmoother:
         """What is left of (n, columns) of numbers by their fits, in one pass over the rows."""
         center, spread = _moments(indices, weights)
         standardized = (indices - center) / spread
-        terms, points = _quadratic(standardized), squeezed(standardized)
-        gram = (terms * weights) @ terms.T + np.diag(_GUIDE_PENALTIES)
+        terms, points = self._terms(standardized), squeezed(standardized)
+        gram = (terms * weights) @ terms.T + np.diag(self._penalties)
         left = columns - terms.T @ jnp.linalg.solve(gram, (terms * weights) @ columns)
         weighted = jnp.column_stack([weights, weights[:, None] * left])
         mass, totals = self._net_of_slopes(plane.spread(self._axis, points, weighted), bandwidth)
@@ -123,12 +140,14 @@ class SurfaceSmoother:
     def at(self, surface: Surface, indices: Array) -> Array:
         """The fit at some points, with a row for each of the surface's bandwidths."""
         standardized = surface.standardized(indices)
-        guide = surface.guide @ _quadratic(standardized)
+        guide = surface.guide @ self._terms(standardized)
         local = plane.read(self._axis, surface.local, squeezed(standardized))
         information, score = local[0::2], local[1::2]
         if self.binary:
-            return corrected_chance(guide, information, score, logit_prior(guide, _RIDGE))
-        return guide + score / (jnp.abs(information) + _GUIDE_ROWS)
+            return corrected_chance(
+                guide, information, score, logit_prior(guide, self.pull * DEFAULT_RIDGE)
+            )
+        return guide + score / (jnp.abs(information) + self.pull * _GUIDE_ROWS)
 
     def fitted(self, indices: Array, y: Array, weights: Array, bandwidth: Scalar) -> Array:
         """Each row's fit, from all the rows."""

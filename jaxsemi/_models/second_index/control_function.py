@@ -1,11 +1,9 @@
 """A single-index model with an endogenous regressor (Blundell and Powell, 2004; Rothe, 2009)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
 from jaxsemi._data.checks import (
@@ -16,103 +14,25 @@ from jaxsemi._data.checks import (
     review_pivot,
 )
 from jaxsemi._data.equations import equation, own_columns, paired_sample
-from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
-from jaxsemi._inference.algebra import invert
-from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import estimate, report_convergence
-from jaxsemi._models.second_index.baselines import (
+from jaxsemi._models.second_index.control_result import ControlFunctionResult
+from jaxsemi._models.second_index.instruments import review_instruments, review_support
+from jaxsemi._models.second_index.least_squares import with_constant
+from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits
+from jaxsemi._models.second_index.search import USUAL_STARTS
+from jaxsemi._models.second_index.two_steps import (
     ControlFunctionBaseline,
     first_stage,
-    is_independent,
 )
-from jaxsemi._models.second_index.least_squares import Regression, with_constant
-from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits
-from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
-from jaxsemi._models.second_index.search import USUAL_STARTS
-from jaxsemi._report import plots
-from jaxsemi._report.mean_model import predictions
-from jaxsemi._settings import on_fit_device
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
-
-_WEAK_F = 10.0
-_SUPPORT_BINS, _THIN_CELL, _MOST_THIN_CELLS = 8, 0.05, 0.2
-
-
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ControlFunctionResult(SecondIndexResult):
-    """The result of `control_function`. Effects are those of the average structural function."""
-
-    first_stage_f: float
-    _response: SurfaceResponse
-    _given_residual: SurfaceResponse
-
-    @property
-    def _explained(self) -> tuple[Sample, Inference]:
-        return equation(self._sample, 0), self._inference
-
-    @on_fit_device
-    def predict(
-        self,
-        new_data: Data | None = None,
-        *,
-        interval: bool = False,
-        alpha: float = 0.05,
-        structural: bool = True,
-    ) -> Any:
-        """The mean outcome if everyone's regressors were set to each row's.
-
-        With `structural=False` it is the mean for people who are seen to have the row's regressors
-        and instruments. That forecasts better, but is not causal.
-        """
-        model = (self._response, *self._explained)
-        if not structural:
-            model = (self._given_residual, self._sample, self._inference)
-        return predictions(*model, new_data, interval, alpha)
-
-    def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The least-squares regression of the endogenous regressor, in the form of `tidy`."""
-        sample, fit = self._sample, first_stage(self._sample)
-        names = [INTERCEPT, *equation(sample, 1).names[1:]]
-        found = Estimate(names, fit.params, fit.influence(is_independent(sample)))
-        return self._table_of(Inference.of(sample.sampling, found), alpha)
-
-    @on_fit_device
-    def exogeneity_test(self) -> HypothesisTest:
-        """A score test that the first stage's residual has no bearing on the outcome."""
-        residual = bounded_scores(self._response.fitted[:, 1:], self._sample.weights)
-        hypothesis = f"{equation(self._sample, 1).names[0]} is exogenous"
-        return self._one_index_test(hypothesis, np.hstack([residual, residual**2]), residual)
-
-    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {"first_stage": self.first_stage(alpha)}
-
-    def _tests(self) -> dict[str, Any]:
-        return {"Exogeneity": self.exogeneity_test}
-
-    @on_fit_device
-    def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The average structural function with a pointwise band, at some values of the index."""
-        index = index_values(index, self._response.fitted[:, 0], self._sample)
-        band = self._response.band(np.column_stack([index, 0 * index]), self._inference, alpha)
-        return band.set_axis(pd.Index(index, name="index"))
-
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """The average structural function, beside the observed means that endogeneity distorts."""
-        (ax,) = plots.panels(1, ax)
-        link, index = self.link(alpha=alpha), self._response.fitted[:, 0]
-        plots.curve(ax, link.index, link, "average structural function", alpha)
-        shown = (index >= link.index[0]) & (index <= link.index[-1])
-        plots.points(ax, *plots.binned_means(index, self._sample, shown), "observed means")
-        return plots.label(ax, "index", plots.mean_label(self._sample))
 
 
 @dataclass(frozen=True)
@@ -132,42 +52,9 @@ class ControlRefits(PairRefits):
         return starts
 
 
-def _review_instruments(sample: Sample, first: Regression, excluded: np.ndarray) -> float:
-    """The first stage's F. The warning also heeds the robust one, which may be lower."""
-    names, slopes, found = equation(sample, 1).names, first.params[1:][excluded], []
-    for classical in (is_independent(sample), False):
-        covariance = first.influence(classical).covariance(sample.sampling)[1:, 1:]
-        inverse = invert(covariance[np.ix_(excluded, excluded)])
-        found.append(0.0 if inverse is None else float(slopes @ inverse @ slopes / len(slopes)))
-    if min(found) < _WEAK_F:
-        warn(
-            f"The instruments {quoted(np.array(names[1:])[excluded])} are weak (first-stage F = "
-            f"{min(found):.1f}, where at least {_WEAK_F:g} is wanted), so the estimates may be "
-            f"biased and the intervals may not cover. Find ones that move {names[0]!r} more.",
-            IdentificationWarning,
-        )
-    return found[0]
-
-
-def _review_support(indices: np.ndarray, sample: Sample) -> None:
-    """The structural function pairs every index with every residual, seen together or not."""
-    some, shares = sample.counts.some(indices), np.arange(1, _SUPPORT_BINS) / _SUPPORT_BINS
-    bins = [np.searchsorted(np.quantile(column, shares), column) for column in some.T]
-    seen = np.histogram2d(*bins, [np.arange(_SUPPORT_BINS + 1)] * 2)[0] / len(some)
-    paired = np.outer(seen.sum(axis=1), seen.sum(axis=0))
-    # Cells that a small sample leaves empty by chance say nothing about the support.
-    thin = paired[seen < _THIN_CELL * paired].sum() - np.exp(-len(some) / _SUPPORT_BINS**2)
-    if thin > _MOST_THIN_CELLS:
-        warn(
-            f"The support is thin: about {thin:.0%} of the pairs of an index and a first-stage "
-            "residual hardly occur in the data, so effects and predictions rest on extrapolation. "
-            "The coefficients do not. A stronger instrument would help.",
-            IdentificationWarning,
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class ControlFunctionOptions(PairOptions):
+    degree = 2  # the structural function leaves the support, where a cubic would swerve
     first_stage: str
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
@@ -214,7 +101,7 @@ class ControlFunctionOptions(PairOptions):
         whites.append(whiten(second.x, sample.sampling, second.names))
         first = first_stage(sample)
         excluded = own_columns(second, main)[1:]
-        strength = _review_instruments(sample, first, excluded)
+        strength = review_instruments(sample, first, excluded)
         to_coords = np.linalg.inv(whites[1].transform)
         solution = self.solved(sample, whites, to_coords @ np.append(1, -first.params[1:]))
         problem, (point, at, _), count = solution.problem, solution.found, len(main.names)
@@ -224,15 +111,12 @@ class ControlFunctionOptions(PairOptions):
             block_diag(*(w.transform for w in whites)),
         )
         normalized = solution.normalized(basis, [count, len(second.names)], [pivot, 0])
-        values, order = normalized(point.coords), np.arange(len(sample.names))
+        values, order = normalized.params(point.coords), np.arange(len(sample.names))
         rows, by_fixed = problem.influence(at)
         by_fixed[~problem.free] = np.eye(len(second.names))
-        rows += (
-            first.influence()
-            .through(-by_fixed @ to_coords[:, 1:] @ np.eye(len(first.params))[1:])
-            .by_row()
-        )
-        influence = Influence(rows, jacobian_of(normalized, point.coords))
+        # The residual's coefficients are one and minus the slopes; its level does not matter.
+        rows += first.influence().by_row()[:, 1:] @ (-by_fixed @ to_coords[:, 1:]).T
+        influence = Influence(rows, jacobian_of(normalized.params, point.coords))
         refits = solution.refits(
             ControlRefits, normalized, order, whites[1].transform, sample.weights
         )
@@ -243,7 +127,7 @@ class ControlFunctionOptions(PairOptions):
             distinct = distinct_values(main.x, sample.counts)
             review_pivot(main.names, pivot, distinct, inference.scale_free_statistics)
         surface = solution.response(sample, [count, len(second.names)], values, order)
-        _review_support(surface.fitted, sample)
+        review_support(surface.fitted, sample)
         instruments = ", ".join(np.array(second.names[1:])[excluded])
         return ControlFunctionResult(
             model="Semiparametric control function",

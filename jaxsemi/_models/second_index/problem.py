@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 from scipy.linalg import null_space
 
 from jaxsemi._errors import NoEstimateError
@@ -12,7 +13,7 @@ from jaxsemi._inference.algebra import inverse_root, invert
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.second_index import programs
-from jaxsemi._runtime import column_bucket, fetch, pad, put_rows, widen
+from jaxsemi._runtime import column_bucket, fetch, is_widened, pad, put_rows, widen
 from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
 from jaxsemi._solve.driver import Optimizer, Point
 
@@ -28,6 +29,7 @@ class PairFit(NamedTuple):
     slopes: np.ndarray  # along the tangents, less what a change of the surface could imitate
     curvature: np.ndarray  # of each row's loss, weights included
     residuals: np.ndarray
+    spurious: np.ndarray  # the part of the bread that is only noise in the surface's slopes
     noise: float  # the variance that the loss is to be divided by, to be a log-likelihood
 
     @property
@@ -43,6 +45,7 @@ class PairProblem:
     y: np.ndarray  # standardised, unless binary
     weights: np.ndarray  # they sum to the effective number of rows
     binary: bool
+    degree: int  # of the guide
     sampling: Sampling
     max_steps: int
     optimizer: Optimizer = None
@@ -53,7 +56,7 @@ class PairProblem:
 
     @cached_property
     def free(self) -> np.ndarray:
-        return self.owners[: self.searched].any(axis=0)
+        return self.owners[: self.searched].sum(axis=0) > 0
 
     @property
     def width(self) -> int:
@@ -65,7 +68,7 @@ class PairProblem:
         return programs.PairRows(z, owners, put_rows(self.y), put_rows(self.weights))
 
     def smoother(self, bandwidth: float) -> SurfaceSmoother:
-        return SurfaceSmoother(self.binary, nodes_for(bandwidth))
+        return SurfaceSmoother(self.binary, nodes_for(bandwidth), self.degree)
 
     def subsample(self, size: int) -> "PairProblem":
         rows = self.z, self.y, self.sampling.per_copy(self.weights)
@@ -89,19 +92,31 @@ class PairProblem:
     def linearize(self, coords: np.ndarray, bandwidth: float) -> PairFit:
         rows, count, tangents = self.rows, len(self.y), self.tangents(coords)
         used = int(self.free.sum())  # the searched columns come first
-        columns = rows.z if used == self.width or self.width > len(coords) else self._searched_rows
-        where = widen(coords, self.width), bandwidth, columns
+        where = widen(coords, self.width), bandwidth, self._searched_columns
         fit, rises, left = fetch(programs.linearize(self.smoother(bandwidth), rows, *where))
-        fit, rises = fit[:count], rises[:, :count]
-        slopes = (left[:count, :used] * (rises.T @ self.owners[:, :used])) @ tangents.T[:used]
+        fit, rises, left, turns = (
+            fit[:count],
+            rises[:, :count],
+            left[:count, :used],
+            tangents.T[:used],
+        )
+        slopes = (left * (rises.T @ self.owners[:, :used])) @ turns
         variance = np.maximum(fit * (1 - fit), _LEAST_VARIANCE) if self.binary else 1.0
         residuals = self.y - fit
         noise = 1.0 if self.binary else max(self.weights @ residuals**2 / self.size, 1e-12)
-        return PairFit(fit, rises, tangents, slopes, self.weights / variance, residuals, noise)
+        information, same_index = self.weights * variance, self.owners.T @ self.owners
+        spreads = (left.T * information) @ left / information.sum() * same_index[:used, :used]
+        spurious = (
+            self.smoother(bandwidth).slope_noise(bandwidth) * noise * (turns.T @ spreads @ turns)
+        )
+        return PairFit(
+            fit, rises, tangents, slopes, self.weights / variance, residuals, spurious, noise
+        )
 
     @cached_property
-    def _searched_rows(self) -> object:
-        return put_rows(self.z[:, self.free])
+    def _searched_columns(self) -> Array:
+        """On few rows idle columns cost less than another program would."""
+        return self.rows.z if is_widened(len(self.y)) else put_rows(self.z[:, self.free])
 
     def loss(self, fit: np.ndarray | float) -> float:
         """What `surface_loss` is for these fitted values."""
@@ -135,6 +150,9 @@ class PairProblem:
                 "is continuous."
             )
         slopes = self.sampling.deletion_influence(at.slopes, at.curvature, inverse)
-        to_coords = inverse @ at.tangents
+        # Noise in the slopes passes for information, so take it out of the bread, to first order.
+        to_coords = (inverse + inverse @ at.spurious @ inverse) @ at.tangents
         crosses = (at.slopes.T * (at.curvature * at.rises[1])) @ self.z[:, ~self.free]
-        return (slopes * (at.curvature * at.residuals)[:, None]) @ to_coords, -to_coords.T @ crosses
+        return (
+            slopes * (at.curvature * at.residuals)[:, None]
+        ) @ to_coords, -at.tangents.T @ inverse @ crosses

@@ -37,8 +37,13 @@ def _solve_one(
         indices = rows.indices(start + to.metric @ step)
         return surface_loss(smoother, indices, rows.y, rows.weights, to.bandwidth)
 
-    limits = {"tolerance": to.tolerance, "max_steps": to.max_steps}
-    found = minimize(loss, jnp.zeros_like(start), optimizer=optimizer, **limits)
+    found = minimize(
+        loss,
+        jnp.zeros_like(start),
+        tolerance=to.tolerance,
+        max_steps=to.max_steps,
+        optimizer=optimizer,
+    )
     return found._replace(params=start + to.metric @ found.params)
 
 

@@ -1,6 +1,5 @@
 """Predictions and effects from a surface over two indices, or from a linear equation."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -22,8 +21,8 @@ from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
 # Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
 _WIDTHS, _DEBIASED, _PLAIN = np.array([1, 2**0.5]), np.array([2.0, -1.0]), np.array([1.0, 0.0])
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
-_AVERAGING = float(os.environ.get("AVG", 0.7))
-_POINTWISE = float(os.environ.get("PW", 0.7))
+_AVERAGING = 0.7
+_AVERAGED_PULL = 0.2  # likewise, it lets the guide give way sooner
 _MOST_KNOTS = 100
 
 
@@ -44,6 +43,7 @@ class SurfaceResponse:
     positions: np.ndarray  # of each column's coefficient among the estimate's values
     bandwidth: float
     binary: bool
+    degree: int = 3
     averaged: bool = False
 
     def indices(self, x: np.ndarray) -> np.ndarray:
@@ -64,7 +64,11 @@ class SurfaceResponse:
         return self.sampling.effective_size(self.sampling.weights * self.near)
 
     def _model(self, narrow: float, shares: np.ndarray) -> tuple[Reading, SurfaceRows]:
-        smoother = SurfaceSmoother(self.binary, nodes_for(_AVERAGING * self.bandwidth))
+        nodes, pull = (
+            nodes_for(_AVERAGING * self.bandwidth),
+            _AVERAGED_PULL if self.averaged else 1.0,
+        )
+        smoother = SurfaceSmoother(self.binary, nodes, self.degree, pull)
         rows = put_rows(self.y), put_rows(self.near), self._size
         widths = narrow * self.bandwidth * _WIDTHS
         return Reading(smoother, self.averaged), SurfaceRows(*rows, widths, shares)
@@ -81,14 +85,14 @@ class SurfaceResponse:
         found = programs.values(*self._model(narrow, shares), 1.0, self._inputs(targets))
         return self._bounded(fetch(found)[: len(targets)])
 
-    def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0) -> None:
+    def warn_outside(self, targets: np.ndarray, allowed: float = 0.0) -> None:
         for j in self._used:
             name, own = ("an index", "a second index")[j], self.fitted[:, j]
             then = "the fit follows its parametric guide there"
             warn_outside(targets[:, j], own.min(), own.max(), name, then, allowed)
 
     def at(self, targets: np.ndarray) -> np.ndarray:
-        self._warn_outside(targets)
+        self.warn_outside(targets)
         return self._values(targets, 1.0, _PLAIN)
 
     def mean(self, x: np.ndarray) -> np.ndarray:
@@ -113,7 +117,7 @@ class SurfaceResponse:
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
     ) -> Linearized:
         targets, moving = self.indices(x), 0 * x if direction is None else direction
-        self._warn_outside(targets, allowed=0.05)
+        self.warn_outside(targets, allowed=0.05)
         inputs, narrow = self._inputs(targets, self.indices(moving)), _AVERAGING
         values, by = self._linearized(narrow, float(direction is None), inputs, mass)
         parts = (self.x, by.fitted), (x, by.targets), (moving, by.speeds)
@@ -124,12 +128,12 @@ class SurfaceResponse:
         """Of the debiased surface, from each row's influence; interpolated for many targets."""
 
         def variance(point: np.ndarray) -> float:
-            inputs = self._inputs(np.resize(point, (1, 2)))
+            inputs = self._inputs(point[None])
             return inference.variance(
-                self._linearized(_POINTWISE, 1.0, inputs, np.ones(1))[1].weights
+                self._linearized(_AVERAGING, 1.0, inputs, np.ones(1))[1].weights
             )
 
-        used = targets[:, self._used]
+        used = targets * np.isin([0, 1], self._used)
         points, which = np.unique(used, axis=0, return_inverse=True)
         if len(points) <= _MOST_KNOTS:
             return np.array([variance(point) for point in points])[which.ravel()]
@@ -137,8 +141,7 @@ class SurfaceResponse:
         shares = expit(np.linspace(-5, 5, count - 2))
         knots = [np.unique(np.quantile(column, [0, *shares, 1])) for column in used.T]
         lattice = np.array(list(product(*knots)))
-        whole = np.column_stack([lattice[:, 0], lattice[:, -1]])
-        relative = [variance(point) for point in lattice] / self._unit(whole) ** 2
+        relative = [variance(point) for point in lattice] / self._unit(lattice) ** 2
         logs = np.log(np.maximum(relative, 1e-300)).reshape([len(k) for k in knots])
         return np.exp(RegularGridInterpolator(knots, logs)(used)) * self._unit(targets) ** 2
 
@@ -155,7 +158,7 @@ class SurfaceResponse:
         """The fit, in an interval about the debiased fit that is widened to hold it."""
         value, unit = self.at(targets), self._unit(targets)
         variance = self._variances(targets, inference) + more
-        center = self._values(targets, _POINTWISE, _DEBIASED)
+        center = self._values(targets, _AVERAGING, _DEBIASED)
         table = inference.table(center, variance, alpha)
         lower, upper = table["lower"], table["upper"]
         if self.binary:  # near zero or one, a chance is as unsure as its log-odds

@@ -68,7 +68,7 @@ def _rows(reading: Reading, data: SurfaceRows, level: Scalar, at: SurfaceInputs)
     def read(targets: Array) -> Array:
         if reading.averaged:
             return _averaged(smoother, surface, data.shares, at, targets)
-        return data.shares @ smoother.at(surface, targets)
+        return jnp.dot(data.shares, smoother.at(surface, targets))
 
     value, slope = jax.jvp(read, (at.targets,), (at.speeds,))
     return level * value + slope

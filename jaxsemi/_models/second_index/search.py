@@ -1,6 +1,5 @@
 """From starting values to the solution of a regression on two indices."""
 
-import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from jaxsemi._smoothing.surface import squeezed
 from jaxsemi._solve.driver import Point, Solution, Status, best_first
 
 USUAL_STARTS = 3
-_BANDWIDTH_CONSTANT = float(os.environ.get("BC", 2.2))
+_BANDWIDTH_CONSTANT = 2.2
 _PILOT_ROWS = 2**14
 _FEWEST_FOR_SCORING = 2**16
 _PILOT_STEPS = 25

@@ -1,0 +1,91 @@
+"""The result of `control_function`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsemi._data.equations import equation
+from jaxsemi._data.formula import INTERCEPT
+from jaxsemi._data.sample import Sample
+from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._inference.estimate import Estimate
+from jaxsemi._inference.inference import Inference
+from jaxsemi._models.second_index.baselines import is_independent
+from jaxsemi._models.second_index.response import SurfaceResponse
+from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
+from jaxsemi._models.second_index.two_steps import first_stage
+from jaxsemi._report import plots
+from jaxsemi._report.mean_model import predictions
+from jaxsemi._settings import on_fit_device
+from jaxsemi._types import Data
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ControlFunctionResult(SecondIndexResult):
+    """The result of `control_function`. Effects are those of the average structural function."""
+
+    first_stage_f: float
+    _response: SurfaceResponse
+    _given_residual: SurfaceResponse
+
+    @property
+    def _explained(self) -> tuple[Sample, Inference]:
+        return equation(self._sample, 0), self._inference
+
+    @on_fit_device
+    def predict(
+        self,
+        new_data: Data | None = None,
+        *,
+        interval: bool = False,
+        alpha: float = 0.05,
+        structural: bool = True,
+    ) -> Any:
+        """The mean outcome if everyone's regressors were set to each row's.
+
+        With `structural=False` it is the mean for people who are seen to have the row's regressors
+        and instruments. That forecasts better, but is not causal.
+        """
+        model = (self._response, *self._explained)
+        if not structural:
+            model = (self._given_residual, self._sample, self._inference)
+        return predictions(*model, new_data, interval, alpha)
+
+    def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The least-squares regression of the endogenous regressor, in the form of `tidy`."""
+        sample, fit = self._sample, first_stage(self._sample)
+        names = [INTERCEPT, *equation(sample, 1).names[1:]]
+        found = Estimate(names, fit.params, fit.influence(is_independent(sample)))
+        return self._table_of(Inference.of(sample.sampling, found), alpha)
+
+    @on_fit_device
+    def exogeneity_test(self) -> HypothesisTest:
+        """A score test that the first stage's residual has no bearing on the outcome."""
+        residual = bounded_scores(self._response.fitted[:, 1:], self._sample.weights)
+        hypothesis = f"{equation(self._sample, 1).names[0]} is exogenous"
+        return self._one_index_test(hypothesis, np.hstack([residual, residual**2]), residual)
+
+    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
+        return {"first_stage": self.first_stage(alpha)}
+
+    def _tests(self) -> dict[str, Any]:
+        return {"Exogeneity": self.exogeneity_test}
+
+    @on_fit_device
+    def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The average structural function with a pointwise band, at some values of the index."""
+        index = index_values(index, self._response.fitted[:, 0], self._sample)
+        band = self._response.band(np.column_stack([index, 0 * index]), self._inference, alpha)
+        return band.set_axis(pd.Index(index, name="index"))
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """The average structural function, beside the observed means that endogeneity distorts."""
+        (ax,) = plots.panels(1, ax)
+        link, index = self.link(alpha=alpha), self._response.fitted[:, 0]
+        plots.curve(ax, link.index, link, "average structural function", alpha)
+        shown = (index >= link.index[0]) & (index <= link.index[-1])
+        plots.points(ax, *plots.binned_means(index, self._sample, shown), "observed means")
+        return plots.label(ax, "index", plots.mean_label(self._sample))

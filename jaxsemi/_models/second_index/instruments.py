@@ -1,0 +1,48 @@
+"""Whether a control function's instruments are strong enough."""
+
+import numpy as np
+
+from jaxsemi._data.equations import equation
+from jaxsemi._data.sample import Sample
+from jaxsemi._errors import IdentificationWarning, quoted, warn
+from jaxsemi._inference.algebra import invert
+from jaxsemi._models.second_index.baselines import is_independent
+from jaxsemi._models.second_index.least_squares import Regression
+
+_WEAK_F = 10.0
+_SUPPORT_BINS, _THIN_CELL, _MOST_THIN_CELLS = 8, 0.05, 0.2
+
+
+def review_instruments(sample: Sample, first: Regression, excluded: np.ndarray) -> float:
+    """The first stage's F. The warning also heeds the robust one, which may be lower."""
+    names, slopes, found = equation(sample, 1).names, first.params[1:][excluded], []
+    for classical in (is_independent(sample), False):
+        covariance = first.influence(classical).covariance(sample.sampling)[1:, 1:]
+        inverse = invert(covariance[np.ix_(excluded, excluded)])
+        found.append(0.0 if inverse is None else float(slopes @ inverse @ slopes / len(slopes)))
+    if min(found) < _WEAK_F:
+        warn(
+            f"The instruments {quoted(np.array(names[1:])[excluded])} are weak (first-stage F = "
+            f"{min(found):.1f}, where at least {_WEAK_F:g} is wanted), so the estimates may be "
+            f"biased and the intervals may not cover. Find ones that move {names[0]!r} more.",
+            IdentificationWarning,
+        )
+    return found[0]
+
+
+def review_support(indices: np.ndarray, sample: Sample) -> None:
+    """The structural function pairs every index with every residual, seen together or not."""
+    some, shares = sample.counts.some(indices), np.arange(1, _SUPPORT_BINS) / _SUPPORT_BINS
+    bins = [np.searchsorted(np.quantile(column, shares), column) for column in some.T]
+    seen = np.zeros((_SUPPORT_BINS, _SUPPORT_BINS))
+    np.add.at(seen, tuple(bins), 1 / len(some))
+    paired = np.outer(seen.sum(axis=1), seen.sum(axis=0))
+    # Cells that a small sample leaves empty by chance say nothing about the support.
+    thin = paired[seen < _THIN_CELL * paired].sum() - np.exp(-len(some) / _SUPPORT_BINS**2)
+    if thin > _MOST_THIN_CELLS:
+        warn(
+            f"The support is thin: about {thin:.0%} of the pairs of an index and a first-stage "
+            "residual hardly occur in the data, so effects and predictions rest on extrapolation. "
+            "The coefficients do not. A stronger instrument would help.",
+            IdentificationWarning,
+        )

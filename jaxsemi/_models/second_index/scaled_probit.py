@@ -1,0 +1,126 @@
+"""The baseline of `double_index`: the heteroskedastic probit, or least squares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+from scipy.linalg import block_diag
+
+from jaxsemi._compile import program
+from jaxsemi._data.equations import equation
+from jaxsemi._data.formula import INTERCEPT
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.whiten import whiten, whiten_with_intercept
+from jaxsemi._errors import NoEstimateError
+from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.second_index.baselines import MOST_STEPS, Baseline, BaselineFit, probit_step
+from jaxsemi._models.second_index.least_squares import regress, with_constant
+from jaxsemi._models.second_index.procedure import is_binary
+from jaxsemi._models.second_index.response import LinearResponse
+from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._solve.driver import Solution, minimize
+from jaxsemi.objectives._parametric import binary_loss
+
+
+@dataclass(frozen=True)
+class ScaledProbit:
+    count: int  # of the mean's regressors, which come first
+
+    def __call__(self, params: Array, x: Array) -> Array:
+        mean = params[0] + x[:, : self.count] @ params[1 : self.count + 1]
+        return ndtr(mean / jnp.exp(x[:, self.count :] @ params[self.count + 1 :]))
+
+
+@program()
+def _scaled_probit(
+    x: Array, z: Array, y: Array, weights: Array, start: Array
+) -> tuple[Solution, Array, Array]:
+    """The solution, each row's score, and the Hessian."""
+
+    def losses(coords: Array) -> Array:
+        index = x @ coords[: x.shape[1]] / jnp.exp(z @ coords[x.shape[1] :])
+        return weights * binary_loss("probit", index, y)
+
+    def loss(coords: Array) -> Array:
+        return losses(coords).sum() / weights.sum()
+
+    found = minimize(loss, start, tolerance=1e-9, max_steps=MOST_STEPS)
+    hessian = jax.hessian(loss)(found.params) * weights.sum()
+    return found, -jax.jacfwd(losses)(found.params), hessian
+
+
+@dataclass(frozen=True)
+class StackedLinear:
+    """A linear equation in the columns that `kept` marks."""
+
+    kept: tuple[int, ...]
+    inner: LinearResponse
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self.inner.mean(x[:, self.kept])
+
+    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> Any:
+        return self.inner.table(x[:, self.kept], inference, alpha)
+
+    def linearize(self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray) -> Any:
+        moving = None if direction is None else direction[:, self.kept]
+        return self.inner.linearize(x[:, self.kept], moving, mass)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoubleIndexBaseline(Baseline):
+    """The heteroskedastic probit; for a numeric outcome, least squares on the terms of both."""
+
+    main_only = False
+    columns: tuple[int, ...]  # of both indices, less those of the second that the first spans
+
+    def solve(self, sample: Sample, classical: bool) -> BaselineFit:
+        return (self._scaled if is_binary(sample) else self._linear)(sample, classical)
+
+    def _linear(self, sample: Sample, classical: bool) -> BaselineFit:
+        names = [sample.names[j] for j in self.columns]
+        step = regress(sample.x[:, self.columns], sample.y, sample.sampling, names)
+        found = Estimate([INTERCEPT, *names], step.params, step.influence(classical))
+        response = StackedLinear(self.columns, LinearResponse(step.params, True))
+        return BaselineFit("Least squares", found, response, step.variance)
+
+    def _scaled(self, sample: Sample, classical: bool) -> BaselineFit:
+        main, second = equation(sample, 0), equation(sample, 1)
+        names = [INTERCEPT, *main.names]
+        design = whiten_with_intercept(with_constant(main.x), sample.sampling, names)
+        white = whiten(second.x, sample.sampling, second.names)
+        probit = np.linalg.solve(design.basis, probit_step(main, main.x, main.names).params)
+        start = np.append(probit, np.zeros(len(second.names)))
+        rows = map(put_rows, (design.z, white.z, sample.y, sample.weights))
+        solution, scores, hessian = fetch(_scaled_probit(*rows, start))
+        if (inverse := invert(hessian)) is None:
+            raise NoEstimateError(
+                "The heteroskedastic probit has no maximum: its error's spread runs to zero or to "
+                "infinity for some rows. Use fewer terms in second=."
+            )
+
+        def reported(coords: np.ndarray) -> np.ndarray:
+            """The spread is one where its regressors are zero, and not at their means."""
+            both = coords @ block_diag(design.basis, white.transform).T
+            mean, spread = both[..., : len(names)], both[..., len(names) :]
+            return np.concatenate([mean * np.exp(spread @ white.center)[..., None], spread], -1)
+
+        influence = Influence(scores[: len(sample.y)], inverse)
+        if classical:
+            influence = Influence(None, np.eye(len(start)), inverse)
+        found = Estimate(
+            [*names, *(f"log sd: {name}" for name in second.names)],
+            reported(solution.params),
+            influence.through(jacobian_of(reported, solution.params)),
+        )
+        response = ParametricResponse(ScaledProbit(len(main.names)), found.values)
+        return BaselineFit(
+            "Heteroskedastic probit", found, response, float(solution.value), solution
+        )

@@ -1,0 +1,138 @@
+"""The result of `selection`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxsemi._data.equations import SelectedSample
+from jaxsemi._data.sample import Sample
+from jaxsemi._data.table import as_frame
+from jaxsemi._errors import (
+    DataError,
+    DataWarning,
+    ExtrapolationWarning,
+    silenced,
+    warn,
+    warn_unused,
+)
+from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.specification import NullFit, polynomials, score_test
+from jaxsemi._models.second_index.least_squares import regress
+from jaxsemi._models.second_index.response import SurfaceResponse
+from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
+from jaxsemi._report import plots
+from jaxsemi._report.rows import for_new_rows
+from jaxsemi._settings import on_fit_device
+from jaxsemi._types import Data
+
+_TEST_DEGREE = 3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SelectionResult(SecondIndexResult):
+    """The result of `selection`. Effects are on everyone's outcome, selected or not."""
+
+    _sample: SelectedSample
+    _correction: SurfaceResponse  # of the outcome at the selected rows' mean regressors
+
+    @property
+    def _explained(self) -> tuple[Sample, Inference]:
+        return self._sample.selected, self._inference.among(self._sample.chosen)
+
+    def selection_equation(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients of the selection index, in the form of `tidy`."""
+        return self._other_table(alpha)
+
+    def selection_test(self) -> HypothesisTest:
+        """A score test that the correction is flat, so that least squares would do."""
+        seen = self._sample.selected
+        plain = regress(seen.x, seen.y, seen.sampling, seen.names)
+        index = bounded_scores(self._correction.fitted[:, 0], seen.weights)
+        fit = NullFit(seen.y, seen.y - plain.residuals, plain.x, seen.sampling)
+        added, refusal = polynomials(index, _TEST_DEGREE)[:, 1:], "Selection cannot be tested here."
+        return score_test("selection does not bias least squares", fit, added, refusal)
+
+    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
+        return {"selection_equation": self.selection_equation(alpha)}
+
+    def _tests(self) -> dict[str, Any]:
+        return {"No selection": self.selection_test}
+
+    def _predictions(self, x: np.ndarray, z: np.ndarray, alpha: float | None) -> pd.DataFrame:
+        curve, (seen, inference) = self._correction, self._explained
+        center = np.average(seen.x, axis=0, weights=seen.weights)
+        linear = (x - center) @ self.params.to_numpy()
+        if alpha is None:
+            return pd.DataFrame({"estimate": linear + curve.mean(z)})
+        index = curve.indices(z)
+        typical = np.column_stack([replace(curve, y=column).at(index) for column in seen.x.T])
+        variances = inference.variances(np.hstack([x - typical, curve.jacobian(z)]))
+        band = curve.band(index, inference, alpha, variances)
+        return band.assign(**{end: band[end] + linear for end in ("estimate", "lower", "upper")})
+
+    def _fitted_regressors(self) -> np.ndarray:
+        """For every row. Where those that were not selected cannot be encoded, they are NaN."""
+        inner, chosen = self._sample.inner, self._sample.chosen
+        try:
+            return for_new_rows(inner.encoder, inner.everyone, pd.DataFrame).to_numpy()
+        except DataError as error:
+            warn(f"Rows that were not selected have NaN for a prediction. {error}", DataWarning)
+        x = np.full((len(chosen), inner.x.shape[1]), np.nan)
+        x[chosen] = inner.x
+        return x
+
+    @on_fit_device
+    def predict(
+        self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
+    ) -> Any:
+        """The mean outcome of those who have each row's regressors, and are selected.
+
+        It needs the variables of both equations. The mean over everyone is not identified.
+        """
+        warn_unused(["alpha"] * (alpha != 0.05 and not interval), "without interval=True")
+        sample = self._sample
+        if new_data is None:
+            x, z, labels = self._fitted_regressors(), sample.x, sample.frame.index
+        else:
+            encoders, labels = (sample.inner.encoder, sample.encoder), as_frame(new_data).index
+            x, z = (for_new_rows(e, new_data, pd.DataFrame).to_numpy() for e in encoders)
+        complete = np.flatnonzero(np.isfinite(x).all(axis=1) & np.isfinite(z).all(axis=1))
+        if not len(complete):
+            raise DataError("The new data have no complete row. Give a value for every variable.")
+        # A few of the fitted rows are always less likely to be selected than any that was.
+        allowed = 0.05 if new_data is None else 0.0
+        self._correction.warn_outside(self._correction.indices(z[complete]), allowed)
+        with silenced(ExtrapolationWarning):
+            found = self._predictions(x[complete], z[complete], alpha if interval else None)
+        found = found.set_axis(complete).reindex(range(len(x))).set_axis(labels)
+        return found if interval else found["estimate"].rename(sample.inner.name)
+
+    @on_fit_device
+    def correction(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """What selection adds to the outcome, less its mean, along the selection index."""
+        curve, (seen, inference) = self._correction, self._explained
+        index = index_values(index, curve.fitted[:, 0], seen)
+        centered = replace(curve, y=curve.y - np.average(curve.y, weights=seen.weights))
+        # An error in the slopes tilts the curve by as much as the regressors follow the index.
+        away = curve.fitted[:, 0] - np.average(curve.fitted[:, 0], weights=seen.weights)
+        follow = (seen.weights * away) @ seen.x / (seen.weights @ away**2)
+        tilt = inference.variances(np.append(follow, 0 * curve.coefficients)[None])
+        more = tilt * (index - (curve.fitted[0, 0] - away[0])) ** 2
+        band = centered.band(np.column_stack([index, 0 * index]), inference, alpha, more)
+        return band.set_axis(pd.Index(index, name="index"))
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """The correction with its band, and binned means. It is flat if selection is harmless."""
+        (ax,) = plots.panels(1, ax)
+        curve, seen, band = self._correction, self._sample.selected, self.correction(alpha=alpha)
+        plots.curve(ax, band.index, band, "estimated correction", alpha)
+        index = curve.fitted[:, 0]
+        left = replace(seen, y=curve.y - np.average(curve.y, weights=seen.weights))
+        shown = (index >= band.index[0]) & (index <= band.index[-1])
+        plots.points(ax, *plots.binned_means(index, left, shown), "binned means")
+        ax.axhline(0, color="0.45", linewidth=0.8)
+        return plots.label(ax, "selection index", f"correction to {seen.outcome}")
