@@ -63,7 +63,10 @@ def gap_row(name, estimator, samples):
 
 
 def test_row(name, samples):
-    found = [js.probit(*model).heteroskedasticity_test().pvalue for model in redrawn(name, samples)]
+    found = []
+    for model in redrawn(name, samples):
+        with suppress(js.DataError):  # a rare dummy may separate a redrawn outcome
+            found.append(js.probit(*model).heteroskedasticity_test().pvalue)
     rejected = 100 * np.mean(np.array(found[1:]) < 0.05)
     return {"data": name, "p": f"{found[0]:.4f}", "redrawn: rejects %": rejected}
 

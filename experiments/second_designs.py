@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from common import generator
+from pandas.api.types import is_numeric_dtype
 from real_designs import load
 from scipy import stats
 from scipy.special import ndtr
@@ -25,7 +26,6 @@ SET_ASIDE = {
     "skewed": None,
     "AER/SwissLabor": ["income", "youngkids", "foreign", "age", "education"],
     "AER/CreditCard": ["income", "dependents", "owner", "age", "months"],
-    "ISLR/Carseats": ["Price", "Advertising", "US", "Income", "Age"],
 }
 HALVES = {"tuning": TUNING, "set_aside": SET_ASIDE}
 FIRST = pd.Series({"x1": 0.8, "x2": -0.5, "x3": 0.6})
@@ -47,9 +47,7 @@ def population(name):
         values[:, 2] = values[:, 2] > 3.5
     else:
         table = load(name)[{**TUNING, **SET_ASIDE}[name]]
-        values = pd.get_dummies(table, drop_first=True).set_axis(
-            sorted(table, key=lambda c: not pd.api.types.is_numeric_dtype(table[c])), axis=1
-        )[list(table)]
+        values = table.apply(lambda c: c if is_numeric_dtype(c) else c == "yes")
     table = pd.DataFrame(np.asarray(values, float), columns=COLUMNS)
     return table.apply(lambda c: c if c.nunique() == 2 else (c - c.mean()) / c.std())
 
@@ -148,7 +146,8 @@ class DoubleIndex(NamedTuple):
     def truth(self, name):
         return {
             "coefficients": FIRST[1:] / FIRST["x1"],
-            "effects": average_effects(self.mean, population(name), COLUMNS),
+            "effects": average_effects(self.mean, population(name), FIRST.index),
+            "z effects": average_effects(self.mean, population(name), SECOND.index),
             "second": self.second[1:] / self.second["z1"],
         }
 
@@ -168,6 +167,12 @@ class Selection(NamedTuple):
         y = index(table, FIRST) + self.shift(e) + 0.7 * rng.normal(size=n)
         return table.assign(seen=seen, y=np.where(seen, y, np.nan))
 
+    def mean(self, table):
+        """Of those who are selected."""
+        errors = self.error(_QUANTILES)
+        shifts = np.cumsum(self.shift(errors)) / np.arange(1, len(errors) + 1)
+        return index(table, FIRST) + np.interp(0.3 + index(table, self.selecting), errors, shifts)
+
     def truth(self, name):
         return {"coefficients": FIRST, "second": self.selecting[1:] / self.selecting["z1"]}
 
@@ -181,7 +186,9 @@ NORMAL = stats.norm.ppf
 DESIGNS = {
     "control_function": {
         "normal": ControlFunction(NORMAL, lambda a, v: ndtr((a - 0.6 * v) / 0.8)),
-        "curved": ControlFunction(_skewed, lambda a, v: _bimodal(a + 0.5 - 2.2 * np.tanh(v + 0.4))),
+        "curved": ControlFunction(
+            _skewed, lambda a, v: 0.25 + 0.75 * ndtr(2 * (a - 1 - np.tanh(v)))
+        ),
         "linear": ControlFunction(NORMAL, lambda a, v: a - 0.6 * v, binary=False),
         "convex": ControlFunction(
             _skewed, lambda a, v: np.logaddexp(0, 3 * (a - 0.8 * v)), binary=False

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.formula import Encoder, Steps, evaluate_outcome, fit_encoder
+from jaxsemi._data.outcome import numeric_outcome
 from jaxsemi._data.parsing import Side
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, encode_sample
-from jaxsemi._data.table import as_numbers, frame_of
+from jaxsemi._data.table import frame_of
 from jaxsemi._errors import DataError, DataWarning, quoted, require_choice, warn
 
 Sides = tuple[Side, Side]
@@ -138,5 +139,7 @@ def selected_sample(
     values = evaluate_outcome(left, left.terms[0], seen, counts)
     encoder, frame, x = fit_encoder(right, seen, counts, intercept=False)
     everyone = given[encoder.variables][whole.kept].copy()
-    inner = OutcomeEquation(str(values.name), as_numbers(values), x, frame, encoder, everyone)
+    inner = OutcomeEquation(
+        str(values.name), numeric_outcome(values)[0], x, frame, encoder, everyone
+    )
     return SelectedSample(**_own_fields(whole), inner=inner)

@@ -97,9 +97,9 @@ class Encoder:
         """Which columns come from terms that read any of these variables."""
         reading = {text for text, f in self.factors.items() if variables & set(f.kinds)}
         others = [term for term in self.terms if not reading & set(term)]
-        used = {text for term in others for text in term} & set(self.factors)
-        numbers = {text: self.factors[text].numbers(frame[:1], None) for text in used}
-        return ~np.isin(self.names, _assemble(others, self.factors, numbers, frame.index[:1])[1])
+        factors = {text: f for text, f in self.factors.items() if text not in reading}
+        numbers = {text: f.numbers(frame[:1], None) for text, f in factors.items()}
+        return ~np.isin(self.names, _assemble(others, factors, numbers, frame.index[:1])[1])
 
     def _borrowed_column(self, name: str, table: pd.DataFrame) -> pd.Series:
         """By label, unless the rows only reuse the labels of fitted rows that they differ from."""

@@ -10,7 +10,7 @@ from jaxsemi._data.checks import (
     distinct_values,
     find_pivot,
 )
-from jaxsemi._data.equations import own_columns
+from jaxsemi._data.equations import beyond_span, own_columns
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import IdentificationWarning, NoEstimateError, quoted, warn
@@ -38,8 +38,15 @@ class IndexColumns(NamedTuple):
 
 def _nested(larger: Sample, smaller: Sample, own: np.ndarray, pivot: int) -> IndexColumns:
     """Any multiple of the smaller index could be added to the larger, so one is ruled out."""
-    fitted = own.copy()
-    if len(smaller.encoder.variables) > 1:
+    lacking = set(larger.encoder.variables) ^ set(smaller.encoder.variables)
+    renamed = larger.encoder.involving(lacking, larger.frame) & ~own
+    if renamed.any():
+        raise NoEstimateError(
+            f"{quoted(np.array(larger.names)[renamed])} is in both indices under different names, "
+            "so its effects cannot be told apart. Use the same variable in each."
+        )
+    fitted = own.copy()  # the surface holds any function of a variable that is an index by itself
+    if smaller.names != smaller.encoder.variables[:1]:
         x, lead = (s.x - s.counts.mean(s.x) for s in (larger, smaller))
         shares = np.linalg.lstsq(x / x.std(axis=0), lead[:, 0] / lead[:, 0].std(), rcond=None)[0]
         fitted = np.arange(len(own)) != np.where(own, -1, np.abs(shares)).argmax()
@@ -86,5 +93,12 @@ def index_columns(main: Sample, second: Sample, normalize: str | None) -> list[I
                 IdentificationWarning,
             )
         plain = IndexColumns(side.names, own, everything, everything, pivot)
-        found.append(plain if others.any() else _nested(side, other, own, pivot))
+        nested = not others.any() and not beyond_span(other, side).any()
+        if not (others.any() or nested):
+            warn(
+                f"Only the form of their terms sets {quoted(other.names)} apart from the other "
+                "index, so the coefficients of shared variables rest on that form. Add a variable.",
+                IdentificationWarning,
+            )
+        found.append(_nested(side, other, own, pivot) if nested else plain)
     return found

@@ -21,7 +21,7 @@ from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
 # Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
 _WIDTHS, _DEBIASED, _PLAIN = np.array([1, 2**0.5]), np.array([2.0, -1.0]), np.array([1.0, 0.0])
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
-_AVERAGING = 0.7
+_AVERAGING = 0.6
 _AVERAGED_PULL = 0.2  # likewise, it lets the guide give way sooner
 _MOST_KNOTS = 100
 

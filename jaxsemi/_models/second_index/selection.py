@@ -14,6 +14,7 @@ from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import closeness, lenient, whiten
 from jaxsemi._errors import (
     DataError,
+    DataWarning,
     IdentificationWarning,
     NoEstimateError,
     quoted,
@@ -94,6 +95,12 @@ class SelectionOptions(Options):
         assert isinstance(sample, SelectedSample)
         bandwidth, seen, chosen = surface_bandwidth(self.bandwidth), sample.selected, sample.chosen
         require_enough_rows(seen.sampling.nobs)
+        if np.isin(seen.y, (0, 1)).all():
+            warn(
+                f"{seen.outcome!r} is binary, and this model takes its mean to be linear in the "
+                "regressors, which a probability is at best roughly.",
+                DataWarning,
+            )
         white, first = whiten(seen.x, seen.sampling, seen.names), self._first_step(sample)
         index, z = first._inference.estimate, sample.x[chosen]
         near = lenient(closeness(z, seen.counts))
