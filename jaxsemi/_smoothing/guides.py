@@ -92,8 +92,9 @@ def _implicit(rows: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Arra
     return line, _newton_step(line, u, weights, moved)[0]
 
 
-def regression(binary: bool, terms: Array, y: Array, weights: Array, penalties: Array) -> Array:
+def regression(binary: bool, terms: Array, y: Array, weights: Array, ridges: Any) -> Array:
     """The coefficients of a ridge logit, or ridge least squares, of y on the rows of `terms`."""
+    penalties = jnp.asarray(ridges, y.dtype)
     if binary:
         return _ridge_logit(terms, y, weights, penalties)
     return _solved(terms, weights, penalties, terms @ (weights * y))

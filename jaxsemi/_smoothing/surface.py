@@ -1,4 +1,4 @@
-"""Kernel regression on two indices, guided by a polynomial in them.
+"""Kernel regression on two indices, guided by a parametric fit.
 
 The indices are standardised, and then squeezed smoothly into a square. One grid therefore holds
 any data, and the kernel widens in the tails, where rows are sparse.
@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,10 +24,13 @@ _NODES_PER_BANDWIDTH = 2.5
 _SIZES = (32, 48, 64, 96, 128, 192, MOST_NODES)
 _PLANE = ((0, 0), (1, 0), (0, 1))
 _SQUARES = (*_PLANE, (2, 0), (1, 1), (0, 2))
-_PENALTIES = (1e-9, 1e-3, 1.0, 5.0)  # on the guide's terms of each degree
+_CUBIC = (*_SQUARES, (3, 0), (2, 1), (1, 2), (0, 3))
+_CUBIC_PENALTIES = np.repeat([1e-9, 1e-3, 1.0, 5.0], [1, 2, 3, 4])  # by degree
+_FOLD_PENALTIES = np.repeat([1e-9, 1e-3, 0.02, 0.2], [1, 2, 3, 6])
 # What the guide counts for in a local plane: in its height as rows, unless the outcome is binary,
 # and in its slopes.
 _GUIDE_ROWS, _SLOPE_STIFFNESS = 2.0, 3.0
+_EXTRAPOLATING_PULL = 0.2
 _FILLED_AREA = 15.0  # of the square, by the rows of two standardised indices
 
 
@@ -50,14 +54,56 @@ def _moments(indices: Array, weights: Array) -> tuple[Array, Array]:
     return center, jnp.sqrt(jnp.where(variance > 0, variance, 1))
 
 
+def _cubic(standardized: Array) -> Array:
+    """The usual guide's terms. Those that bend level off, so that far out it runs on as a plane."""
+    first, second = squeezed(standardized)
+    bent = [first**p * second**q for p, q in _CUBIC if p + q > 1]
+    return jnp.stack([jnp.ones_like(first), *standardized, *bent])
+
+
+def _fold(standardized: Array, across: Array) -> Array:
+    """The terms of a plane with three smooth folds across each index, and across a combination.
+
+    Beyond its folds it is straight. A sum of two curves, or a curve of a sum, thus carries on
+    as it does where the rows are.
+    """
+    directions = across @ standardized, *standardized
+    bent = [jnp.sqrt(1 + (t - place) ** 2) for t in directions for place in (-1, 0, 1)]
+    return jnp.stack([jnp.ones_like(bent[0]), *standardized, *bent])
+
+
+def _steepest(standardized: Array, y: Array, weights: Array) -> Array:
+    """The combination of the indices, of variance one, along which a cubic fit changes most."""
+    cubic = regression(False, _cubic(standardized), y, weights, _CUBIC_PENALTIES)
+    rises = jax.grad(lambda at: jnp.sum(cubic @ _cubic(at)))(standardized)
+    (first, both), (_, second) = (rises * weights) @ rises.T
+    angle = jnp.arctan2(2 * both, first - second) / 2  # of that matrix's leading eigenvector
+    direction = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
+    return direction / jnp.sqrt(weights @ (direction @ standardized) ** 2 / weights.sum())
+
+
+def slope_noise(bandwidth: float) -> float:
+    """The chi-squared that noise alone gives to the surface's slope in one index.
+
+    Each term of the guide adds its power of that index. The local planes add the variance of
+    a Gaussian kernel's derivative, over the area that the rows fill.
+    """
+    return sum(p for p, _ in _CUBIC) + _FILLED_AREA / (8 * np.pi * bandwidth**4)
+
+
 class Surface(NamedTuple):
     center: Array  # of each index, as a column
     spread: Array
+    across: Array | None  # the direction of a folded guide
     guide: Array  # the coefficients of its terms; for a binary outcome, in log-odds
     local: Array  # at the nodes: the information and the score, for each bandwidth in turn
 
     def standardized(self, indices: Array) -> Array:
         return (indices - self.center) / self.spread
+
+    def guide_at(self, standardized: Array) -> Array:
+        terms = _cubic(standardized) if self.across is None else _fold(standardized, self.across)
+        return self.guide @ terms
 
 
 @dataclass(frozen=True)
@@ -66,30 +112,13 @@ class SurfaceSmoother:
 
     binary: bool
     nodes: int
-    degree: int = 3  # of the guide
-    pull: float = 1.0  # of the guide, over its usual one
+    # Whether it is to be read far from the rows, where a cubic would swerve. Its guide is then
+    # a folded plane, and gives way sooner to what few rows there are.
+    extrapolates: bool = False
 
     @property
-    def _powers(self) -> list[tuple[int, int]]:
-        return [(total - q, q) for total in range(self.degree + 1) for q in range(total + 1)]
-
-    @property
-    def _penalties(self) -> np.ndarray:
-        return np.array([_PENALTIES[p + q] for p, q in self._powers])
-
-    def _terms(self, standardized: Array) -> Array:
-        """The guide's. Those that bend level off, so that far out it runs on as a plane."""
-        first, second = squeezed(standardized)
-        bent = [first**p * second**q for p, q in self._powers if p + q > 1]
-        return jnp.stack([jnp.ones_like(first), *standardized, *bent])
-
-    def slope_noise(self, bandwidth: float) -> float:
-        """The chi-squared that noise alone gives to the surface's slope in one index.
-
-        Each term of the guide adds its power of that index. The local planes add the variance of
-        a Gaussian kernel's derivative, over the area that the rows fill.
-        """
-        return sum(p for p, _ in self._powers) + _FILLED_AREA / (8 * np.pi * bandwidth**4)
+    def _pull(self) -> float:
+        return _EXTRAPOLATING_PULL if self.extrapolates else 1.0
 
     @property
     def _axis(self) -> plane.Axis:
@@ -100,15 +129,17 @@ class SurfaceSmoother:
     ) -> Surface:
         center, spread = _moments(indices, weights)
         standardized = (indices - center) / spread
-        terms = self._terms(standardized)
-        guide = regression(self.binary, terms, y, weights, jnp.asarray(self._penalties, y.dtype))
+        across = _steepest(standardized, y, weights) if self.extrapolates else None
+        terms = _cubic(standardized) if across is None else _fold(standardized, across)
+        penalties = _CUBIC_PENALTIES if across is None else _FOLD_PENALTIES
+        guide = regression(self.binary, terms, y, weights, penalties)
         if self.binary:
             columns = logit_columns(y, weights, guide @ terms)
         else:
             columns = weights, weights * (y - guide @ terms)
         binned = plane.spread(self._axis, squeezed(standardized), jnp.stack(columns, axis=1))
         fields = [field for h in bandwidths for field in self._net_of_slopes(binned, h)]
-        return Surface(center, spread, guide, jnp.concatenate(fields))
+        return Surface(center, spread, across, guide, jnp.concatenate(fields))
 
     def _net_of_slopes(self, binned: Array, bandwidth: Scalar) -> tuple[Array, Array]:
         """At each node, the information on a local plane's height, and each outcome's score."""
@@ -116,7 +147,7 @@ class SurfaceSmoother:
             self._axis, binned[:, :1], _SQUARES, bandwidth
         )
         total, by_first, by_second = plane.node_sums(self._axis, binned[:, 1:], _PLANE, bandwidth)
-        stiffness = self.pull * _SLOPE_STIFFNESS
+        stiffness = self._pull * _SLOPE_STIFFNESS
         first_first, second_second = (s + stiffness for s in (first_first, second_second))
         determinant = first_first * second_second - first_second**2
         on_first = (second_second * first - first_second * second) / determinant
@@ -130,8 +161,8 @@ class SurfaceSmoother:
         """What is left of (n, columns) of numbers by their fits, in one pass over the rows."""
         center, spread = _moments(indices, weights)
         standardized = (indices - center) / spread
-        terms, points = self._terms(standardized), squeezed(standardized)
-        gram = (terms * weights) @ terms.T + np.diag(self._penalties)
+        terms, points = _cubic(standardized), squeezed(standardized)
+        gram = (terms * weights) @ terms.T + np.diag(_CUBIC_PENALTIES)
         left = columns - terms.T @ jnp.linalg.solve(gram, (terms * weights) @ columns)
         weighted = jnp.column_stack([weights, weights[:, None] * left])
         mass, totals = self._net_of_slopes(plane.spread(self._axis, points, weighted), bandwidth)
@@ -140,14 +171,14 @@ class SurfaceSmoother:
     def at(self, surface: Surface, indices: Array) -> Array:
         """The fit at some points, with a row for each of the surface's bandwidths."""
         standardized = surface.standardized(indices)
-        guide = surface.guide @ self._terms(standardized)
+        guide = surface.guide_at(standardized)
         local = plane.read(self._axis, surface.local, squeezed(standardized))
         information, score = local[0::2], local[1::2]
         if self.binary:
             return corrected_chance(
-                guide, information, score, logit_prior(guide, self.pull * DEFAULT_RIDGE)
+                guide, information, score, logit_prior(guide, self._pull * DEFAULT_RIDGE)
             )
-        return guide + score / (jnp.abs(information) + self.pull * _GUIDE_ROWS)
+        return guide + score / (jnp.abs(information) + self._pull * _GUIDE_ROWS)
 
     def fitted(self, indices: Array, y: Array, weights: Array, bandwidth: Scalar) -> Array:
         """Each row's fit, from all the rows."""

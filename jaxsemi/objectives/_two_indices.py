@@ -33,12 +33,11 @@ def double_index(
     *,
     weights: ArrayLike | None = None,
     binary: bool = False,
-    degree: int = 3,
     nodes: int = 64,
 ) -> Array:
     """Half the mean of (y - fit)^2 or, if `binary`, minus the mean log-likelihood.
 
-    `fit` is a polynomial in the two indices, corrected by a local plane where rows are dense.
+    `fit` is a cubic in the two indices, corrected by a local plane where rows are dense.
     With a first stage's residual as `second`, this is the loss of `control_function`.
 
     Args:
@@ -47,14 +46,11 @@ def double_index(
         y: Outcomes, shape (n,).
         bandwidth: A scalar, in standard deviations of each index.
         weights: Shape (n,). A row of weight zero is as good as absent.
-        binary: Whether y holds zeros and ones. The polynomial is then a logit's.
-        degree: Of the polynomial: 1, 2 as in `control_function`, or 3 as in `double_index`.
+        binary: Whether y holds zeros and ones. The cubic is then a logit's.
         nodes: On each side of the grid, which holds bandwidths from 17.5 / (nodes - 3) up.
             A smaller one is refused or, if it is traced, gives NaN.
     """
     require_count("nodes", nodes, 8)
-    if degree not in (1, 2, 3):
-        raise DataError(f"degree={degree!r} must be 1, 2 or 3.")
     index, least = as_floats(first), smallest_bandwidth(nodes)
     named = ("second", second), ("y", y), ("weights", weights)
     other, outcome, mass = (like_index(index, *pair) for pair in named)
@@ -66,4 +62,4 @@ def double_index(
         )
     rows = jnp.stack([index, other]), outcome, mass * ((mass > 0).sum() / mass.sum())
     width = jnp.where(width < least, jnp.nan, width)
-    return surface_loss(SurfaceSmoother(binary, nodes, degree), *rows, width)
+    return surface_loss(SurfaceSmoother(binary, nodes), *rows, width)

@@ -54,7 +54,6 @@ class ControlRefits(PairRefits):
 
 @dataclass(frozen=True, kw_only=True)
 class ControlFunctionOptions(PairOptions):
-    degree = 2  # the structural function leaves the support, where a cubic would swerve
     first_stage: str
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:

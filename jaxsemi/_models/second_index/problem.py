@@ -14,7 +14,7 @@ from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.second_index import programs
 from jaxsemi._runtime import column_bucket, fetch, is_widened, pad, put_rows, widen
-from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
+from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for, slope_noise
 from jaxsemi._solve.driver import Optimizer, Point
 
 _LEAST_VARIANCE = 1e-4  # of a binary outcome; it bounds the pull of an all but certain row
@@ -45,7 +45,6 @@ class PairProblem:
     y: np.ndarray  # standardised, unless binary
     weights: np.ndarray  # they sum to the effective number of rows
     binary: bool
-    degree: int  # of the guide
     sampling: Sampling
     max_steps: int
     optimizer: Optimizer = None
@@ -68,7 +67,7 @@ class PairProblem:
         return programs.PairRows(z, owners, put_rows(self.y), put_rows(self.weights))
 
     def smoother(self, bandwidth: float) -> SurfaceSmoother:
-        return SurfaceSmoother(self.binary, nodes_for(bandwidth), self.degree)
+        return SurfaceSmoother(self.binary, nodes_for(bandwidth))
 
     def subsample(self, size: int) -> "PairProblem":
         rows = self.z, self.y, self.sampling.per_copy(self.weights)
@@ -106,9 +105,7 @@ class PairProblem:
         noise = 1.0 if self.binary else max(self.weights @ residuals**2 / self.size, 1e-12)
         information, same_index = self.weights * variance, self.owners.T @ self.owners
         spreads = (left.T * information) @ left / information.sum() * same_index[:used, :used]
-        spurious = (
-            self.smoother(bandwidth).slope_noise(bandwidth) * noise * (turns.T @ spreads @ turns)
-        )
+        spurious = slope_noise(bandwidth) * noise * (turns.T @ spreads @ turns)
         return PairFit(
             fit, rises, tangents, slopes, self.weights / variance, residuals, spurious, noise
         )

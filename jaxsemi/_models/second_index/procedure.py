@@ -1,7 +1,7 @@
 """The steps that `control_function` and `double_index` share, from a sample to an estimate."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -125,7 +125,6 @@ class PairSolution(NamedTuple):
             x=sample.x, y=sample.y, sampling=sample.sampling, near=self.near,
             owners=np.repeat(np.eye(2), counts, axis=1), coefficients=coefficients,
             positions=positions, bandwidth=self.found.point.bandwidth, binary=self.problem.binary,
-            degree=self.problem.degree,
         )  # fmt: skip
 
     def refits(self, kind: type[PairRefits], *more: object) -> PairRefits:
@@ -137,7 +136,6 @@ class PairSolution(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class PairOptions(Options):
     sorts_rows = True
-    degree: ClassVar[int] = 3  # of the guide
     normalize: str | None = None
     bandwidth: float | str = "auto"
     n_starts: int = USUAL_STARTS
@@ -170,7 +168,6 @@ class PairOptions(Options):
         problem = PairProblem(
             z=np.hstack([white.z for white in whites]), owners=np.repeat(np.eye(2), counts, axis=1),
             searched=2 if given is None else 1, y=y, weights=weights, binary=binary,
-            degree=self.degree,
             sampling=sample.sampling, optimizer=self.optimizer,
             max_steps=check_optimizer(self.optimizer, self.max_steps),
         )  # fmt: skip
@@ -182,9 +179,8 @@ class PairOptions(Options):
     def details(self, solution: PairSolution) -> dict[str, str]:
         guide = "logit" if solution.problem.binary else "regression"
         far = solution.problem.sampling.counts.count(solution.near < 0.5)
-        shape = "cubic" if self.degree == 3 else "quadratic"
         return {
-            "Smoother": f"local plane, guided by a {shape} {guide}",
+            "Smoother": f"local plane, guided by a cubic {guide}",
             "Bandwidth": f"{solution.found.point.bandwidth:.4g} standard deviations"
             + " (auto)" * isinstance(self.bandwidth, str),
             "Trimming": f"automatic, {far:,} far rows under half weight",

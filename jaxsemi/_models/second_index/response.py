@@ -13,7 +13,7 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import Linearized
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.second_index import response_programs as programs
-from jaxsemi._models.second_index.response_programs import Reading, SurfaceInputs, SurfaceRows
+from jaxsemi._models.second_index.response_programs import SurfaceInputs, SurfaceRows
 from jaxsemi._models.single_index.link_curve import LEAST_CHANCE, warn_outside
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
@@ -22,7 +22,6 @@ from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
 _WIDTHS, _DEBIASED, _PLAIN = np.array([1, 2**0.5]), np.array([2.0, -1.0]), np.array([1.0, 0.0])
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
 _AVERAGING = 0.6
-_AVERAGED_PULL = 0.2  # likewise, it lets the guide give way sooner
 _MOST_KNOTS = 100
 
 
@@ -43,7 +42,6 @@ class SurfaceResponse:
     positions: np.ndarray  # of each column's coefficient among the estimate's values
     bandwidth: float
     binary: bool
-    degree: int = 3
     averaged: bool = False
 
     def indices(self, x: np.ndarray) -> np.ndarray:
@@ -63,15 +61,13 @@ class SurfaceResponse:
     def _size(self) -> float:
         return self.sampling.effective_size(self.sampling.weights * self.near)
 
-    def _model(self, narrow: float, shares: np.ndarray) -> tuple[Reading, SurfaceRows]:
-        nodes, pull = (
-            nodes_for(_AVERAGING * self.bandwidth),
-            _AVERAGED_PULL if self.averaged else 1.0,
-        )
-        smoother = SurfaceSmoother(self.binary, nodes, self.degree, pull)
+    def _model(self, narrow: float, shares: np.ndarray) -> tuple[SurfaceSmoother, SurfaceRows]:
+        nodes = nodes_for(_AVERAGING * self.bandwidth)
         rows = put_rows(self.y), put_rows(self.near), self._size
         widths = narrow * self.bandwidth * _WIDTHS
-        return Reading(smoother, self.averaged), SurfaceRows(*rows, widths, shares)
+        return SurfaceSmoother(self.binary, nodes, self.averaged), SurfaceRows(
+            *rows, widths, shares
+        )
 
     def _inputs(self, targets: np.ndarray, speeds: np.ndarray | None = None) -> SurfaceInputs:
         speeds = 0 * targets if speeds is None else speeds

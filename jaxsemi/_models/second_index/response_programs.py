@@ -1,6 +1,5 @@
 """The compiled programs that evaluate and differentiate a fitted surface."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +13,6 @@ from jaxsemi._smoothing.surface import Surface, SurfaceSmoother
 from jaxsemi._types import Numbers, Scalar
 
 _FIRST_NODES, _SECOND_NODES = 128, 48
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What is static under jit."""
-
-    smoother: SurfaceSmoother
-    averaged: bool  # over the fitted values of the second index
 
 
 class SurfaceRows(NamedTuple):
@@ -59,14 +50,17 @@ def _averaged(
     return first.interpolate(values.reshape(first.size, second.size) @ mass, wanted[0])
 
 
-def _rows(reading: Reading, data: SurfaceRows, level: Scalar, at: SurfaceInputs) -> Array:
-    """`level` times the surface at the targets, plus its rate of change as they move."""
-    smoother, weights = reading.smoother, at.weights * data.near
+def _rows(smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: SurfaceInputs) -> Array:
+    """`level` times the surface at the targets, plus its rate of change as they move.
+
+    A smoother that extrapolates is read as an average over the second index.
+    """
+    weights = at.weights * data.near
     weights = weights * (data.size / weights.sum())
     surface = smoother.fit(at.fitted, data.y, weights, list(data.bandwidths))
 
     def read(targets: Array) -> Array:
-        if reading.averaged:
+        if smoother.extrapolates:
             return _averaged(smoother, surface, data.shares, at, targets)
         return jnp.dot(data.shares, smoother.at(surface, targets))
 
@@ -79,13 +73,15 @@ values = program(static=1, effort="thorough")(_rows)
 
 @program(static=1, effort="thorough")
 def linearize(
-    reading: Reading, data: SurfaceRows, level: Scalar, at: SurfaceInputs, mass: Array
+    smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: SurfaceInputs, mass: Array
 ) -> tuple[Array, SurfaceInputs]:
     """It sees no regressors, so one program serves every effect of every model."""
-    found, pull_back = jax.vjp(partial(_rows, reading, data, level), at)
+    found, pull_back = jax.vjp(partial(_rows, smoother, data, level), at)
     return found, pull_back(mass)[0]
 
 
 @program(static=1, effort="thorough")
-def changes(reading: Reading, data: SurfaceRows, at: SurfaceInputs, moves: SurfaceInputs) -> Array:
-    return jax.jvp(partial(_rows, reading, data, 1.0), (at,), (moves,))[1]
+def changes(
+    smoother: SurfaceSmoother, data: SurfaceRows, at: SurfaceInputs, moves: SurfaceInputs
+) -> Array:
+    return jax.jvp(partial(_rows, smoother, data, 1.0), (at,), (moves,))[1]
