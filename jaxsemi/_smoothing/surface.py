@@ -43,7 +43,7 @@ def nodes_for(bandwidth: float) -> int:
 
 
 def squeezed(standardized: Any) -> Any:
-    """Nearly unchanged within two standard deviations, and never beyond `EDGE`."""
+    """Nearly unchanged within a standard deviation, and never beyond `EDGE`."""
     return standardized / (1 + (standardized / EDGE) ** 2) ** 0.5
 
 

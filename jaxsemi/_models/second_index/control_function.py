@@ -105,10 +105,8 @@ class ControlFunctionOptions(PairOptions):
         solution = self.solved(sample, whites, to_coords @ np.append(1, -first.params[1:]))
         problem, (point, at, _), count = solution.problem, solution.found, len(main.names)
 
-        pivot, basis = (
-            find_pivot(main.names, self.normalize),
-            block_diag(*(w.transform for w in whites)),
-        )
+        pivot = find_pivot(main.names, self.normalize)
+        basis = block_diag(*(white.transform for white in whites))
         normalized = solution.normalized(basis, [count, len(second.names)], [pivot, 0])
         values, order = normalized.params(point.coords), np.arange(len(sample.names))
         rows, by_fixed = problem.influence(at)

@@ -59,7 +59,7 @@ class PairProblem:
 
     @property
     def width(self) -> int:
-        return column_bucket(*self.z.shape[::-1])
+        return column_bucket(self.z.shape[1], len(self.y))
 
     @cached_property
     def rows(self) -> programs.PairRows:
@@ -93,12 +93,8 @@ class PairProblem:
         used = int(self.free.sum())  # the searched columns come first
         where = widen(coords, self.width), bandwidth, self._searched_columns
         fit, rises, left = fetch(programs.linearize(self.smoother(bandwidth), rows, *where))
-        fit, rises, left, turns = (
-            fit[:count],
-            rises[:, :count],
-            left[:count, :used],
-            tangents.T[:used],
-        )
+        fit, rises, left = fit[:count], rises[:, :count], left[:count, :used]
+        turns = tangents.T[:used]
         slopes = (left * (rises.T @ self.owners[:, :used])) @ turns
         variance = np.maximum(fit * (1 - fit), _LEAST_VARIANCE) if self.binary else 1.0
         residuals = self.y - fit
@@ -150,6 +146,5 @@ class PairProblem:
         # Noise in the slopes passes for information, so take it out of the bread, to first order.
         to_coords = (inverse + inverse @ at.spurious @ inverse) @ at.tangents
         crosses = (at.slopes.T * (at.curvature * at.rises[1])) @ self.z[:, ~self.free]
-        return (
-            slopes * (at.curvature * at.residuals)[:, None]
-        ) @ to_coords, -at.tangents.T @ inverse @ crosses
+        scores = slopes * (at.curvature * at.residuals)[:, None]
+        return scores @ to_coords, -at.tangents.T @ inverse @ crosses

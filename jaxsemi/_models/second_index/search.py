@@ -9,7 +9,7 @@ from jaxsemi._inference.algebra import apart, invert
 from jaxsemi._models.second_index.problem import PairFit, PairProblem
 from jaxsemi._smoothing.bandwidth import noise_factor
 from jaxsemi._smoothing.surface import squeezed
-from jaxsemi._solve.driver import Point, Solution, Status, best_first
+from jaxsemi._solve.driver import Point, Solution, Status
 
 USUAL_STARTS = 3
 _BANDWIDTH_CONSTANT = 2.2
@@ -19,7 +19,7 @@ _PILOT_STEPS = 25
 _SCORING_STEPS = 6
 _ROUNDS = 4
 # In standard errors
-_PILOT_PRECISION, _PRECISION, _SCORING_PRECISION = 0.2, 5e-4, 0.1
+_PILOT_PRECISION, _PRECISION = 0.2, 5e-4
 _SMALL_TURN = 0.3
 
 
@@ -82,8 +82,7 @@ def _pilot(problem: PairProblem, starts: np.ndarray, count: int) -> Point:
         if count <= USUAL_STARTS and gains and constant - problem.loss(at.fit) < max(gains) / 2:
             break  # the rest begin far worse than a solution that is already known
         ends.append(problem.solve(start, problem.target(at, bandwidth, _PILOT_PRECISION)))
-    converged = (end.solution._replace(status=Status.CONVERGED) for end in ends)
-    return best_first([Point(solution, bandwidth) for solution in converged])[0]
+    return min(ends, key=lambda end: np.nan_to_num(end.solution.value, nan=np.inf))
 
 
 def _descend(problem: PairProblem, coords: np.ndarray, bandwidth: float) -> tuple[Point, PairFit]:
@@ -110,8 +109,8 @@ def _by_scoring(
         score = (at.curvature * at.residuals) @ at.slopes
         coords = problem.unit(coords + score @ inverse @ at.tangents)
         distance = np.sqrt(score @ inverse @ score / at.noise)
-        # What is left after a step is a small share of that step.
-        if (distance < 10 * _SCORING_PRECISION and steps > 1) or distance < _SCORING_PRECISION:
+        # In standard errors. What is left after a step is a small share of that step.
+        if distance < (1.0 if steps > 1 else 0.1):
             solution = Solution(coords, problem.loss(at.fit), distance, steps, Status.CONVERGED)
             return Point(solution, bandwidth), at
     return _descend(problem, start, bandwidth)
