@@ -57,12 +57,13 @@ class DoubleIndexResult(SecondIndexResult):
         """The link at low, middle and high values of the second index, where each has rows."""
         (ax,) = plots.panels(1, ax)
         (first, second), counts = self._response.fitted.T, self._sample.counts
+        before = len(ax.collections)
         ranks = (np.array(_PLOTTED) * counts.written_out).astype(int)
         for value in np.unique(counts.ranked(second, ranks)):
             distance = np.abs(second - value)
             near = distance <= counts.quantile(distance, 0.3)
             link = self.link(counts.subset(near).central_grid(first[near], 31), value, alpha=alpha)
             plots.curve(ax, link.index, link, f"second index = {value:.3g}", alpha)
-        for band in ax.collections[:-1]:
+        for band in ax.collections[before:-1]:  # the legend names the bands once
             band.set_label("")
         return plots.label(ax, "first index", plots.mean_label(self._sample))

@@ -8,10 +8,11 @@ import numpy as np
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening, lenient, whiten
-from jaxsemi._errors import DataError, require_count
+from jaxsemi._errors import DataError, DataWarning, require_count, warn
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._inference.specification import polynomials
 from jaxsemi._models.options import Options, check_bandwidth, check_optimizer
 from jaxsemi._models.second_index import programs
@@ -40,6 +41,17 @@ def surface_bandwidth(given: object) -> float | str:
             "index. Use a larger one, or 'auto'."
         )
     return bandwidth
+
+
+def count_far_rows(sampling: Sampling, near: np.ndarray) -> int:
+    far = sampling.counts.count(near < 0.5)
+    if far > 0.25 * sampling.nobs:
+        warn(
+            "Over a quarter of the rows lie far from the rest in some regressor, and count for "
+            "little. Take logs of skewed regressors.",
+            DataWarning,
+        )
+    return far
 
 
 class Normalized(NamedTuple):
@@ -178,7 +190,7 @@ class PairOptions(Options):
 
     def details(self, solution: PairSolution) -> dict[str, str]:
         guide = "logit" if solution.problem.binary else "regression"
-        far = solution.problem.sampling.counts.count(solution.near < 0.5)
+        far = count_far_rows(solution.problem.sampling, solution.near)
         return {
             "Smoother": f"local plane, guided by a cubic {guide}",
             "Bandwidth": f"{solution.found.point.bandwidth:.4g} standard deviations"

@@ -27,7 +27,7 @@ from jaxsemi._models.second_index.partly_linear import (
     PartlyLinear,
     SelectionRefits,
 )
-from jaxsemi._models.second_index.procedure import surface_bandwidth
+from jaxsemi._models.second_index.procedure import count_far_rows, surface_bandwidth
 from jaxsemi._models.second_index.response import LinearResponse, SurfaceResponse
 from jaxsemi._models.second_index.selection_result import SelectionResult
 from jaxsemi._models.second_index.two_steps import (
@@ -148,6 +148,7 @@ class SelectionOptions(Options):
             _details={
                 "Selection": "Klein-Spady",
                 "Bandwidth": f"{width:.4g} standard deviations" + " (auto)" * (bandwidth == "auto"),
+                "Trimming": f"{count_far_rows(seen.sampling, near):,} far rows under half weight",
                 "Intercept": "not identified",
             },
         )
