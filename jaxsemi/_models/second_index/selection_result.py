@@ -118,10 +118,11 @@ class SelectionResult(SecondIndexResult):
         index = index_values(index, curve.fitted[:, 0], seen)
         centered = replace(curve, y=curve.y - np.average(curve.y, weights=seen.weights))
         # An error in the slopes tilts the curve by as much as the regressors follow the index.
-        away = curve.fitted[:, 0] - np.average(curve.fitted[:, 0], weights=seen.weights)
+        middle = np.average(curve.fitted[:, 0], weights=seen.weights)
+        away = curve.fitted[:, 0] - middle
         follow = (seen.weights * away) @ seen.x / (seen.weights @ away**2)
         tilt = inference.variances(np.append(follow, 0 * curve.coefficients)[None])
-        more = tilt * (index - (curve.fitted[0, 0] - away[0])) ** 2
+        more = tilt * (index - middle) ** 2
         band = centered.band(np.column_stack([index, 0 * index]), inference, alpha, more)
         return band.set_axis(pd.Index(index, name="index"))
 
