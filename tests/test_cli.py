@@ -1,6 +1,9 @@
+import inspect
 import json
 import os
+import re
 import sys
+import typing
 
 import numpy as np
 import pandas as pd
@@ -10,7 +13,8 @@ from samples import FORMULA
 
 import jaxsemi as js
 from jaxsemi._cli import run
-from jaxsemi._cli.flags import ESTIMATORS
+from jaxsemi._cli.estimators import ESTIMATORS
+from jaxsemi._cli.flags import MODEL_OPTIONS, flag
 
 # estimator: (data, formula, options)
 CASES = {
@@ -72,6 +76,27 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys)
         pd.read_csv(tmp_path / "p.csv")["prediction"], fit.predict(), atol=1e-9
     )
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_help_shows_just_the_options_that_an_estimator_takes(estimator, capsys):
+    function = getattr(js, estimator.replace("-", "_"))
+    signature, of_models = inspect.signature(function), [*MODEL_OPTIONS, "log", "monotone"]
+    taken = {flag(name) for name in of_models if name in signature.parameters} | {"--seed"}
+    result = (*typing.get_args(signature.return_annotation), signature.return_annotation)[0]
+    taken |= {"--effects"} if hasattr(result, "plot_effects") else set()
+    taken |= {"--top"} if hasattr(result, "acceptance") else set()
+    in_question = {*map(flag, of_models), "--effects", "--top"}
+
+    assert run(["fit", "--json", estimator, "--help"]) == 0
+    own = capsys.readouterr().out
+    assert set(re.findall(r"^  (--[a-z-]+)", own, re.M)) & in_question == taken
+    assert all(shared in own for shared in ("--json", "--plot", "--missing-values"))
+
+    assert run(["fit", "--help"]) == 0
+    listed, shared = capsys.readouterr().out.split("Options of every estimator")
+    under_name = re.search(rf"^  {estimator}: .*\n((?:      .*\n)+)", listed, re.M)[1]
+    assert set(re.findall(r"--[a-z-]+", under_name + shared)) & in_question == taken
 
 
 @pytest.mark.usefixtures("quiet")

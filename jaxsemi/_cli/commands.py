@@ -6,7 +6,9 @@ from typing import Any
 import click
 
 import jaxsemi as js
-from jaxsemi._cli.flags import ESTIMATORS, FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
+from jaxsemi._cli.estimators import ESTIMATORS
+from jaxsemi._cli.fit_help import FitCommand
+from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
 
 
 def _options(command: Any) -> Any:
@@ -29,8 +31,8 @@ def demo() -> None:
     run_demo()
 
 
-@jaxsemi.command(epilog=f"ESTIMATOR is one of: {', '.join(ESTIMATORS)}.")
-@click.argument("estimator", type=click.Choice(ESTIMATORS), metavar="ESTIMATOR")
+@jaxsemi.command(cls=FitCommand)
+@click.argument("estimator", type=click.Choice(list(ESTIMATORS)), metavar="ESTIMATOR")
 @click.argument("formula")
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="The same as --format json.")
@@ -49,9 +51,9 @@ def demo() -> None:
 )
 @click.option("--plot", type=click.Path(path_type=Path), help="Write the plot as PNG, PDF or SVG.")
 @click.option("--bootstrap", type=int, metavar="DRAWS", help="Use bootstrap intervals.")
-@click.option("--log", is_flag=True, help="valuation: model the log of the threshold.")
-@click.option("--top", type=float, metavar="AMOUNT", help="valuation: add the mean truncated here.")
-@click.option("--monotone", is_flag=True, help="sls, klein-spady: make the link monotone.")
+@click.option("--log", is_flag=True, help="Model the log of the threshold.")
+@click.option("--top", type=float, metavar="AMOUNT", help="Add the mean truncated here.")
+@click.option("--monotone", is_flag=True, help="Make the link monotone.")
 @_options
 @click.option(
     "--missing-values",
@@ -64,8 +66,8 @@ def fit(**arguments: Any) -> None:
 
     For example: jaxsemi fit klein-spady "works ~ experience + age" survey.csv
 
-    FORMULA is evaluated as Python. For turnbull-intervals it is "LOWER ~ UPPER", and for
-    valuation-intervals "LOWER + UPPER ~ COVARIATES".
+    FORMULA is evaluated as Python. `jaxsemi fit ESTIMATOR --help` gives an example for that
+    estimator, and explains its options.
     """
     from jaxsemi._cli.fitting import run_fit
 

@@ -1,13 +1,8 @@
-"""The estimators, formats and flags that the command line knows."""
+"""The formats and flags that the command line knows."""
 
 from collections.abc import Callable
 from typing import Any
 
-ESTIMATORS = (
-    "sls", "klein-spady", "probit", "logit", "smoothed-score", "max-score", "two-stage-score",
-    "valuation", "valuation-intervals", "turnbull", "turnbull-intervals", "panel-sieve",
-    "wang-zhou", "varying-coefficients", "control-function", "selection", "double-index",
-)  # fmt: skip
 FORMATS = {
     "text": ".txt",
     "json": ".json",
@@ -35,7 +30,7 @@ def _listed(convert: Callable[[str], Any]) -> Callable[[str], Any]:
 # Each goes to the estimator's argument of the same name.
 MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "normalize": (str, "The term whose coefficient is fixed at +1 or -1."),
-    "weights": (str, "A column of weights; for sls and valuation, also 'efficient'."),
+    "weights": (str, "A column of sampling weights."),
     "cluster": (str, "A column of clusters."),
     "strata": (str, "A column of a survey's strata."),
     "frequencies": (str, "A column of how many identical rows each row stands for."),
@@ -46,22 +41,22 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "smoother": (str, "guided, linear or constant."),
     "trim": (number_or_word, "A share of each tail, a true/false column, 'auto' or 'none'."),
     "engine": (str, "auto, exact or grid."),
-    "method": (str, "The variant of max-score, valuation or varying-coefficients."),
-    "bounds": (_listed(float), "max-score: LOW,HIGH for every free coefficient."),
-    "time_limit": (float, "max-score: seconds allowed for a proof."),
-    "outcomes": (str, "two-stage-score: the first stage, such as 'y1 + y2 ~ x'."),
-    "first_stage": (str, "control-function: such as 'w ~ z'. two-stage-score: kernel or ols."),
-    "selected": (str, "selection: the selection equation, such as 'works ~ z + x'."),
-    "second": (str, "double-index: the second index's terms, such as 'z1 + z2'."),
-    "second_stage": (str, "two-stage-score: max_score or smoothed_score."),
-    "bid": (str, "valuation: the column of bids, or FIRST,SECOND with a follow-up."),
-    "zero": (str, "valuation, turnbull: a column that marks those who would pay nothing."),
-    "coefficients": (str, "valuation: klein_spady, least_squares or one_step."),
-    "group": (str, "panel-sieve: the column that identifies people."),
-    "sizes": (_listed(int), "panel-sieve: U,ERROR numbers of splines, or 'auto'."),
-    "degree": (int, "panel-sieve: the splines' degree."),
-    "by": (str, "varying-coefficients: the column z."),
-    "varying": (_listed(str), "varying-coefficients: the terms that vary, with commas between."),
+    "method": (str, "The estimator's variant."),
+    "bounds": (_listed(float), "LOW,HIGH for every free coefficient."),
+    "time_limit": (float, "Seconds allowed for a proof."),
+    "outcomes": (str, "The first stage, such as 'y1 + y2 ~ x'."),
+    "first_stage": (str, "The endogenous regressor and its instruments, such as 'w ~ z'."),
+    "selected": (str, "The selection equation, such as 'works ~ z + x'."),
+    "second": (str, "The second index's terms, such as 'z1 + z2'."),
+    "second_stage": (str, "max_score or smoothed_score."),
+    "bid": (str, "The column of bids, or FIRST,SECOND with a follow-up."),
+    "zero": (str, "A column that marks those who would pay nothing."),
+    "coefficients": (str, "klein_spady, least_squares or one_step."),
+    "group": (str, "The column that identifies people."),
+    "sizes": (_listed(int), "U,ERROR numbers of splines, or 'auto'."),
+    "degree": (int, "The splines' degree."),
+    "by": (str, "The column with which the coefficients change."),
+    "varying": (_listed(str), "The terms that vary, with commas between."),
     "draws": (int, "The number of resamples behind the default intervals."),
     "max_steps": (int, "The most steps of the solver."),
     "seed": (int, "For anything random."),
