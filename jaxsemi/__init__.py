@@ -97,12 +97,14 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("datasets", "objectives", "sklearn"):
-        return _import_module(f"jaxsemi.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'jaxsemi' has no attribute {name!r}")
-    return getattr(_import_module(f"jaxsemi.{_HOMES[name]}"), name)
+if not TYPE_CHECKING:  # or a type checker would accept any name
+
+    def __getattr__(name: str) -> Any:
+        if name in ("datasets", "objectives", "sklearn"):
+            return _import_module(f"jaxsemi.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'jaxsemi' has no attribute {name!r}")
+        return getattr(_import_module(f"jaxsemi.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

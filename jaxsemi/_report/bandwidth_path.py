@@ -15,6 +15,8 @@ from jaxsemi._settings import on_fit_device
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class WithBandwidthPath(Result):
+    """A fit that can be redone at many bandwidths."""
+
     @on_fit_device
     def bandwidth_path(
         self, bandwidths: ArrayLike | None = None, *, progress: bool = True

@@ -36,6 +36,8 @@ def predictions(
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class MeanModel(Result):
+    """A fitted model of E[y | x]."""
+
     _response: Response
 
     @property

@@ -14,6 +14,8 @@ from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Hypothesis, Inference
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._report.documented import Documented
+from jaxsemi._report.maketables import ForMaketables
 from jaxsemi._report.tables import Table, TableText, number
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import PerRow
@@ -49,8 +51,16 @@ def resampling_plan(sample: Sample, draws: int, seed: int, progress: bool) -> Pl
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Result(Storable):
-    """A fitted model. It cannot be changed, and it can be pickled."""
+class Result(Storable, ForMaketables, metaclass=Documented):
+    """A fitted model. It cannot be changed, and it can be pickled.
+
+    Attributes:
+        model: The estimator's name, as the summary gives it.
+        converged: Whether the solver reached its tolerance.
+        objective: The loss that was minimised; NaN for the kernel methods of `valuation`.
+        bandwidth: The bandwidth that was used, if the model has one.
+        notes: The warnings that the fit gave.
+    """
 
     model: str
     converged: bool
@@ -64,6 +74,7 @@ class Result(Storable):
 
     @property
     def nobs(self) -> int:
+        """The rows that were fitted, counting each as often as `frequencies` or `trials` say."""
         return self._sample.sampling.nobs
 
     def _table(self, alpha: float) -> pd.DataFrame:
@@ -78,6 +89,7 @@ class Result(Storable):
 
     @property
     def params(self) -> pd.Series:
+        """The coefficients by name. In a normalised model they are ratios to the fixed one."""
         estimate = self._inference.estimate
         values, pivot = np.array(estimate.coefficients, float), estimate.pivot
         if pivot is not None and np.isclose(abs(values[pivot]), 1, 0, 1e-12):
@@ -226,4 +238,5 @@ class Result(Storable):
 
     @property
     def failed_draws(self) -> int:
+        """How many resamples gave no estimate, and were left out."""
         return self._inference.uncertainty.failed

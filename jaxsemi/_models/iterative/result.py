@@ -58,9 +58,13 @@ class MonotoneLink(KernelLink):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class IterativeResult(LinkModel):
-    """The result of `wang_zhou`."""
+    """The result of `wang_zhou`.
 
-    stopped: str  # how the iteration ended
+    Attributes:
+        stopped: How the iteration ended: at a fixed point, in a cycle, or at the limit of steps.
+    """
+
+    stopped: str
     _response: MonotoneLink
 
     @property

@@ -39,9 +39,15 @@ class PeopleResult(Result):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PanelResult(MeanModel, PeopleResult):
-    """The result of `panel_sieve`."""
+    """The result of `panel_sieve`.
 
-    baseline: Result  # the random-effects probit, not normalised
+    Attributes:
+        baseline: The random-effects probit on the same rows. It is not normalised.
+        sizes: How many splines the densities of U and of the error have.
+        quadrature_error: How far a finer grid moves a person's log-likelihood, on average.
+    """
+
+    baseline: Result
     sizes: tuple[int, int]
     quadrature_error: float
     _response: ParametricResponse

@@ -19,11 +19,17 @@ from jaxsemi._types import Data, PerRow
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ScoreResult(WithBandwidthPath):
-    """The result of `smoothed_score` or `max_score`."""
+    """The result of `smoothed_score` or `max_score`.
 
-    score: float  # the weighted share of rows classified correctly
-    certified: bool = False  # whether the score is proved to be the highest
-    gap: float | None = None  # how much higher it may be, where that was bounded
+    Attributes:
+        score: The weighted share of rows classified correctly.
+        certified: Whether the score is proved to be the highest.
+        gap: How much higher it may be, where that was bounded.
+    """
+
+    score: float
+    certified: bool = False
+    gap: float | None = None
 
     def _facts(self) -> dict[str, str]:
         return {**self._details, "Correct": f"{self.score:.2%} of rows"}
@@ -39,6 +45,7 @@ class ScoreResult(WithBandwidthPath):
         return (index > 0).astype(int).mask(index.isna()).rename(self._sample.outcome)
 
     def marginal_effects(self, *_args: Any, **_options: Any) -> NoReturn:
+        """Refused, as a score model gives no probabilities."""
         raise DataError(
             "A score model identifies which outcome is more likely but no probability, so it has "
             "no marginal effects. Use delta_method for ratios of coefficients, or klein_spady."

@@ -25,7 +25,11 @@ from jaxsemi._types import Data
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ControlFunctionResult(SecondIndexResult):
-    """The result of `control_function`. Effects are those of the average structural function."""
+    """The result of `control_function`. Effects are those of the average structural function.
+
+    Attributes:
+        first_stage_f: The F statistic of the instruments in the first stage.
+    """
 
     first_stage_f: float
     _response: SurfaceResponse

@@ -42,15 +42,19 @@ def index_values(given: ArrayLike | None, fitted: np.ndarray, sample: Sample) ->
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SecondIndexResult(MeanModel):
+    """A fitted model with two indices."""
+
     _usual: Options  # which fits the baseline
     _other: Estimate | None = None  # the second equation's coefficients, if the summary has them
     _other_positions: np.ndarray | None = None  # among the values of the whole estimate
 
     @cached_property
     @on_fit_device
-    def baseline(self) -> Any:
+    def baseline(self) -> MeanModel:
         """The usual parametric model, on the same rows. It is fitted when first asked for."""
-        return replace(self._usual.fit(self._sample), _procedure=self._usual)
+        fit = self._usual.fit(self._sample)
+        assert isinstance(fit, MeanModel)
+        return replace(fit, _procedure=self._usual)
 
     def _other_table(self, alpha: float) -> pd.DataFrame:
         assert self._other is not None

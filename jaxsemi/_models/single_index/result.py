@@ -20,6 +20,8 @@ from jaxsemi._settings import on_fit_device
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class LinkModel(MeanModel):
+    """A model of E[y | x] whose link is estimated."""
+
     _response: KernelLink
 
     @on_fit_device
@@ -63,6 +65,10 @@ class LinkModel(MeanModel):
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class SingleIndexResult(LinkModel, WithBandwidthPath):
-    """The result of `sls` or `klein_spady`."""
+    """The result of `sls` or `klein_spady`.
+
+    Attributes:
+        engine: How the kernel sums were taken: "exact" or "grid".
+    """
 
     engine: str

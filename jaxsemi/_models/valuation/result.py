@@ -33,6 +33,9 @@ class ValuationResult(ThresholdResult, MeanModel):
     """The result of `valuation` or `valuation_intervals`.
 
     `params` are in money, or log money in a log model; those named "zero: " are a logit's.
+
+    Attributes:
+        method: The method that was used, which "auto" may have chosen.
     """
 
     method: str

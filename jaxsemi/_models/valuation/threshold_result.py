@@ -80,6 +80,8 @@ def crossing(bids: np.ndarray, falling: np.ndarray, share: float) -> float:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ThresholdResult(Result):
+    """A fitted distribution of thresholds, such as willingness to pay."""
+
     _law: Law
     _bid: str
     _log: bool = False

@@ -20,7 +20,11 @@ from jaxsemi._types import Data
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class TurnbullResult(ThresholdResult):
-    """The result of `turnbull` or `turnbull_intervals`. `params` is P(W > bid) at each bid."""
+    """The result of `turnbull` or `turnbull_intervals`. `params` is P(W > bid) at each bid.
+
+    Attributes:
+        method: Always "turnbull".
+    """
 
     method: str = "turnbull"
     _law: StepLaw
