@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jaxsemi._report.compare import compare
     from jaxsemi._report.result import Result
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -130,15 +130,19 @@ class TableText(str):
         return str(self)
 
     def to_text(self) -> str:
+        """As it prints."""
         return str(self)
 
     def to_markdown(self) -> str:
+        """A table with bars between its cells."""
         return self._table.to_markdown()
 
     def to_latex(self) -> str:
+        """A `tabular` and its notes."""
         return self._table.to_latex()
 
     def to_html(self) -> str:
+        """A `<table>`, as a notebook shows it."""
         return self._table.to_html()
 
     def _repr_html_(self) -> str:

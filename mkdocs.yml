@@ -1,0 +1,74 @@
+site_name: jaxsemi
+site_description: Semiparametric binary choice and single-index models on JAX
+strict: true
+exclude_docs: |
+  *.py
+  __pycache__
+watch: [README.md, jaxsemi]
+hooks: [docs/site/pages.py, docs/site/mathematics.py]
+extra_css: [site/style.css]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # the site loads nothing from other hosts
+  features: [content.code.copy, navigation.footer, search.highlight]
+  palette: {primary: blue grey, accent: deep orange}
+
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+
+plugins:
+  - search:
+      separator: '[\s\-,:()=.]+'
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            line_length: 80
+            show_source: false
+            show_bases: false
+            show_root_toc_entry: false
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+
+nav:
+  - Home: index.md
+  - Start:
+      - choosing.md
+      - coming-from.md
+      - formulas.md
+      - sampling.md
+      - upgrading.md
+  - Models:
+      - single-index.md
+      - score.md
+      - second-index.md
+      - valuation.md
+      - valuation-methods.md
+      - panel.md
+      - varying.md
+  - Tools:
+      - after-the-fit.md
+      - command-line.md
+      - jax.md
+  - Evidence:
+      - real-regressors.md
+      - inference.md
+      - second-index-accuracy.md
+      - replications.md
+      - performance.md
+  - Reference:  # docs/site/pages.py adds a page for each public name
+      - api.md
+  - About:
+      - architecture.md
+      - credits.md
+      - licence.md
