@@ -35,7 +35,10 @@ plugins:
             line_length: 80
             show_source: false
             show_bases: false
-            show_root_toc_entry: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_labels: false
+            filters: ['!^_']
             separate_signature: true
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}

@@ -7,14 +7,14 @@ from latex2mathml.converter import convert
 BLOCK = re.compile(r"^```math\n(.*?)^```$", re.M | re.S)
 
 
-def as_mathml(block):
-    """Each line is a formula of its own, so that they stack on a narrow screen."""
-    lines = (line.removesuffix(r"\\") for line in block[1].splitlines())
-    formulas = "".join(convert(line, display="block") for line in lines)
+def as_mathml(line):
+    """The parts between wide spaces are formulas of their own, so that they wrap on a phone."""
+    parts = line.removesuffix(r"\\").split(r"\qquad")
+    formulas = "".join(convert(part, display="block") for part in parts)
     if unknown := re.findall(r"\\[a-zA-Z]+", formulas):
-        raise ValueError(f"latex2mathml does not know {unknown[0]}, in {block[1]}")
+        raise ValueError(f"latex2mathml does not know {unknown[0]}, in {line}")
     return f'<div class="formula">{formulas}</div>'
 
 
 def on_page_markdown(markdown, **_):
-    return BLOCK.sub(as_mathml, markdown)
+    return BLOCK.sub(lambda block: "\n".join(map(as_mathml, block[1].splitlines())), markdown)

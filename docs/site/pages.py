@@ -20,19 +20,19 @@ OUTSIDE = {
     "jaxsemi/datasets/CREDITS.md": "credits.md",
     "LICENSE": "licence.md",
 }
-PUBLIC = {name: getattr(js, name) for name in js.__all__}
-FUNCTIONS = {name: value for name, value in PUBLIC.items() if inspect.isfunction(value)}
+PUBLIC = [getattr(js, name) for name in js.__all__]
+FUNCTIONS = [value for value in PUBLIC if inspect.isfunction(value)]
+ERRORS = [value for value in PUBLIC if inspect.isclass(value) and issubclass(value, Exception)]
+HELD_BY_RESULTS = [TableText, HypothesisTest, Distribution, ErrorDistribution]
 
 
-def described(value, members=(), **options):
+def path_of(value):
+    return f"{value.__module__}.{value.__name__}"
+
+
+def described(path, level=2):
     """The directive by which mkdocstrings describes an object, from its source."""
-    options["members"] = list(members) or "false"
-    lines = "".join(f"      {name}: {setting}\n" for name, setting in options.items())
-    return f"::: {value.__module__}.{value.__name__}\n    options:\n{lines}\n"
-
-
-def under_heading(value, members=()):
-    return described(value, members, show_root_heading=True, show_root_full_path=False)
+    return f"::: {path}\n    options:\n      heading_level: {level}\n\n"
 
 
 def results_of(function):
@@ -41,64 +41,49 @@ def results_of(function):
 
 
 def function_page(function):
-    page = f"# {function.__name__}\n\n"
+    page = f"---\ntitle: {function.__name__}\n---\n\n" + described(path_of(function), level=1)
     if kinds := results_of(function):
         links = " or ".join(f"[{kind.__name__}](../results/{kind.__name__}.md)" for kind in kinds)
-        page += f"Returns a {links}."
+        page += f"**Returns:** {links}."
         if function is not js.sls:
-            page += " [sls](sls.md) describes the arguments that estimators share."
-    return f"{page}\n\n{described(function)}"
+            page += " The arguments that estimators share are described under [sls](sls.md)."
+    return page
 
 
 def result_page(kind):
     """Its members beyond those of every result. Only the imported class has all its attributes."""
     base = object if kind is js.Result else js.Result
-    own = [name for name in dir(kind) if getattr(kind, name) is not getattr(base, name, None)]
-    summary, _, attributes = kind.__doc__.partition("Attributes:\n")
-    listed = re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", attributes, re.M)
-    shared = "" if kind is js.Result else js.Result.__doc__
+    summary, _, listed = kind.__doc__.partition("Attributes:\n")
+    attributes = dict(re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", listed, re.M))
     page = f"# {kind.__name__}\n\n{summary}"
-    if shared:
-        page += "It also has the members of every [Result](Result.md).\n\n"
-    page += "".join(f"- `{name}`: {text}\n" for name, text in listed if f" {name}: " not in shared)
-    methods = sorted(set(own) - set(dict(listed)))
-    return page + "\n" + "".join(member(kind, name) for name in methods)
+    if kind is not js.Result:
+        page += "Beside the members of every [Result](Result.md), it has these.\n\n"
+    for name, text in attributes.items():
+        if f" {name}: " not in base.__doc__:
+            page += f"- `{name}`: {text}\n"
+    for name in dir(kind):
+        if name not in attributes and getattr(kind, name) is not getattr(base, name, None):
+            owner = next(parent for parent in kind.__mro__ if name in vars(parent))
+            page += "\n" + described(f"{path_of(owner)}.{name}")
+    return page
 
 
-def member(kind, name):
-    owner = next(base for base in kind.__mro__ if name in vars(base))
-    target = f"{owner.__module__}.{owner.__name__}.{name}"
-    return f"## {name}\n\n::: {target}\n\n"
-
-
-def collection(title, values):
-    return f"# {title}\n\n" + "".join(values)
-
-
-def own_members(kind):
-    return [name for name in vars(kind) if not name.startswith("_")]
+def list_page(title, values):
+    return f"# {title}\n\n" + "".join(described(path_of(value)) for value in values)
 
 
 def reference():
     """Each part of the reference, with its pages by name."""
-    kinds = dict.fromkeys(kind for f in FUNCTIONS.values() for kind in results_of(f))
-    parts = [TableText, HypothesisTest, Distribution, ErrorDistribution]
-    errors = [v for v in PUBLIC.values() if inspect.isclass(v) and issubclass(v, Exception)]
+    kinds = [js.Result, *(kind for function in FUNCTIONS for kind in results_of(function))]
+    results = {kind.__name__: result_page(kind) for kind in kinds}
+    results["parts"] = list_page("What results hold", HELD_BY_RESULTS)
     modules = {
-        module.__name__: [under_heading(getattr(module, name)) for name in module.__all__]
+        module.__name__: list_page(module.__name__, [getattr(module, n) for n in module.__all__])
         for module in (js.datasets, js.objectives, jaxsemi.sklearn)
     }
-    return {
-        "functions": {name: function_page(function) for name, function in FUNCTIONS.items()},
-        "results": {kind.__name__: result_page(kind) for kind in (js.Result, *kinds)}
-        | {
-            "parts": collection(
-                "What results hold", (under_heading(k, own_members(k)) for k in parts)
-            )
-        },
-        "modules": {name: collection(name, values) for name, values in modules.items()}
-        | {"errors": collection("Errors and warnings", map(under_heading, errors))},
-    }
+    modules["errors"] = list_page("Errors and warnings", ERRORS)
+    functions = {function.__name__: function_page(function) for function in FUNCTIONS}
+    return {"functions": functions, "results": results, "modules": modules}
 
 
 def on_config(config):
