@@ -214,6 +214,8 @@ def fetch_rows(rows: jax.Array, count: int) -> np.ndarray:
     """This process's rows of a result, without the padding."""
     if not many_hosts():
         return np.asarray(rows, np.float64)[:count]
+    if not rows.size:  # JAX 0.8 cannot shard an array with no columns
+        return np.empty((count, *rows.shape[1:]))
     sharding = NamedSharding(_current.get().mesh, PartitionSpec("rows"))  # type: ignore[arg-type]
     shards = jax.jit(lambda a: a, out_shardings=sharding)(rows).addressable_shards
     ordered = sorted(shards, key=lambda shard: shard.index[0].start)
