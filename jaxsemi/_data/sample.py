@@ -66,7 +66,7 @@ class Sample:
         return slice(None) if self.origins is None else np.diff(self.origins, prepend=-1) > 0
 
     def describe(self) -> dict[str, str]:
-        outcome = self.outcome + ("" if self.success in (None, "1") else f" (1 = {self.success})")
+        outcome = self.outcome if self.success is None else f"{self.outcome} (1 = {self.success})"
         return {"Outcome": outcome, "Observations": f"{self.sampling.nobs:,}"}
 
     def log_loss(self, chance: np.ndarray) -> float:
