@@ -12,6 +12,7 @@ import lzma
 import pickle
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -90,6 +91,18 @@ CASES["valuation-clusters"] = (
     lambda: survey().assign(c=lambda d: d.index // 8),
     fit("valuation", "yes ~ x1 + x2", cluster="c"),
 )
+# What 0.1.0 could not fit.
+SECOND = partial(samples.second_index, 2 * ROWS)
+LATER_CASES = {
+    "control_function": (SECOND, fit("control_function", FORMULA, first_stage="x3 ~ z1")),
+    "double_index": (SECOND, fit("double_index", "uneven ~ x1 + x2 + x3", second="z1 + z2")),
+    "selection": (SECOND, fit("selection", "level ~ x1 + x2", selected="seen ~ z2 + x1 + x2")),
+    "valuation-double": (
+        partial(samples.double_bounded, ROWS, zeros=True),
+        fit("valuation", "yes + again ~ x1", bid=["bid", "second"], zero="none"),
+    ),
+}
+ALL_CASES = CASES | LATER_CASES
 
 
 def reports(result, data):
@@ -107,6 +120,7 @@ def reports(result, data):
         "moments": lambda: result.moments(),
         "curve": lambda: result.curve([0.3, 0.6]),
         "expectations": lambda: result.expectations(data[:5]),
+        "baseline": lambda: result.baseline.tidy(),
         "specification": lambda: result.specification_test().pvalue,
         "bootstrap": lambda: result.bootstrap(16, **method).bse,
     }
@@ -117,7 +131,7 @@ def store(folder, names):
     folder.mkdir(parents=True, exist_ok=True)
     numbers = {}
     for name in names or CASES:
-        make_data, make_fit = CASES[name]
+        make_data, make_fit = ALL_CASES[name]
         result, numbers[name] = make_fit(make_data()), {}
         (folder / f"{name}.pickle.xz").write_bytes(lzma.compress(pickle.dumps(result, 4)))
         for label, report in reports(result, make_data()).items():

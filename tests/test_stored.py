@@ -9,15 +9,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import stored_results
-from stored_results import CASES, reports
+from stored_results import ALL_CASES, CASES, reports
 
 import jaxsemi as js
 from jaxsemi import _stored
 
 FORMAT_1 = Path(__file__).parent / "stored" / "format1"
 NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
-FORMAT_2 = FORMAT_1.with_name("format2")  # of the families whose classes have since gained fields
-NUMBERS_2 = json.loads((FORMAT_2 / "numbers.json").read_text())
+# Later formats keep only the families whose classes were new or have since gained fields.
+LATER = [
+    pytest.param(folder, name, numbers, id=f"{folder.name}-{name}")
+    for folder in (FORMAT_1.with_name("format2"), FORMAT_1.with_name("format5"))
+    for name, numbers in json.loads((folder / "numbers.json").read_text()).items()
+]
 pytestmark = pytest.mark.usefixtures("quiet")
 
 
@@ -38,9 +42,9 @@ def test_format_1_gives_its_numbers(name):
     np.testing.assert_array_equal(again.predict(data[:5]), result.predict(data[:5]))
 
 
-@pytest.mark.parametrize("name", NUMBERS_2)
-def test_format_2_gives_its_numbers(name):
-    result, data, expected = opened(name, FORMAT_2), CASES[name][0](), dict(NUMBERS_2[name])
+@pytest.mark.parametrize(("folder", "name", "recorded"), LATER)
+def test_later_formats_give_their_numbers(folder, name, recorded):
+    result, data, expected = opened(name, folder), ALL_CASES[name][0](), dict(recorded)
     assert str(result.summary()) == expected.pop("summary")
     for label, numbers in expected.items():
         found = np.asarray(reports(result, data)[label](), float).ravel()
