@@ -50,6 +50,7 @@ nav:
       - coming-from.md
       - formulas.md
       - sampling.md
+      - terms.md
       - upgrading.md
   - Models:
       - single-index.md
