@@ -2,9 +2,10 @@
 
 import runpy
 import sys
+from functools import partial
 from pathlib import Path
 
-from common import options
+from common import options, seconds
 
 import jaxsemi as js
 
@@ -26,4 +27,6 @@ if __name__ == "__main__":
             *["--quick"] * args.quick,
             *(["--horowitz", args.horowitz] if needs_trips else []),
         ]
-        runpy.run_path(str(Path(__file__).with_name(f"{study}.py")), run_name="__main__")
+        script = str(Path(__file__).with_name(f"{study}.py"))
+        took = seconds(partial(runpy.run_path, script, run_name="__main__"))
+        print(f"\n{study} took {took:.0f} seconds")

@@ -63,7 +63,10 @@ def quick_compiling(request, monkeypatch):
         usual = Program.effort
 
         def effort(program, longest):
-            return "least" if usual(program, longest) == "quick" else usual(program, longest)
+            chosen = usual(program, longest)
+            # The score's searches run for longer than they take to compile.
+            is_search = chosen == "thorough" and ".score." in program.function.__module__
+            return chosen if chosen == "full" or is_search else "least"
 
         monkeypatch.setattr(Program, "effort", effort)
 
