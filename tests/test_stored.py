@@ -14,24 +14,22 @@ from stored_results import ALL_CASES, CASES, reports
 import jaxsemi as js
 from jaxsemi import _stored
 
-FORMAT_1 = Path(__file__).parent / "stored" / "format1"
-NUMBERS = json.loads((FORMAT_1 / "numbers.json").read_text())
+ROOT = Path(__file__).parent / "stored"
+NUMBERS = {path.parent.name: json.loads(path.read_text()) for path in ROOT.glob("*/numbers.json")}
 # Later formats keep only the families whose classes were new or have since gained fields.
-LATER = [
-    pytest.param(folder, name, numbers, id=f"{folder.name}-{name}")
-    for folder in (FORMAT_1.with_name("format2"), FORMAT_1.with_name("format5"))
-    for name, numbers in json.loads((folder / "numbers.json").read_text()).items()
+STORED = [("format1", name) for name in CASES] + [
+    (folder, name) for folder in ("format2", "format5") for name in NUMBERS[folder]
 ]
 pytestmark = pytest.mark.usefixtures("quiet")
 
 
-def opened(name, folder=FORMAT_1):
-    return pickle.loads(lzma.decompress((folder / f"{name}.pickle.xz").read_bytes()))
+def opened(name, folder="format1"):
+    return pickle.loads(lzma.decompress((ROOT / folder / f"{name}.pickle.xz").read_bytes()))
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_format_1_gives_its_numbers(name):
-    result, data, expected = opened(name), CASES[name][0](), dict(NUMBERS[name])
+@pytest.mark.parametrize(("folder", "name"), STORED)
+def test_a_stored_result_gives_its_numbers(folder, name):
+    result, data, expected = opened(name, folder), ALL_CASES[name][0](), dict(NUMBERS[folder][name])
     assert isinstance(result, js.Result)
     assert str(result.summary()) == expected.pop("summary")
     for label, numbers in expected.items():
@@ -40,15 +38,6 @@ def test_format_1_gives_its_numbers(name):
     assert np.ravel(result.plot())[0].has_data()
     again = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(again.predict(data[:5]), result.predict(data[:5]))
-
-
-@pytest.mark.parametrize(("folder", "name", "recorded"), LATER)
-def test_later_formats_give_their_numbers(folder, name, recorded):
-    result, data, expected = opened(name, folder), ALL_CASES[name][0](), dict(recorded)
-    assert str(result.summary()) == expected.pop("summary")
-    for label, numbers in expected.items():
-        found = np.asarray(reports(result, data)[label](), float).ravel()
-        np.testing.assert_allclose(found, np.ravel(numbers), rtol=1e-5, atol=1e-8, err_msg=label)
 
 
 @pytest.mark.parametrize("name", ["sls", "sls-index"])
@@ -63,7 +52,7 @@ def test_the_linear_smoother_is_the_released_default(name):
 def test_a_stored_formula_whose_function_has_changed_keeps_its_table(monkeypatch):
     monkeypatch.setattr(stored_results, "halve", lambda x: x / 3)
     result = opened("probit")
-    np.testing.assert_array_equal(result.tidy(), NUMBERS["probit"]["tidy"])
+    np.testing.assert_array_equal(result.tidy(), NUMBERS["format1"]["probit"]["tidy"])
     for ask in (lambda: result.predict(stored_results.plain()), result.marginal_effects):
         with pytest.raises(js.DataError, match="no longer gives the columns"):
             ask()
