@@ -1,7 +1,7 @@
 """Coverage of effects and predictions, the specification test, and the price of the bootstrap."""
 
 import numpy as np
-from common import cold_and_warm, covers, generator, options, show
+from common import SAMPLES, cold_and_warm, covers, generator, options, show
 from index_designs import BETA, DESIGNS, FORMULA, NAMES, draw
 from scipy import stats
 
@@ -69,7 +69,7 @@ def bootstrap_price(draws):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=300, parts=("coverage", "test", "bootstrap"))
+    args = options(__doc__, samples=SAMPLES, parts=("coverage", "test", "bootstrap"))
     if "coverage" in args.only:
         cells = CELLS[1:2] if args.quick else CELLS
         show(

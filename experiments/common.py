@@ -12,6 +12,9 @@ import pandas as pd
 
 import jaxsemi as js
 
+# Enough for a coverage near 95% to have a standard error under 1.5 points
+SAMPLES = 220
+
 
 def options(description, samples=None, parts=(), **more):
     """The command line. `--quick` shrinks a study until it only shows that the code runs."""

@@ -30,7 +30,7 @@ def study(estimator, design, n, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=500, parts=("sls", "klein_spady"), designs="a pattern of names")
+    args = options(__doc__, samples=300, parts=("sls", "klein_spady"), designs="a pattern of names")
     sizes = [500] if args.quick else [500, 2000]
     cells = [
         (e, d, n) for n in sizes for e in args.only for d in (DESIGNS if e == "sls" else BINARY)

@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from common import cold_and_warm, covers, generator, options, peak_gigabytes, rmse, show
+from common import SAMPLES, cold_and_warm, covers, generator, options, peak_gigabytes, rmse, show
 from panel_designs import BETA, ERRORS, FORMULA, HETEROGENEITY, TRAIN_FORMULA, draw, train
 
 import jaxsemi as js
@@ -122,7 +122,7 @@ def speed(quick):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=120, parts=("coverage", "consistency", "speed"))
+    args = options(__doc__, samples=SAMPLES, parts=("coverage", "consistency", "speed"))
     cells = list(product(HETEROGENEITY, ERRORS))[: 1 if args.quick else None]
     if "coverage" in args.only:
         people = 200 if args.quick else 2000
@@ -131,7 +131,7 @@ if __name__ == "__main__":
             (coverage(*c, people, args.samples) for c in cells),
         )
     if "consistency" in args.only:
-        sizes, count = ((150, 200), 1) if args.quick else ((500, 8000), max(1, args.samples // 20))
+        sizes, count = ((150, 200), 1) if args.quick else ((500, 8000), max(1, args.samples // 55))
         rows = (
             consistency(*c, t, sizes, count)
             for t in ((8,) if args.quick else (2, 4, 8))

@@ -4,23 +4,24 @@ import re
 
 import numpy as np
 import pandas as pd
-from common import covers, generator, options, show
+from common import SAMPLES, covers, generator, options, show
 from real_designs import BINARY_LINKS, HALVES, NUMERIC_LINKS, design
+from score_coverage import ONE_STAGE
 
 import jaxsemi as js
 
 INDEX = ("klein_spady", "sls", "wang_zhou")
-SCORES = ("smoothed_score", "max_score")
+SCORES = ("smoothed_score", "bootstrap_t", "max_score")
 FOLDS, DEALS = 5, 4
 
 
 def fits(estimator, name, link, samples):
     """Every estimator sees the same samples. One that is refused gives None."""
-    model = design(name)
+    model, fit = design(name), ONE_STAGE.get(estimator) or getattr(js, estimator)
     for sample in range(samples):
         data = model.draw(link, generator("real", name, link, sample))
         try:
-            yield getattr(js, estimator)(model.formula, data)
+            yield fit(model.formula, data)
         except js.DataError:
             yield None
 
@@ -134,7 +135,7 @@ def report(args, half, names):
 if __name__ == "__main__":
     args = options(
         __doc__,
-        samples=200,
+        samples=SAMPLES,
         parts=(*INDEX, "numeric", *SCORES, "log_loss"),
         half="tuning or set_aside; by default both",
         cells="a pattern that picks cells by their data set and link",

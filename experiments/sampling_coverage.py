@@ -7,7 +7,7 @@ chance of being sampled depends on its outcome and on a regressor, and varies by
 
 import numpy as np
 import pandas as pd
-from common import covers, generator, options, show
+from common import SAMPLES, covers, generator, options, show
 from scipy import stats
 
 import jaxsemi as js
@@ -132,7 +132,7 @@ def cell(name, design, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=200, parts=list(STUDIES))
+    args = options(__doc__, samples=SAMPLES, parts=list(STUDIES))
     js.enable_cache()
     designs = ["50 clusters", "weights"] if args.quick else DESIGNS
     cells = (

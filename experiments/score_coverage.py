@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import covers, generator, options, show
+from common import SAMPLES, covers, generator, options, show
 from score_designs import draw, draw_two_stage
 
 import jaxsemi as js
@@ -70,6 +70,6 @@ def probit_bias(design, regressors, count):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=200, parts=(*ONE_STAGE, *TWO_STAGE))
+    args = options(__doc__, samples=SAMPLES, parts=(*ONE_STAGE, *TWO_STAGE))
     show(f"{args.samples} samples a row", studies(args))
     show("The probit on the same samples", (probit_bias(*cell, args.samples) for cell in CELLS))

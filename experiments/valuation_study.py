@@ -143,7 +143,7 @@ def lopsided(method, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=400, parts=("coverage", "dependent", "rates", "logit"))
+    args = options(__doc__, samples=300, parts=("coverage", "dependent", "rates", "logit"))
     if "coverage" in args.only:
         show(
             f"Coverage in % at n = 1,000, {args.samples} samples",
@@ -161,11 +161,12 @@ if __name__ == "__main__":
     if "rates" in args.only:
         sizes, count = (
             ([500, 1000] if args.quick else [1000, 16_000]),
-            max(3, args.samples * 3 // 20),
+            max(3, args.samples // 5),
         )
         show(
             f"Rate (and RMSE) over n = {sizes}, {count} samples",
             (rates(label, count, sizes) for label in list(ESTIMATORS)[: 1 if args.quick else None]),
         )
     if "logit" in args.only:
-        show("A mean of 14", (lopsided(method, args.samples // 2) for method in ("auto", "logit")))
+        rows = (lopsided(method, args.samples) for method in ("auto", "logit"))
+        show(f"A mean of 14, {args.samples} samples", rows)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import covers, generator, options, rmse, show
+from common import SAMPLES, covers, generator, options, rmse, show
 from index_designs import BETA
 from index_designs import FORMULA as INDEX_FORMULA
 from index_designs import draw as draw_index
@@ -20,6 +20,7 @@ PAPER = {
     (3, 150): (0.432, 0.603),
 }
 PAPER_BANDWIDTH = {150: 0.07, 500: 0.05}
+TABLE_SAMPLES = 500
 
 
 def curves(model, n, samples):
@@ -136,33 +137,31 @@ def constant_model(design, n, samples):
 if __name__ == "__main__":
     args = options(
         __doc__,
-        samples=500,
+        samples=SAMPLES,
         parts=("table", "bands", "test", "wells", "constant"),
         figure="where to save Figure 1",
     )
-    n, few = (300, 1) if args.quick else (1000, args.samples // 10)
+    n, samples = (300, 1) if args.quick else (1000, args.samples)
     if "table" in args.only:
+        count = args.samples if args.quick else TABLE_SAMPLES
         estimates = {
-            cell: curves(*cell, args.samples) for cell in PAPER if not args.quick or cell[1] == 150
+            cell: curves(*cell, count) for cell in PAPER if not args.quick or cell[1] == 150
         }
-        show(f"Mean RMSE over {args.samples} samples", table_rows(estimates))
+        show(f"Mean RMSE over {count} samples", table_rows(estimates))
         if args.figure:
             figure(estimates, args.figure)
     if "bands" in args.only:
-        show(f"Coverage of 95% bands at n = {n}", (bands(model, n, few) for model in (1, 2, 3)))
+        show(f"Coverage of 95% bands at n = {n}", (bands(model, n, samples) for model in (1, 2, 3)))
     if "test" in args.only:
-        cases = [
-            ("constant", np.ones_like, max(1, args.samples * 3 // 5)),
-            ("1 + cos(4z - 0.5)", beta, few),
-        ]
+        cases = {"constant": np.ones_like, "1 + cos(4z - 0.5)": beta}
         show(
             f"The 5% constancy test at n = {n}",
-            (rejections(label, curve, n, count) for label, curve, count in cases),
+            (rejections(label, curve, n, samples) for label, curve in cases.items()),
         )
     if "wells" in args.only:
-        show("On the tutorial's regressors", [wells(few)])
+        show("On the tutorial's regressors", [wells(samples)])
     if "constant" in args.only:
         show(
             f"wang_zhou at n = {n}",
-            (constant_model(design, n, few) for design in ("logistic", "bimodal error")),
+            (constant_model(design, n, samples) for design in ("logistic", "bimodal error")),
         )
