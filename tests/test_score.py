@@ -15,6 +15,7 @@ from samples import (
 )
 
 import jaxsemi as js
+from jaxsemi._inference.sampling import Sampling
 
 TRUTH = pd.Series({"Intercept": 0.5, **BETA})
 FIRST_STAGE = "y ~ x + dummy"
@@ -100,6 +101,16 @@ def test_sorting_is_exact_with_ties_and_a_negative_sign():
     assert (fit.params["x2"], fit.certified) == (-1, True)
     assert (fit.predict() == data["y"]).mean() == pytest.approx(best)
     assert np.abs(fit.params["Intercept"] - data["x2"]).min() == pytest.approx(0.05)
+
+
+def test_a_draw_whose_variance_rounds_below_zero_counts_as_failed(monkeypatch):
+    fit = js.smoothed_score(FORMULA, fanning(2000))
+    covariance, signs = Sampling.covariance, iter([1, -1])  # the fit's own, then the first draw's
+    monkeypatch.setattr(Sampling, "covariance", lambda *given: next(signs, 1) * covariance(*given))
+    with pytest.warns(js.ConvergenceWarning, match="1 of 32 resampled fits failed") as caught:
+        resampled = fit.bootstrap(32)
+    assert len(caught) == 1
+    assert np.isfinite(resampled.bse.drop("x1")).all()
 
 
 def test_intervals_and_the_refused_bootstrap():

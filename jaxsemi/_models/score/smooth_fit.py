@@ -168,9 +168,9 @@ class SmoothFit(Refits):
                 # A unit drawn twice is two units, not one of twice the influence.
                 each = pulls[draw, :count] / np.sqrt(np.where(factors > 0, factors, 1))
                 scores = (problem.design.z if z is None else z[draw]) * each[:, None]
-                spread = np.sqrt(
-                    np.diag(sampling.covariance(scores, problem.jacobian(coords) @ inverse))
-                )
+                variance = np.diag(sampling.covariance(scores, problem.jacobian(coords) @ inverse))
+                # Rounding can take a nearly singular draw's below zero. It then counts as failed.
+                spread = np.sqrt(np.where(variance < 0, np.nan, variance))
                 # A small stratum's draw has no variance of its own to go by.
                 ratio = error / np.maximum(spread, 1e-300) if sampling.strata is None else 1.0
                 errors[draw] = (problem.params(coords) - params) * ratio
