@@ -45,5 +45,5 @@ def cell(regressors, error, samples):
 
 
 if __name__ == "__main__":
-    args = options(__doc__, samples=1000)
+    args = options(__doc__, samples=400)
     show(f"Ichimura (1993), {args.samples} samples", (cell(*key, args.samples) for key in PAPER))
