@@ -1,11 +1,14 @@
 """What the experiments share: options, seeds, timing and printing."""
 
 import argparse
+import os
 import resource
 import sys
+import tempfile
 import time
 import warnings
 import zlib
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -59,8 +62,10 @@ def seconds(call):
 
 
 def cold_and_warm(call, repeats=3):
-    """The time of the first call, and the median of later ones."""
-    return seconds(call), float(np.median([seconds(call) for _ in range(repeats)]))
+    """The time of the first call, with an empty cache on disk, and the median of later ones."""
+    with tempfile.TemporaryDirectory() as empty, patch.dict(os.environ, JAXSEMI_CACHE_DIR=empty):
+        cold = seconds(call)
+    return cold, float(np.median([seconds(call) for _ in range(repeats)]))
 
 
 def probit_seconds(y, x):
