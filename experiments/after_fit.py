@@ -1,7 +1,7 @@
 """Coverage of effects and predictions, the specification test, and the price of the bootstrap."""
 
 import numpy as np
-from common import SAMPLES, cold_and_warm, covers, generator, options, show
+from common import SAMPLES, Tally, cold_and_warm, covers, generator, options, show
 from index_designs import BETA, DESIGNS, FORMULA, NAMES, draw
 from scipy import stats
 
@@ -29,17 +29,21 @@ def true_effects(design):
 
 def coverage(estimator, design, samples):
     rng, truth, effects, means = generator("effects", design), true_effects(design), [], []
-    for _ in range(samples):
+    tally = Tally(samples)
+    for _ in tally:
         data = draw(design, rng, 1000)
         fit, rows = getattr(js, estimator)(FORMULA, data), draw(design, rng, 5)
         effects.append(covers(fit.marginal_effects(), truth))
         means.append(
             covers(fit.predict(rows, interval=True), DESIGNS[design][1](rows[NAMES] @ BETA))
         )
+        tally.add("effects", effects[-1])
+        tally.add("predictions", means[-1])
     each = 100 * np.mean(effects, axis=0)
     return {
         "estimator": estimator,
         "design": design,
+        "samples": tally.drawn,
         "average effects %": each.mean(),
         "by variable": f"{each.min():.1f} to {each.max():.1f}",
         "predictions %": 100 * np.mean(means),
@@ -72,10 +76,7 @@ if __name__ == "__main__":
     args = options(__doc__, samples=SAMPLES, parts=("coverage", "test", "bootstrap"))
     if "coverage" in args.only:
         cells = CELLS[1:2] if args.quick else CELLS
-        show(
-            f"95% intervals at n = 1,000, {args.samples} samples",
-            (coverage(*c, args.samples) for c in cells),
-        )
+        show("95% intervals at n = 1,000", (coverage(*c, args.samples) for c in cells))
     if "test" in args.only:
         cases = [
             ("probit", "logistic", stats.norm.cdf, 500),

@@ -15,8 +15,8 @@ import pandas as pd
 
 import jaxsemi as js
 
-# Enough for a coverage near 95% to have a standard error under 1.5 points
-SAMPLES = 220
+LARGEST_ERROR = 0.015  # the standard error of a coverage figure
+SAMPLES = 220  # enough for that, if the coverage is 95%
 
 
 def options(description, samples=None, parts=(), **more):
@@ -24,14 +24,16 @@ def options(description, samples=None, parts=(), **more):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true")
     if samples:
-        parser.add_argument("--samples", type=int, default=samples)
+        parser.add_argument("--samples", type=int, dest="chosen_samples")
     if parts:
         parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     for name, help_text in more.items():
         parser.add_argument(f"--{name}", help=help_text)
     args = parser.parse_args()
-    if args.quick and samples:
-        args.samples = 3
+    if samples:
+        # A part that has a default of its own reads `chosen_samples`.
+        args.chosen_samples = 3 if args.quick else args.chosen_samples
+        args.samples = args.chosen_samples or samples
     # Simulations keep every fit, doubtful or not, and count those that did not converge.
     warnings.simplefilter("ignore", js.JaxsemiWarning)
     return args
@@ -40,6 +42,32 @@ def options(description, samples=None, parts=(), **more):
 def generator(*labels):
     """A random generator that depends only on the cell of the study that it serves."""
     return np.random.default_rng(zlib.crc32(repr(labels).encode()))
+
+
+class Tally:
+    """Counts out a cell's samples: `least`, then more until each coverage is precise enough.
+
+    The loop calls `add` with each sample's hits. A figure that averages several coefficients gets
+    the standard error of that average. A run of fewer than SAMPLES is a trial, and never grows.
+    """
+
+    def __init__(self, least):
+        self.least, self.drawn, self._shares = least, 0, {}
+
+    def add(self, figure, hits):
+        self._shares.setdefault(figure, []).append(np.mean(hits))
+
+    def percentages(self):
+        return {figure: 100 * np.mean(shares) for figure, shares in self._shares.items()}
+
+    def _is_precise(self):
+        errors = (np.std(shares) / np.sqrt(len(shares)) for shares in self._shares.values())
+        return max(errors, default=0) <= LARGEST_ERROR
+
+    def __iter__(self):
+        while self.drawn < self.least or (self.least >= SAMPLES and not self._is_precise()):
+            self.drawn += 1
+            yield self.drawn - 1
 
 
 def covers(table, truth):

@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from common import covers, generator, options, rmse, show
+from common import Tally, covers, generator, options, rmse, show
 from index_designs import BETA, BINARY, DESIGNS, FORMULA, draw
 
 import jaxsemi as js
@@ -11,10 +11,12 @@ import jaxsemi as js
 
 def study(estimator, design, n, samples):
     rng, hits, errors, stuck = generator("coverage", design, n), [], [], 0
-    for _ in range(samples):
+    tally = Tally(samples)
+    for _ in tally:
         fit = getattr(js, estimator)(FORMULA, draw(design, rng, n))
         truth = BETA[1:] * fit.params.iloc[0]  # a link that is not monotone has no natural sign
         hits.append(covers(fit.conf_int()[1:], truth))
+        tally.add("coefficients", hits[-1])
         errors.append(fit.params[1:] - truth)
         stuck += not fit.converged
     each = 100 * np.mean(hits, axis=0)
@@ -22,6 +24,7 @@ def study(estimator, design, n, samples):
         "estimator": estimator,
         "design": design,
         "n": n,
+        "samples": tally.drawn,
         "coverage %": each.mean(),
         "by coefficient": f"{each.min():.1f} to {each.max():.1f}",
         "RMSE": rmse(errors),
@@ -36,4 +39,4 @@ if __name__ == "__main__":
         (e, d, n) for n in sizes for e in args.only for d in (DESIGNS if e == "sls" else BINARY)
     ]
     cells = [cell for cell in cells if re.search(args.designs or "", cell[1])]
-    show(f"{args.samples} samples a row", (study(*cell, args.samples) for cell in cells))
+    show("Coverage of 95% intervals", (study(*cell, args.samples) for cell in cells))

@@ -7,7 +7,17 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from common import SAMPLES, cold_and_warm, covers, generator, options, peak_gigabytes, rmse, show
+from common import (
+    SAMPLES,
+    Tally,
+    cold_and_warm,
+    covers,
+    generator,
+    options,
+    peak_gigabytes,
+    rmse,
+    show,
+)
 from panel_designs import BETA, ERRORS, FORMULA, HETEROGENEITY, TRAIN_FORMULA, draw, train
 
 import jaxsemi as js
@@ -43,11 +53,12 @@ def has_two_modes(distribution):
 
 
 def coverage(heterogeneity, error, people, samples):
-    rng, rows = generator("panel", heterogeneity, error), []
-    for _ in range(samples):
+    rng, rows, tally = generator("panel", heterogeneity, error), [], Tally(samples)
+    for _ in tally:
         fit = js.panel_sieve(FORMULA, draw(rng, heterogeneity, error, people, 8))
         found, probit = errors(fit, heterogeneity, error), fit.baseline.params
         hits = covers(fit.conf_int().loc[BETA.index], BETA).mean()
+        tally.add("coefficients", hits)
         baseline = rmse(probit[BETA.index] / probit["v"] - BETA)
         rows.append(
             [
@@ -63,6 +74,7 @@ def coverage(heterogeneity, error, people, samples):
     return {
         "U": heterogeneity,
         "error": error,
+        "samples": tally.drawn,
         "coverage %": 100 * hits.mean(),
         "largest error of U's cdf": largest.mean(),
         "two modes %": 100 * bimodal.mean(),
@@ -127,11 +139,11 @@ if __name__ == "__main__":
     if "coverage" in args.only:
         people = 200 if args.quick else 2000
         show(
-            f"N = {people}, T = 8, {args.samples} samples",
+            f"N = {people}, T = 8",
             (coverage(*c, people, args.samples) for c in cells),
         )
     if "consistency" in args.only:
-        sizes, count = ((150, 200), 1) if args.quick else ((500, 8000), max(1, args.samples // 55))
+        sizes, count = ((150, 200), 1) if args.quick else ((500, 8000), args.chosen_samples or 4)
         rows = (
             consistency(*c, t, sizes, count)
             for t in ((8,) if args.quick else (2, 4, 8))

@@ -7,7 +7,7 @@ chance of being sampled depends on its outcome and on a regressor, and varies by
 
 import numpy as np
 import pandas as pd
-from common import SAMPLES, covers, generator, options, show
+from common import SAMPLES, Tally, covers, generator, options, show
 from scipy import stats
 
 import jaxsemi as js
@@ -113,10 +113,12 @@ STUDIES = {
 
 def cell(name, design, samples):
     rng, (outcome, study), found = generator("sampling", name, design), STUDIES[name], {}
-    for _ in range(samples):
+    tally = Tally(samples)
+    for _ in tally:
         data, rows = sample(rng, design, outcome, panel=name == "panel_sieve")
         for kind, (table, truth) in study(data, **rows).items():
             hits = covers(table, np.asarray(truth))
+            tally.add(kind, hits)
             found.setdefault(kind, []).append([hits, table["upper"] - table["lower"]])
     for kind, results in found.items():
         hits, lengths = np.array(results, float).swapaxes(0, 1)
@@ -125,6 +127,7 @@ def cell(name, design, samples):
             "estimator": name,
             "design": design,
             "of": kind,
+            "samples": tally.drawn,
             "coverage %": each.mean(),
             "singly": f"{each.min():.1f} to {each.max():.1f}",
             "median length": np.median(lengths),

@@ -75,7 +75,7 @@ if __name__ == "__main__":
     args = options(__doc__, 100, ("test", *SCORES), data="a pattern that picks data sets by name")
     pattern = args.data or ("Pima" if args.quick else None)
     if "test" in args.only:
-        samples = args.samples if args.quick else SIZE_SAMPLES
+        samples = args.chosen_samples or SIZE_SAMPLES
         rows = (test_row(name, samples) for name in FORMULAS if re.search(pattern or "", name))
         show(f"The probit's heteroskedasticity test, with {samples} redrawn samples", rows)
     names = [name for name in FORMULAS if re.search(pattern or LARGE_GAPS, name)]

@@ -6,7 +6,16 @@ import sys
 from contextlib import suppress
 
 import numpy as np
-from common import cold_and_warm, covers, generator, options, peak_gigabytes, probit_seconds, show
+from common import (
+    Tally,
+    cold_and_warm,
+    covers,
+    generator,
+    options,
+    peak_gigabytes,
+    probit_seconds,
+    show,
+)
 from second_designs import COLUMNS, DESIGNS, HALVES
 
 import jaxsemi as js
@@ -60,8 +69,8 @@ def cell(estimator, law, name, n, samples):
     """Errors and lengths are medians for each coefficient, over the baseline's, then averaged."""
     design = DESIGNS[estimator][law]
     truth, rejected, failed = design.truth(name), [], 0
-    records = {kind: ([], []) for kind in truth}
-    for sample in range(samples):
+    records, tally = {kind: ([], []) for kind in truth}, Tally(samples)
+    for sample in tally:
         try:
             fit = fit_of(design, design.draw(name, n, generator(estimator, law, name, n, sample)))
         except js.DataError:
@@ -72,7 +81,8 @@ def cell(estimator, law, name, n, samples):
         for kind, pair in {} if law == "null" else tables(design, fit).items():
             for kept, table in zip(records[kind], pair, strict=False):
                 kept.append(record(table, truth[kind]))
-    row = {"law": law, "regressors": name, "n": n, "failed": failed}
+            tally.add(kind, records[kind][0][-1][0])
+    row = {"law": law, "regressors": name, "n": n, "samples": tally.drawn, "failed": failed}
     row["rejects %"] = 100 * np.mean(rejected)
     for kind, (own, usual) in {} if law == "null" else records.items():
         own, usual = np.array(own, float), np.array(usual, float)
@@ -124,7 +134,7 @@ def coverage(args, estimator):
             : int(not null) if args.quick else None
         ]
         rows = (cell(estimator, *c, args.samples) for c in chosen)
-        show(f"{title}: {estimator}, {args.samples} samples a row", rows)
+        show(f"{title}: {estimator}", rows)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-from common import covers, generator, options, rate, rmse, show
+from common import Tally, covers, generator, options, rate, rmse, show
 from valuation_designs import (
     AT,
     BIDS,
@@ -40,16 +40,12 @@ def feature(fit, name):
 
 
 def coverage(noise, bids, samples):
-    rng, target = generator("valuation", noise, bids), truth(noise)
-    fits = (js.valuation(FORMULA, draw(rng, noise, bids, 1000)) for _ in range(samples))
-    hits = [
-        [covers(feature(fit, name), value)[0] for name, value in target.items()] for fit in fits
-    ]
-    return {
-        "noise": noise,
-        "bids": bids,
-        **dict(zip(target, 100 * np.mean(hits, axis=0), strict=True)),
-    }
+    rng, target, tally = generator("valuation", noise, bids), truth(noise), Tally(samples)
+    for _ in tally:
+        fit = js.valuation(FORMULA, draw(rng, noise, bids, 1000))
+        for name, value in target.items():
+            tally.add(name, covers(feature(fit, name), value))
+    return {"noise": noise, "bids": bids, "samples": tally.drawn, **tally.percentages()}
 
 
 def rates(label, samples, sizes):
@@ -99,18 +95,23 @@ DEPENDENT = [
 
 def dependent(settings, known, samples):
     """The three noises take turns, except that the probit gets its own."""
-    rng, tables = generator("dependent"), {"mean": [], "mean at x": [], "slope": []}
+    rng, truths = generator("dependent"), {"mean": 9.75, "mean at x": 10, "slope": 1}
     noises = ["normal"] if settings.get("method") == "probit" else list(NOISES)
-    for noise in np.resize(noises, samples):
-        design = FOLLOWING["follows x"][1] if known else None
-        fit = js.valuation(FORMULA, draw(rng, noise, "follows x", 1000), design=design, **settings)
-        tables["mean"].append(fit.mean())
-        tables["mean at x"].append(fit.mean(AT))
-        tables["slope"].append(fit.tidy().iloc[1:2])
-    row = {"estimator": ", ".join(settings.values()) + ", design given" * known}
-    for (name, found), true in zip(tables.items(), (9.75, 10, 1), strict=True):
-        row[name] = described(pd.concat(found), true)
-    return row
+    design = FOLLOWING["follows x"][1] if known else None
+    tables, tally = {name: [] for name in truths}, Tally(samples)
+    for sample in tally:
+        data = draw(rng, noises[sample % len(noises)], "follows x", 1000)
+        fit = js.valuation(FORMULA, data, design=design, **settings)
+        found = {"mean": fit.mean(), "mean at x": fit.mean(AT), "slope": fit.tidy().iloc[1:2]}
+        for name, table in found.items():
+            tables[name].append(table)
+            if not table.empty:  # the kernel methods have no slopes
+                tally.add(name, covers(table, truths[name]))
+    return {
+        "estimator": ", ".join(settings.values()) + ", design given" * known,
+        "samples": tally.drawn,
+        **{name: described(pd.concat(tables[name]), true) for name, true in truths.items()},
+    }
 
 
 def described(table, true):
@@ -146,7 +147,7 @@ if __name__ == "__main__":
     args = options(__doc__, samples=300, parts=("coverage", "dependent", "rates", "logit"))
     if "coverage" in args.only:
         show(
-            f"Coverage in % at n = 1,000, {args.samples} samples",
+            "Coverage in % at n = 1,000",
             (
                 coverage(*c, args.samples)
                 for c in list(product(NOISES, BIDS))[: 1 if args.quick else None]
@@ -154,15 +155,12 @@ if __name__ == "__main__":
         )
     if "dependent" in args.only:
         show(
-            f"Coverage in % (and length) with bids that follow x, {args.samples} samples",
+            "Coverage in % (and length) with bids that follow x",
             (dependent(*case, args.samples) for case in DEPENDENT[-1 if args.quick else 0 :]),
         )
         show("Turnbull's estimator, averaged over cells", [by_cells(args.samples)])
     if "rates" in args.only:
-        sizes, count = (
-            ([500, 1000] if args.quick else [1000, 16_000]),
-            max(3, args.samples // 5),
-        )
+        sizes, count = [500, 1000] if args.quick else [1000, 16_000], args.chosen_samples or 60
         show(
             f"Rate (and RMSE) over n = {sizes}, {count} samples",
             (rates(label, count, sizes) for label in list(ESTIMATORS)[: 1 if args.quick else None]),

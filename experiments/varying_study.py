@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from common import SAMPLES, covers, generator, options, rmse, show
+from common import SAMPLES, Tally, covers, generator, options, rmse, show
 from index_designs import BETA
 from index_designs import FORMULA as INDEX_FORMULA
 from index_designs import draw as draw_index
@@ -71,22 +71,20 @@ def figure(estimates, path):
 
 
 def bands(model, n, samples):
-    rng, z, hits, whole = generator("bands", model), np.linspace(0.1, 0.9, 17), [], []
-    lengths = []
-    for _ in range(samples):
+    rng, z, lengths, tally = (
+        generator("bands", model),
+        np.linspace(0.1, 0.9, 17),
+        [],
+        Tally(samples),
+    )
+    for _ in tally:
         band = js.varying_coefficients(FORMULA, draw(rng, model, n), vcov="none").bands(z)
-        hits.append(covers(band, beta(z)).mean())
+        inside = (band["uniform_lower"] <= beta(z)) & (beta(z) <= band["uniform_upper"])
+        tally.add("pointwise %", covers(band, beta(z)))
+        tally.add("uniform %", inside.all())
         lengths.append((band["upper"] - band["lower"]).mean())
-        whole.append(
-            ((band["uniform_lower"] <= beta(z)) & (beta(z) <= band["uniform_upper"])).all()
-        )
-    return {
-        "model": model,
-        "samples": samples,
-        "pointwise %": 100 * np.mean(hits),
-        "length": np.median(lengths),
-        "uniform %": 100 * np.mean(whole),
-    }
+    row = {"model": model, "samples": tally.drawn, **tally.percentages()}
+    return row | {"length": np.median(lengths)}
 
 
 def wells(samples):
@@ -94,8 +92,8 @@ def wells(samples):
     data = load("carData/Wells").assign(doublings=lambda d: np.log2(d["arsenic"]))
     probit = js.probit("switch ~ distance + doublings + education", data)
     truth, chances = probit.params["doublings"] / -probit.params["distance"], probit.predict()
-    rng, found = generator("wells"), []
-    for _ in range(samples):
+    rng, found, tally = generator("wells"), [], Tally(samples)
+    for _ in tally:
         fit = js.varying_coefficients(
             "switch ~ distance + doublings",
             data.assign(switch=rng.random(len(data)) < chances),
@@ -103,15 +101,16 @@ def wells(samples):
             varying=["Intercept", "doublings"],
         )
         average, band = fit.conf_int()[1:], fit.bands([0, 2, 5, 8, 10, 12]).loc["doublings"]
+        tally.add("average %", covers(average, truth))
+        tally.add("pointwise %", covers(band, truth))
         found.append({
-            "average %": 100 * covers(average, truth).mean(),
             "its length": (average["upper"] - average["lower"]).mean(),
-            "pointwise %": 100 * covers(band, truth).mean(),
             "length": (band["upper"] - band["lower"]).mean(),
             "rejected %": 100 * (fit.constancy_test("doublings", draws=99).pvalue <= 0.05),
         })  # fmt: skip
     table = pd.DataFrame(found)
-    return {"samples": samples, **table.mean(), **table[["its length", "length"]].median()}
+    row = {"samples": tally.drawn, **tally.percentages()}
+    return row | {**table.mean(), **table[["its length", "length"]].median()}
 
 
 def rejections(label, curve, n, samples):
@@ -124,14 +123,12 @@ def rejections(label, curve, n, samples):
 
 def constant_model(design, n, samples):
     rng = generator("wang-zhou", design)
-    fits = [js.wang_zhou(INDEX_FORMULA, draw_index(design, rng, n)) for _ in range(samples)]
-    hits = [covers(fit.conf_int()[1:], BETA[1:]) for fit in fits]
-    return {
-        "design": design,
-        "samples": samples,
-        "coverage %": 100 * np.mean(hits),
-        "not converged": sum(not fit.converged for fit in fits),
-    }
+    tally, stuck = Tally(samples), 0
+    for _ in tally:
+        fit = js.wang_zhou(INDEX_FORMULA, draw_index(design, rng, n))
+        tally.add("coverage %", covers(fit.conf_int()[1:], BETA[1:]))
+        stuck += not fit.converged
+    return {"design": design, "samples": tally.drawn, **tally.percentages(), "not converged": stuck}
 
 
 if __name__ == "__main__":
@@ -143,7 +140,7 @@ if __name__ == "__main__":
     )
     n, samples = (300, 1) if args.quick else (1000, args.samples)
     if "table" in args.only:
-        count = args.samples if args.quick else TABLE_SAMPLES
+        count = args.chosen_samples or TABLE_SAMPLES
         estimates = {
             cell: curves(*cell, count) for cell in PAPER if not args.quick or cell[1] == 150
         }
