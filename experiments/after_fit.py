@@ -28,17 +28,15 @@ def true_effects(design):
 
 
 def coverage(estimator, design, samples):
-    rng, truth, effects, means = generator("effects", design), true_effects(design), [], []
+    rng, truth, effects = generator("effects", design), true_effects(design), []
     tally = Tally(samples)
     for _ in tally:
         data = draw(design, rng, 1000)
         fit, rows = getattr(js, estimator)(FORMULA, data), draw(design, rng, 5)
         effects.append(covers(fit.marginal_effects(), truth))
-        means.append(
-            covers(fit.predict(rows, interval=True), DESIGNS[design][1](rows[NAMES] @ BETA))
-        )
+        true_means = DESIGNS[design][1](rows[NAMES] @ BETA)
         tally.add("effects", effects[-1])
-        tally.add("predictions", means[-1])
+        tally.add("predictions", covers(fit.predict(rows, interval=True), true_means))
     each = 100 * np.mean(effects, axis=0)
     return {
         "estimator": estimator,
@@ -46,7 +44,7 @@ def coverage(estimator, design, samples):
         "samples": tally.drawn,
         "average effects %": each.mean(),
         "by variable": f"{each.min():.1f} to {each.max():.1f}",
-        "predictions %": 100 * np.mean(means),
+        "predictions %": tally.percentages()["predictions"],
     }
 
 

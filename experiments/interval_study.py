@@ -19,15 +19,14 @@ def pair(values, digits):
 def cell(name, n, samples, covariates=True, follow_x=False, compare=True):
     """Each entry is for the mean and then the median. A truncated mean is held to the whole one."""
     design, rng = DESIGNS[name], generator("intervals", name, n, covariates, follow_x)
-    target, hits, lengths, estimates, failed = designs.truth(design, covariates), [], [], [], 0
+    target, lengths, estimates, failed = designs.truth(design, covariates), [], [], 0
     tally = Tally(samples)
     for _ in tally:
         data = designs.draw(rng, design, n, covariates, follow_x)
         fit = designs.fit(design, data, covariates)
         tables, failed = (fit.mean(), fit.median()), failed + (not fit.converged)
-        hits.append([covers(table, true)[0] for table, true in zip(tables, target, strict=True)])
-        tally.add("mean", hits[-1][0])
-        tally.add("median", hits[-1][1])
+        for figure, table, true in zip(("mean", "median"), tables, target, strict=True):
+            tally.add(figure, covers(table, true)[0])
         lengths.append([table["upper"][0] - table["lower"][0] for table in tables])
         found = [[table["estimate"][0] for table in tables]]
         found.append(designs.by_right_model(design, data, covariates))
@@ -40,7 +39,7 @@ def cell(name, n, samples, covariates=True, follow_x=False, compare=True):
         "thresholds": name,
         "n": n,
         "samples": tally.drawn,
-        "coverage %": pair(100 * np.mean(hits, axis=0), 1),
+        "coverage %": pair(tally.percentages().values(), 1),
         "length / 3.92 RMSE": pair(np.median(lengths, axis=0) / own / 3.92, 2),
         "RMSE / right model's": pair(own / right, 2),
         **({"RMSE / first answer's": pair(own / first[0], 2)} if compare else {}),

@@ -57,12 +57,10 @@ def coverage(heterogeneity, error, people, samples):
     for _ in tally:
         fit = js.panel_sieve(FORMULA, draw(rng, heterogeneity, error, people, 8))
         found, probit = errors(fit, heterogeneity, error), fit.baseline.params
-        hits = covers(fit.conf_int().loc[BETA.index], BETA).mean()
-        tally.add("coefficients", hits)
+        tally.add("coverage %", covers(fit.conf_int().loc[BETA.index], BETA))
         baseline = rmse(probit[BETA.index] / probit["v"] - BETA)
         rows.append(
             [
-                hits,
                 found["U"],
                 has_two_modes(fit.heterogeneity),
                 not fit.converged,
@@ -70,12 +68,12 @@ def coverage(heterogeneity, error, people, samples):
                 baseline,
             ]
         )
-    hits, largest, bimodal, stuck, ours, probit = np.array(rows).T
+    largest, bimodal, stuck, ours, probit = np.array(rows).T
     return {
         "U": heterogeneity,
         "error": error,
         "samples": tally.drawn,
-        "coverage %": 100 * hits.mean(),
+        **tally.percentages(),
         "largest error of U's cdf": largest.mean(),
         "two modes %": 100 * bimodal.mean(),
         "RMSE / probit's": rmse(ours) / rmse(probit),

@@ -71,12 +71,8 @@ def figure(estimates, path):
 
 
 def bands(model, n, samples):
-    rng, z, lengths, tally = (
-        generator("bands", model),
-        np.linspace(0.1, 0.9, 17),
-        [],
-        Tally(samples),
-    )
+    rng, z = generator("bands", model), np.linspace(0.1, 0.9, 17)
+    lengths, tally = [], Tally(samples)
     for _ in tally:
         band = js.varying_coefficients(FORMULA, draw(rng, model, n), vcov="none").bands(z)
         inside = (band["uniform_lower"] <= beta(z)) & (beta(z) <= band["uniform_upper"])
