@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import warnings
+from collections import Counter
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,7 @@ from types import FrameType
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 _silenced: ContextVar[type | None] = ContextVar("silenced", default=None)
+_unheard: ContextVar[bool] = ContextVar("unheard", default=False)
 
 
 class DataError(ValueError):
@@ -22,6 +24,12 @@ class DataError(ValueError):
 
 class NoEstimateError(DataError):
     """The input is well formed, but the model cannot be estimated from it."""
+
+
+class NoColumnError(DataError):
+    """The data lack the column `name`."""
+
+    name = ""
 
 
 class JaxsemiWarning(UserWarning):
@@ -61,7 +69,8 @@ def warn(message: str, category: type[JaxsemiWarning]) -> None:
         if message in notes:
             return
         notes.append(message)
-    warnings.warn(message, category, stacklevel=user_frame()[1])
+    if not _unheard.get():
+        warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 def warn_unused(options: Collection[str], when: str) -> None:
@@ -69,6 +78,16 @@ def warn_unused(options: Collection[str], when: str) -> None:
         named = " and ".join(f"{option}=" for option in options)
         warn(
             f"{named} {'has' if len(options) == 1 else 'have'} no effect {when}. Omit it.",
+            DataWarning,
+        )
+
+
+def warn_of_case_variants(name: str, labels: Collection[object]) -> None:
+    texts = sorted({label for label in labels if isinstance(label, str)})
+    counts = Counter(text.lower() for text in texts)
+    if alike := [text for text in texts if counts[text.lower()] > 1]:
+        warn(
+            f"Column {name!r} has labels that differ only in case, kept apart: {quoted(alike)}.",
             DataWarning,
         )
 
@@ -82,6 +101,21 @@ def recorded_warnings(known: Collection[str] = ()) -> Iterator[list[str]]:
         yield notes
     finally:
         _notes.reset(token)
+
+
+def recorded_so_far() -> list[str]:
+    return list(_notes.get() or ())
+
+
+@contextmanager
+def unheard() -> Iterator[list[str]]:
+    """The messages of the warnings inside, which are neither raised nor added to a summary."""
+    token = _unheard.set(True)
+    try:
+        with recorded_warnings() as notes:
+            yield notes
+    finally:
+        _unheard.reset(token)
 
 
 @contextmanager

@@ -23,3 +23,6 @@ Device: TypeAlias = str | jax.Device | Mesh | None
 # A JAX array inside a program, and a NumPy array before it is placed or once it is fetched.
 Numbers: TypeAlias = jax.Array | np.ndarray
 Scalar: TypeAlias = Numbers | np.number | float
+
+STORED_CODES = "jaxsemi codes"
+"""In a table's `attrs`: for each column of value labels, the number that its file has for each."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, DataWarning, quoted, warn
+from jaxsemi._errors import DataError, DataWarning, warn, warn_of_case_variants
 from jaxsemi._files.missing import Codes
 from jaxsemi._files.text import NumericCell
 
@@ -46,7 +46,7 @@ class _Column:
         self.name, self.missing = name, missing
         self.codes, self.labels = pd.factorize(np.array(cells, dtype=object))
         lowered = [label.lower() for label in self.labels]
-        self.blank = np.array([label in _MISSING or missing.has_label(label) for label in lowered])
+        self.blank = np.array([missing.has_label(label) or label in _MISSING for label in lowered])
         self.gap = self.blank | [bool(_MISSING_VALUE.fullmatch(label)) for label in lowered]
         self.values = [label for label, gap in zip(lowered, self.gap, strict=True) if not gap]
         self.bare = [_bare(value) for value in self.values]
@@ -85,18 +85,7 @@ class _Column:
             [unicodedata.normalize("NFC", str(label)) for label in self.labels[~self.blank]],
             dtype=object,
         )
-        alike = labels[
-            labels.drop_duplicates()
-            .str.lower()
-            .duplicated(keep=False)
-            .reindex(labels.index, fill_value=False)
-        ]
-        if len(alike):
-            warn(
-                f"Column {self.name!r} has labels that differ only in case, kept apart: "
-                f"{quoted(alike)}.",
-                DataWarning,
-            )
+        warn_of_case_variants(self.name, labels)
         return self._expand(labels.to_numpy(), self.blank, object)
 
 

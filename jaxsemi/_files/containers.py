@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import shutil
 import tempfile
 import zipfile
 from collections.abc import Iterator
@@ -93,13 +94,32 @@ def _write_within_limit(source: IO[bytes], target: Path, name: str) -> None:
             check_memory(expansion * stream.tell(), f"what {name} unpacks to")
 
 
+def catalogue_beside(path: Path, stem: str) -> Path | None:
+    """SAS keeps value labels in a file of their own."""
+    names = (f"{name}.sas7bcat" for name in (stem, "formats"))
+    return next((file for file in map(path.with_name, names) if file.is_file()), None)
+
+
+def _bring_catalogue(packed: Path, archive: zipfile.ZipFile | None, inner: str, to: Path) -> None:
+    """From the same archive, or from beside it."""
+    stem, target = PurePosixPath(inner).stem, to / "formats.sas7bcat"
+    members = {PurePosixPath(name).name: name for name in archive.namelist()} if archive else {}
+    for name in (f"{stem}.sas7bcat", target.name):
+        if archive and name in members:
+            with archive.open(members[name]) as source:
+                return _write_within_limit(source, target, packed.name)
+    if catalogue := catalogue_beside(packed, stem):
+        shutil.copyfile(catalogue, target)
+    return None
+
+
 @contextmanager
 def unpacked(path: Path) -> Iterator[tuple[Path, str]]:
     """The table's own file, which is temporary if it was compressed, and its kind."""
     name = path.name
     with ExitStack() as stack:
         for _ in range(_MOST_LAYERS + 1):
-            kind = _kind(path)
+            kind, archive = _kind(path), None
             if kind in _NOT_READ:
                 raise DataError(f"{name!r} is {_NOT_READ[kind]}")
             if kind == "zip":
@@ -112,6 +132,7 @@ def unpacked(path: Path) -> Iterator[tuple[Path, str]]:
                 yield path, kind
                 return
             folder = stack.enter_context(tempfile.TemporaryDirectory())
+            _bring_catalogue(path, archive, inner, Path(folder))
             path = Path(folder, "table" + "".join(PurePosixPath(inner).suffixes[-2:]))
             _write_within_limit(source, path, name)
     raise DataError(f"{name!r} is an archive within archives. {_UNPACK}")

@@ -101,3 +101,29 @@ def with_labels(
             DataWarning,
         )
     return pd.DataFrame(columns, table.index)
+
+
+def stored_codes(
+    stored: pd.DataFrame, labelled: pd.DataFrame, labels: Mapping[str, Labels]
+) -> dict[str, dict[str, float]]:
+    """The number under each label of the columns whose numbers may be amounts.
+
+    Codes that run on from 0 or 1 only number their categories, whatever codes follow for no answer.
+    """
+    found = {}
+    for name, own in labels.items():
+        if (
+            isinstance(labelled[name].dtype, pd.CategoricalDtype)
+            and stored[name].dtype.kind in "iuf"
+        ):
+            codes = np.sort(
+                [code for code in own if isinstance(code, int | float | np.number) and code >= 0]
+            )
+            steps = np.diff(codes)[: max(len(codes) // 2, 1)]
+            used = np.unique(stored[name][labelled[name].notna()])
+            by_label = {str(own[code]): float(code) for code in used}
+            if len(by_label) == len(used) and not (
+                len(codes) and codes[0] <= 1 and all(steps == 1)
+            ):
+                found[name] = {k: code for k, code in by_label.items() if not _NO_ANSWER.search(k)}
+    return found

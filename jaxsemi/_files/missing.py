@@ -2,14 +2,14 @@
 
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, suggestion
+from jaxsemi._errors import DataError, DataWarning, quoted, suggestion, warn
 
 EVERY_COLUMN = "*"
 
@@ -22,10 +22,11 @@ def _folded(text: str) -> str:
 class Codes:
     numbers: tuple[float, ...] = ()
     words: frozenset[str] = frozenset()
+    unmatched: dict[str, str] = field(default_factory=dict)  # labels as given, until they are met
 
     @classmethod
     def of(cls, codes: Iterable[Any]) -> "Codes":
-        numbers, words = [], set()
+        numbers, words = [], {}
         for code in codes:
             if not isinstance(code, str | Real):
                 raise DataError(
@@ -35,12 +36,15 @@ class Codes:
             try:
                 numbers.append(float(_folded(code) if isinstance(code, str) else code))
             except ValueError:
-                words.add(_folded(str(code)))
+                words[_folded(str(code))] = str(code)
         whole = (f"{number:.0f}" for number in numbers if number % 1 == 0)
-        return cls(tuple(numbers), frozenset({*words, *whole}))
+        return cls(tuple(numbers), frozenset({*words, *whole}), words)
 
     def has_label(self, label: Any) -> bool:
-        return bool(self.words) and isinstance(label, str) and _folded(label) in self.words
+        if not (self.words and isinstance(label, str)):
+            return False
+        self.unmatched.pop(folded := _folded(label), None)
+        return folded in self.words
 
     def among(self, values: np.ndarray) -> np.ndarray:
         """Which numbers are codes, in the precision that they were stored in."""
@@ -62,6 +66,23 @@ class Codes:
         return column.mask(found.to_numpy(bool, na_value=False))
 
 
+def _in_its_case(name: Any, names: Collection[str]) -> Any:
+    alike = [known for known in names if known.lower() == str(name).lower()]
+    return alike[0] if len(alike) == 1 else name
+
+
+def warn_of_unmatched(missing: Mapping[str, Codes]) -> None:
+    """Once every column has been read."""
+    met = {word for codes in missing.values() for word in codes.words - codes.unmatched.keys()}
+    given = {word: label for codes in missing.values() for word, label in codes.unmatched.items()}
+    if labels := [label for word, label in given.items() if word not in met]:
+        warn(
+            f"missing_values= has {quoted(labels)}, which matches no label in the file. Check its "
+            "spelling, and the file's encoding.",
+            DataWarning,
+        )
+
+
 def codes_by_column(missing_values: Any, names: Collection[str]) -> dict[str, Codes]:
     def listed(codes: Any) -> list[Any]:
         several = isinstance(codes, Iterable) and not isinstance(codes, str)
@@ -70,6 +91,7 @@ def codes_by_column(missing_values: Any, names: Collection[str]) -> dict[str, Co
     given = (
         missing_values if isinstance(missing_values, Mapping) else {EVERY_COLUMN: missing_values}
     )
+    given = {_in_its_case(name, names): codes for name, codes in given.items()}
     for name in given:
         if name != EVERY_COLUMN and name not in names:
             raise DataError(

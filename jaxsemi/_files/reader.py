@@ -11,14 +11,14 @@ from jaxsemi._files import typed, workbook
 from jaxsemi._files.cells import typed_columns
 from jaxsemi._files.containers import TEXT_EXPANSION, unpacked
 from jaxsemi._files.layout import header_and_columns, row_labels
-from jaxsemi._files.missing import codes_by_column
+from jaxsemi._files.missing import codes_by_column, warn_of_unmatched
 from jaxsemi._files.text import decode, split
 from jaxsemi._limits import check_memory
 
 
 def _options_of(kind: str) -> set[str]:
     if kind in typed.KINDS:
-        return {"encoding"} if kind in ("sav", "xport", "sas7bdat") else set()
+        return {*["encoding"] * (kind not in ("parquet", "por")), *["sheet"] * (kind == "xport")}
     return {
         "decimal",
         "header_line",
@@ -51,7 +51,7 @@ def read_with_lines(
             idle = [name for name in given.keys() - _options_of(kind) if given[name] is not None]
             warn_unused(sorted(idle), f"on this kind of file ({kind})")
             if kind in typed.KINDS:
-                table = typed.read_typed(file, kind, encoding, missing_values)
+                table = typed.read_typed(file, kind, encoding, sheet, missing_values)
                 return table, table.index
             what = f"the text of {Path(path).name} (Parquet needs far less)"
             check_memory(TEXT_EXPANSION * file.stat().st_size, what)
@@ -75,6 +75,7 @@ def read_with_lines(
     first = int(labels is not None)
     names = layout.names[first:]
     columns = typed_columns(names, layout.columns[first:], missing, decimal, delimiter)
+    warn_of_unmatched(missing)
     table = pd.DataFrame(dict(enumerate(columns)), lines if labels is None else labels)
     return table.set_axis(names, axis=1), lines
 
@@ -99,7 +100,7 @@ def read_table(
         encoding: Such as "cp1250". Text that is not Unicode is otherwise read as "cp1252".
         delimiter: One character, or "tab".
         decimal: "." or ",".
-        sheet: The name of an Excel sheet.
+        sheet: The name of an Excel sheet, or of a table in a SAS transport file.
         header_line: The line that holds the column names, counting from 1.
         missing_values: Codes or labels that stand for no answer, as in `[99, -9, "Refused"]`,
             or a dict of them by column, in which "*" means every column.
