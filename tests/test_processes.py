@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import select
 import shutil
 import signal
@@ -67,23 +68,44 @@ def test_demo_runs_on_the_grid_whatever_state_its_cache_is_in(tmp_path):
 
 STORED = """
 import sys, jax, samples, jaxsemi as js
-if sys.argv[1:]:
-    js.enable_cache()
+data = samples.single_index(200)
 with jax.log_compiles():
-    print(js.wang_zhou(samples.FORMULA, samples.single_index(200), vcov="none").params.tolist())
+    if sys.argv[1:]:
+        js.enable_cache()
+        power = int(sys.argv[1])
+        index = lambda p, x: x[:, 0] + p[0] * x[:, 1] ** power
+        print(js.sls("level ~ x1 + x2", data, index=index, start=[-1]).params.tolist())
+    else:
+        print(js.wang_zhou(samples.FORMULA, data, vcov="none").params.tolist())
 """
+
+
+def test_enable_cache_keeps_a_users_function_in_the_one_capped_store(tmp_path):
+    def run(power):
+        return finish(start("-c", STORED, power, JAXSEMI_CACHE_DIR=str(tmp_path)))
+
+    first, again, changed = run("1"), run("1"), run("3")
+    # The user's function is also tried eagerly. The library's programs have a serial number.
+    program = re.compile(r"XLA compilation of jit\(\w+_[0-9a-f]{32}\)")
+    assert [bool(program.search(log)) for _, log in (first, again, changed)] == [1, 0, 1]
+    assert first[0] == again[0] != changed[0]
+    assert [path.name for path in tmp_path.iterdir()] == ["programs"]
 
 
 def test_a_later_process_compiles_nothing_even_if_jaxs_own_cache_had_the_program(tmp_path):
     """This fit calls LAPACK, which a process that has lowered nothing has yet to find."""
+    jaxs_cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
 
-    def run(*arguments):
-        return finish(start("-c", STORED, *arguments, JAXSEMI_CACHE_DIR=str(tmp_path)))
+    def run(**variables):
+        return finish(start("-c", STORED, JAXSEMI_CACHE_DIR=str(tmp_path), **variables))
 
-    first = run("with JAX's cache")
+    first = run(**jaxs_cache)
     assert "XLA compilation of jit(solve" in first[1]
     shutil.rmtree(tmp_path / "programs")
-    run("with JAX's cache")
+    run(**jaxs_cache)
     numbers, log = run()
     assert numbers == first[0]
     assert "XLA compilation" not in log

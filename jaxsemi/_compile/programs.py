@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import SingleDeviceSharding
 
 from jaxsemi._compile import store
 from jaxsemi._compile.keys import key_of
@@ -91,9 +90,44 @@ class Program:
 
 def _all_plain(leaves: list[Any], device: Any) -> bool:
     """Whether each is a value on the host, or on that one device."""
-    here = SingleDeviceSharding(device)
     arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
-    return all(not isinstance(a, jax.core.Tracer) and a.sharding == here for a in arrays)
+    return all(not isinstance(a, jax.core.Tracer) and a.devices() == {device} for a in arrays)
+
+
+def _lowered(function: Callable[..., Any], shapes: Any, effort: Effort, name: str) -> Any:
+    # A function of its own, so that JAX lets go of the executable when our cache does.
+    own: Any = partial(function)
+    own.__name__ = name
+    return jax.jit(own, compiler_options=_options(effort)).lower(*shapes)
+
+
+def _unique(name: str) -> str:
+    """What comes out of JAX's own cache cannot be stored again whole. A new name is never in it."""
+    return f"{name}_{uuid.uuid4().hex}"
+
+
+def _stored_by_text(
+    bound: Callable[..., Any], shapes: list[Any], signature: Signature, name: str, device: Any
+) -> Any:
+    """A program that holds a user's function is known only by what tracing makes of it."""
+    trees: list[Any] = []
+    name = _unique(name)
+
+    def on_leaves(*leaves: Any) -> Any:
+        outputs, tree = jax.tree.flatten(bound(*signature.tree.unflatten(leaves)))
+        trees.append(tree)
+        return outputs
+
+    lowered = _lowered(on_leaves, shapes, signature.effort, name)
+    text = lowered.as_text().replace(name, "")
+    # A callback is an address in this process.
+    key = None if "callback" in text else key_of((text, signature.effort), device)
+    compiled = key and store.load(key, device)
+    if not compiled:
+        compiled = lowered.compile()
+        if key:
+            store.save(key, compiled)
+    return lambda *args: trees[0].unflatten(compiled(*jax.tree.leaves(args)))
 
 
 @lru_cache(maxsize=_MOST_LOADED)
@@ -101,14 +135,15 @@ def _executable(function: Callable[..., Any], signature: Signature, device: Any)
     key = key_of((function, signature), device) if store.is_on() else None
     if key and (stored := store.load(key, device)):
         return stored
+    bound, name = partial(function, *signature.static), function.__name__
+    shapes = [jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in signature.arrays]
+    if not key and store.keeps_users_programs() and store.can_save():
+        return _stored_by_text(bound, shapes, signature, name, device)
     key = key if key and store.can_save() else None
-    # A function of its own, so that JAX lets go of the executable when this cache does.
-    bound: Any = partial(function, *signature.static)
-    # What comes out of JAX's own cache cannot be stored again whole. A new name is never in it.
-    bound.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if key else "")
-    shapes = (jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in signature.arrays)
-    jitted = jax.jit(bound, compiler_options=_options(signature.effort))
-    compiled = jitted.lower(*signature.tree.unflatten(shapes)).compile()
+    arguments = signature.tree.unflatten(shapes)
+    compiled = _lowered(
+        bound, arguments, signature.effort, _unique(name) if key else name
+    ).compile()
     if key:
         store.save(key, compiled)
     return compiled

@@ -6,7 +6,6 @@ import pickle
 import stat
 import sys
 import tempfile
-import warnings
 import zlib
 from contextlib import suppress
 from functools import cache
@@ -25,6 +24,10 @@ _enabled_folder: Path | None = None
 
 def is_on() -> bool:
     return os.environ.get("JAXSEMI_NO_CACHE", "") in ("", "0")
+
+
+def keeps_users_programs() -> bool:
+    return is_on() and _enabled_folder is not None
 
 
 def _is_remote(folder: object) -> bool:
@@ -117,26 +120,20 @@ def _trim(folder: Path) -> None:
 
 
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
-    """Turn on JAX's own cache too, and choose the folder for both. Returns the folder.
+    """Choose the folder of compiled programs, and keep those that hold your functions too.
 
-    The library keeps its own programs without this call. JAX's cache adds those that hold a
-    function of yours, and is the one thing that changes JAX's global configuration. The default
-    folder is $JAXSEMI_CACHE_DIR, else $JAX_COMPILATION_CACHE_DIR, else jaxsemi in the user's
-    cache. A folder that is read-only or damaged costs only the time to compile again.
+    The library keeps its other programs without this call. The default folder is
+    $JAXSEMI_CACHE_DIR, else $JAX_COMPILATION_CACHE_DIR, else jaxsemi in the user's cache. It is
+    capped at 256 MB. One that is read-only or damaged costs only the time to compile again.
+
+    Returns:
+        The folder.
     """
-    from jax.experimental.compilation_cache import compilation_cache
-
     global _enabled_folder
     if _is_remote(directory):
         raise DataError(
             f"enable_cache takes a local folder, not {directory!r}. To give JAX a remote cache, "
             "set JAX_COMPILATION_CACHE_DIR instead."
         )
-    folder = _enabled_folder = Path(directory).expanduser() if directory else _default_folder()
-    stays_remote = not directory and _is_remote(os.environ.get("JAX_COMPILATION_CACHE_DIR"))
-    if is_on() and not stays_remote:
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        compilation_cache.reset_cache()
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    return folder
+    _enabled_folder = Path(directory).expanduser() if directory else _default_folder()
+    return _enabled_folder
