@@ -103,3 +103,11 @@ def test_sums_along_a_line_are_those_of_each_point():
 def test_the_rough_order_sorts_both_signs_and_infinity():
     values = np.append(np.random.default_rng(0).standard_cauchy(188), [np.inf, 0, np.inf, -1e-300])
     np.testing.assert_array_equal(_rough_order(values), np.argsort(values, kind="stable"))
+
+
+def test_a_solve_whose_steps_run_out_near_the_tolerance_has_not_converged():
+    def solve(tolerance):
+        return minimize(valley, jnp.array([-1.2, 1.0]), tolerance=tolerance, max_steps=20)
+
+    reached = float(solve(0.0).gradient_norm)
+    assert solve(reached / 50).status == Status.MAX_STEPS

@@ -203,8 +203,9 @@ def minimize(
     else:
         params, value, gradient, steps = _follow(loss, start, tolerance, max_steps, optimizer)
     norm = jnp.linalg.norm(gradient)
-    status = jnp.where(steps >= max_steps, Status.MAX_STEPS, Status.STALLED)
-    status = jnp.where(norm <= _SLACK * tolerance, Status.CONVERGED, status)
+    ran_out = steps >= max_steps
+    status = jnp.where(ran_out, Status.MAX_STEPS, Status.STALLED)
+    status = jnp.where(norm <= jnp.where(ran_out, 1, _SLACK) * tolerance, Status.CONVERGED, status)
     status = jnp.where(jnp.isfinite(value + norm), status, Status.NOT_FINITE)
     return Solution(params, value, norm, steps, status.astype(jnp.int32))
 
