@@ -23,19 +23,23 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 __all__ = ["KleinSpadyClassifier", "MaxScoreClassifier", "SLSRegressor", "SmoothedScoreClassifier"]
 
+_MOST_COPIES = 10**9
 
-def _usable_columns(x: np.ndarray, y: np.ndarray) -> list[int]:
+
+def _usable_columns(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> list[int]:
     """Columns that add something to the earlier ones, led by the best to normalise on."""
     varying = np.flatnonzero(np.ptp(x, axis=0) > 1e-13 * np.abs(x).max(axis=0))
-    scaled = (x[:, varying] - x[:, varying].mean(axis=0)) / x[:, varying].std(axis=0)
-    gram, kept = scaled.T @ scaled / len(x), []
+    root = np.sqrt(weights / weights.sum())
+    scaled = (x[:, varying] - root**2 @ x[:, varying]) * root[:, None]
+    scaled /= np.linalg.norm(scaled, axis=0)
+    gram, kept = scaled.T @ scaled, []
     for j in range(len(varying)):
         if gram[j, j] > 1e-8:
             kept.append(j)
             gram = gram - np.outer(gram[j], gram[j]) / gram[j, j]
-    slopes = np.abs(np.linalg.lstsq(scaled[:, kept], y - y.mean(), rcond=None)[0])
+    slopes = np.abs(np.linalg.lstsq(scaled[:, kept], (y - root**2 @ y) * root, rcond=None)[0])
     rank = {
-        j: (len(np.unique(scaled[:10_000, j])) >= 10, slope)
+        j: (len(np.unique(x[:10_000, varying[j]])) >= 10, slope)
         for j, slope in zip(kept, slopes, strict=True)
     }
     return [int(varying[j]) for j in sorted(kept, key=rank.__getitem__, reverse=True)]
@@ -53,15 +57,16 @@ class _Adapter(BaseEstimator):
         if not weights.any():
             raise ValueError("Sample weights must contain at least one non-zero number.")
         x, y, weights = (a[weights > 0] for a in (x, y, weights))
-        self.columns_ = _usable_columns(x, y)
+        self.columns_ = _usable_columns(x, y, weights)
         try:
             if not self.columns_ or not np.ptp(y):
                 raise NoEstimateError("The outcome or every column is constant.")
-            given = {
-                **self.get_params(),
-                **self._fixed,
-                "weights": None if sample_weight is None else weights,
-            }
+            # To scikit-learn, a whole weight is that many copies of the row.
+            counts = (weights % 1 == 0).all() and weights.sum() < _MOST_COPIES
+            rows = (
+                {} if sample_weight is None else {"frequencies" if counts else "weights": weights}
+            )
+            given = {**self.get_params(), **self._fixed, **rows}
             self.result_ = getattr(js, self._function)(
                 "y ~ .", self._frame(x).assign(y=y), progress=False, **given
             )

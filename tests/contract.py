@@ -113,6 +113,10 @@ def bootstrap(fit, **groups):
     return fit.bootstrap(32, **method, **groups)
 
 
+# What a result says when its model gives no such number. Any other error is a failure.
+NO_SUCH_NUMBER = ("no marginal effects", "no follow-up answers", "is not 0 or 1", "no coefficients")
+
+
 def numbers(fit, rows):
     """Every kind of number that a result reports, as tables by name."""
 
@@ -127,7 +131,7 @@ def numbers(fit, rows):
         "effects": lambda: fit.marginal_effects(),
         "effects at the mean": lambda: fit.marginal_effects("mean"),
         "a function": lambda: fit.delta_method(lambda b: 2 * b[-1]),
-        "Wald test": lambda: of_test(fit.wald_test([fit.params.index[-1]])),
+        "Wald test": lambda: of_test(fit.wald_test(list(fit.params.index[fit.bse > 1e-6][-1:]))),
         "specification test": lambda: of_test(fit.specification_test()),
         "heteroskedasticity test": lambda: of_test(fit.heteroskedasticity_test()),
         "exogeneity test": lambda: of_test(fit.exogeneity_test()),
@@ -157,8 +161,9 @@ def numbers(fit, rows):
         except (AttributeError, TypeError) as error:  # this kind of result has no such member
             if not any(text in str(error) for text in ("Result' object has no", "'interval'")):
                 raise
-        except (js.DataError, IndexError):  # it has, but says that the model gives no such number
-            continue
+        except js.DataError as error:
+            if not any(text in str(error) for text in NO_SUCH_NUMBER):
+                raise
     return found
 
 
@@ -174,6 +179,11 @@ EXCEPTIONS = {
         Allowance(RESAMPLED_BY_DEFAULT, None, "a seed draws rows by position, so other rows"),
     ],
     "units": [],
+    "origin": [
+        Allowance(
+            ("smoothed_score, bounded",), None, "bounds come from a walk, which starts elsewhere"
+        ),
+    ],
     "counts": [
         Allowance(
             ("max_score", "two_stage_score"),
@@ -193,6 +203,7 @@ EXCEPTIONS = {
         Allowance(tuple(CASES), 0.03, "clusters bring the factor G / (G - 1), and t for normal"),
     ],
 }
+NO_REGRESSOR = ("turnbull", "turnbull_intervals", "valuation, cells")  # but bids and categories
 NO_BOOTSTRAP = {"valuation, kernel": "it has no coefficients to resample"}
 # Naming clusters asks for the sandwich in place of a likelihood's classical errors.
 SANDWICH = {
@@ -216,6 +227,8 @@ NEED_NO_EFFECT = {
     "dtype": "test_runtime.py has it",
     "missing": "it matters only if rows are incomplete; test_input.py has it",
     "trials": "test_contract.py has it as a property",
+    "nest": "it matters only if clusters cross strata; test_domains.py has it",
+    "lonely_psu": "it matters only if a stratum has one cluster; test_domains.py has it",
     "data": "turnbull_intervals takes its table there",
 }
 # For each argument a value other than the default. A dict gives one by estimator; None means any.
@@ -247,6 +260,7 @@ OPTIONS = {
         None: "exact",
         "valuation": "spacings",
         "valuation_intervals": "probit",
+        "double_index": "probit",
         "varying_coefficients": "probit",
     },
     "zero": "nothing",

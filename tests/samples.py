@@ -112,3 +112,15 @@ def assert_errors_match_spread(fits, tolerance):
     ratios = (errors.mean() / estimates.std()).dropna()
     assert len(ratios)
     assert (np.abs(np.log(ratios)) < np.log1p(tolerance)).all(), ratios
+
+
+def domain_survey():
+    """Ten strata of eight clusters. `inside` is most of two clusters of each, or of only one."""
+    data, rng = single_index(960), np.random.default_rng(1)
+    psu = data.index // 12
+    shared = rng.normal(size=80)[psu] + (psu // 8 - 4.5) / 4
+    inside = (psu % 8 < 2) & (psu != 1) & (psu // 8 != 9) & (rng.random(960) < 0.9)
+    y = data[BETA.index] @ BETA + 0.8 + shared > rng.logistic(size=960)
+    return data.assign(
+        y=y * 1, psu=psu, stratum=psu // 8, w=1.0 + psu % 3 + data["d"], inside=inside
+    )

@@ -102,7 +102,14 @@ LATER_CASES = {
         fit("valuation", "yes + again ~ x1", bid=["bid", "second"], zero="none"),
     ),
 }
+# What format 6 added: a survey's left-out rows, a bootstrap's draws, and isotonic contrasts.
+DOMAIN = {"weights": "w", "cluster": "psu", "strata": "stratum", "lonely_psu": "adjust"}
 ALL_CASES = CASES | LATER_CASES
+ALL_CASES["logit-domain"] = (
+    lambda: samples.domain_survey().assign(y=lambda d: d["y"].where(d["inside"])),
+    lambda data: js.logit(FORMULA, data, **DOMAIN).bootstrap(32),
+)
+ALL_CASES["wang_zhou-dummy"] = (plain, fit("wang_zhou", FORMULA + " + d", draws=32))
 
 
 def reports(result, data):

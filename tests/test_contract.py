@@ -164,16 +164,61 @@ def test_units_do_not_matter(name):
     assert_same(without_units(found), without_units(plain(name)[1]), name, "units")
 
 
+def slopes(tables):
+    """What the origin of a regressor has no bearing on."""
+    kept = {k: t for k, t in tables.items() if k in ("coefficients", "baseline", "effects")}
+    kept = {k: t[~t.index.str.contains(r"Intercept|mean\(U\)")] for k, t in kept.items()}
+    return {**kept, **{k: table for k, table in tables.items() if k.startswith("prediction")}}
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in contract.NO_REGRESSOR])
+def test_adding_200000_to_a_regressor_changes_no_slope(name):
+    case = CASES[name]
+    # To shift a term whose coefficient varies is to add a varying intercept.
+    columns = ("x1",) if name == "varying_coefficients" else (case.scaled, "z2")
+    shifted = [column for column in columns if column in case.data]
+    data = case.data.assign(**{column: case.data[column] + 200_000 for column in shifted})
+    fit = case.fit(data)
+    assert fit.converged
+    assert_same(slopes(numbers(name, fit, data)), slopes(plain(name)[1]), name, "origin")
+
+
 @each_case
+def test_an_amount_stored_as_a_category_changes_nothing(name):
+    case, options = CASES[name], {"weights": "w", "frequencies": "n"}
+    amounts = ["w", "n", "bid", "second", "low", "high", "level"]
+    amounts += {"control_function": ["x3"], "varying_coefficients": ["z"]}.get(name, [])
+    amounts += ["y"] * (name == "two_stage_score")
+    data = case.data.astype({column: "category" for column in amounts if column in case.data})
+    found = numbers(name, case.fit(data, **options), data)
+    assert_same(found, numbers(name, case.fit(**options)))
+
+
+@each_case
+def test_zero_weights_and_missing_outcomes_give_the_same_errors(name):
+    case, options = CASES[name], {"weights": "w", "cluster": "c", "strata": "s"}
+    inside = case.data["c"] % 7 > 0
+    outcomes = case.formula.split(" ~ ")[0].split(" + ")
+    outcomes = {"selection": ["seen"], "turnbull_intervals": ["low", "high"]}.get(name, outcomes)
+    gaps = {c: case.data[c].where(inside) for c in [*outcomes, "none"] if c in case.data}
+    weightless = case.fit(case.data.assign(w=case.data["w"] * inside), **options)
+    expected = numbers(name, weightless)
+    assert_same(numbers(name, case.fit(case.data.assign(**gaps), **options)), expected)
+    assert f"t({case.data['c'].nunique() - 4})" in weightless.cov_type
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in contract.NO_BOOTSTRAP])
 def test_p_values_agree_with_intervals(name):
-    fit = plain(name)[0]
+    fit, checked = plain(name)[0], 0
     for term, p in fit.pvalues.dropna().items():
         # Resampled p-values move in steps of a draw.
-        step = 1e-6 * p if fit.draws is None else 2.01 / (len(fit.draws) + 1)
-        for alpha, excluded in ((p + step, True), (p - step, False)):
-            if 1e-6 < alpha < 0.4 and not name.startswith("turnbull"):
+        step = 1e-3 * p if fit.draws is None else 2.01 / (len(fit.draws) + 1)
+        for alpha in {p + step, p - step, 0.1, 0.3}:
+            if 1e-10 < alpha < 0.4 and abs(alpha - p) >= 0.99 * step:
                 lower, upper = fit.conf_int(alpha).loc[term]
-                assert (lower > 0 or upper < 0) == excluded, (term, alpha)
+                assert (lower > 0 or upper < 0) == (p < alpha), (term, alpha)
+                checked += 1
+    assert checked >= 2
 
 
 @each_case
@@ -199,6 +244,11 @@ def test_it_pickles(name):
     ],
 )
 def test_each_option_changes_something_or_warns(name, option):
+    def numbers_of(fit):
+        """Not the summary, which may only repeat the option."""
+        facts = fit.objective, fit.bandwidth, fit.converged, getattr(fit, "gap", None)
+        return fit.tidy(), fit.predict(), pd.Series(facts, dtype=float)
+
     case, value, before = CASES[name], contract.OPTIONS[option], plain(name)[0]
     if harder := contract.HARDER.get((name, option)):
         case = case._replace(options={**case.options, **harder})
@@ -214,4 +264,6 @@ def test_each_option_changes_something_or_warns(name, option):
         data["nothing"] &= data.index % 5 == 0
     fit = case.fit(data, **{option: value, **along})
     warned = any(f"{option}=" in note for note in set(fit.notes) - set(before.notes))
-    assert warned or not fit.tidy().equals(before.tidy()) or fit.summary() != before.summary()
+    assert warned or not all(
+        a.equals(b) for a, b in zip(numbers_of(fit), numbers_of(before), strict=True)
+    )

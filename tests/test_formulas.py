@@ -317,7 +317,9 @@ def test_a_column_named_like_an_option_keeps_its_gaps(m):
     gappy, clusters = m.assign(cluster=m["g"].mask(m.index < 20)), np.arange(len(m)) // 3
     with pytest.warns(js.DataWarning, match="20 of 753 rows"):
         fit = js.probit("inlf ~ educ + cluster", gappy, cluster=clusters)
-    same(fit.tidy(), js.probit("inlf ~ educ + g", m[20:], cluster=clusters[20:]).tidy())
+    with pytest.warns(js.DataWarning, match="20 of 753 rows"):
+        expected = js.probit("inlf ~ educ + g", m.assign(g=gappy["cluster"]), cluster=clusters)
+    same(fit.tidy(), expected.tidy())
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,23 @@ def test_a_rare_category_has_no_outer_end_just_if_it_lies_beyond_the_links_rise(
     assert fit.pvalues["x3"] < 0.05
     assert np.isfinite(fit.conf_int().loc["x2"]).all()
     assert np.isinf(fit._inference.renormalized(1, 0.05).loc[2]).sum() == beyond
+    doubled = fit.delta_method(lambda b: -2 * b["x3"]).iloc[0]
+    if beyond:
+        np.testing.assert_allclose(doubled[["upper", "lower"]], -2 * ends)
+        assert fit.wald_test({"x3": 100 * size}).pvalue == 1
+        assert fit.wald_test({"x3": ends[np.isfinite(ends)].item()}).pvalue == pytest.approx(0.05)
+    else:
+        assert np.isfinite(doubled).all()
+        assert fit.wald_test({"x3": 100 * size}).pvalue < 1e-9
+
+
+@pytest.mark.simulation
+def test_a_flat_objective_is_found_in_many_rows(quiet):
+    data, rng = single_index(70_000), np.random.default_rng(0)
+    data["x3"] = 1.0 * (data.index < 30)
+    mean = np.tanh(data["x1"] - data["x2"] + 9 * data["x3"])
+    fit = js.sls("level ~ x1 + x2 + x3", data.assign(level=mean + 0.3 * rng.normal(size=len(data))))
+    assert any("hardly changes as 'x3'" in note for note in fit.notes)
 
 
 def test_intervals_for_predictions_hold_tails_unlike_the_guides(data):
@@ -174,7 +191,11 @@ def test_dummies_that_lie_apart_do_not_fold_a_straight_link(quiet):
     )
     slopes, rng = np.array([3.7, 1.5, 0.25, 1.1, 3.9, 0.6]), np.random.default_rng(0)
     spread = 0.5 + 1.5 * x["lvrat"].rank(pct=True)
-    for _ in range(12):
-        data = x.assign(deny=x @ slopes + spread * rng.normal(size=len(x)))
-        fit = js.sls(HMDA, data)
-        np.testing.assert_allclose(fit.params.drop("insurance"), np.delete(slopes, 4) / 3.7, rtol=1)
+    fits = [
+        js.sls(HMDA, x.assign(deny=x @ slopes + spread * rng.normal(size=len(x))))
+        for _ in range(12)
+    ]
+    truth = np.delete(slopes, [0, 4]) / 3.7
+    found, errors = (np.delete([getattr(f, k) for f in fits], [0, 4], 1) for k in ("params", "bse"))
+    assert (np.abs(found - truth) < 4 * errors).all()
+    np.testing.assert_allclose(found.mean(axis=0), truth, rtol=0.15)

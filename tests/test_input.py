@@ -49,7 +49,7 @@ REFUSED = [
         {},
         "Perfect separation: 'd' can",
     ),
-    ("y ~ x1 + g", put("g", "A"), {}, "only one row has 'A'; is that a typo"),
+    ("y ~ x1 + g", put("g", "aa"), {}, "only one row has 'aa'; is that a typo"),
     ("y ~ d + g", same, {}, "No regressor is continuous"),
     ("y ~ x1 + levle", same, {}, "no column 'levle'. Did you mean 'level'"),
     ("y ~ x1 + np.log(x2)", same, {}, r"'np.log\(x2\)' is infinite or undefined"),

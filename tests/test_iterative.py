@@ -160,3 +160,11 @@ def test_thin_data_is_flagged(changes, message):
 def test_bad_input(changes, options, message):
     with pytest.raises(js.DataError, match=message):
         js.varying_coefficients(FORMULA, varying().assign(**changes), **options)
+
+
+def test_a_categorys_effect_is_the_average_change_in_the_predictions(data, quiet):
+    fit = js.wang_zhou(FORMULA + " + d", data, draws=32)
+    change = (fit.predict(data.assign(d=1)) - fit.predict(data.assign(d=0))).mean()
+    usual, drawn = (f.marginal_effects(variables="d").iloc[0] for f in (fit, fit.bootstrap(64)))
+    assert usual["estimate"] == drawn["estimate"] == pytest.approx(change)
+    assert usual["std_error"] == pytest.approx(drawn["std_error"], rel=0.25)

@@ -57,6 +57,11 @@ def test_the_protocol_names_the_scale_the_clusters_and_a_failure(mroz, mroz_fit)
     assert "converged" in read.default_stat_keys(dataclasses.replace(clustered, converged=False))
 
 
+def test_a_table_marks_a_fit_that_did_not_converge(mroz, table_of, quiet):
+    table = table_of(js.probit(MROZ, mroz), js.probit(MROZ, mroz, max_steps=2))
+    assert [heading for heading, _ in table.columns] == ["inlf", "inlf (not converged)"]
+
+
 def test_maketables_is_not_imported():
     code = "import sys, jaxsemi; jaxsemi.Result; sys.exit('maketables' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

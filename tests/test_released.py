@@ -1,4 +1,4 @@
-"""What 0.1.0 offered is still offered: its signatures, result members, flags and JSON fields.
+"""What a release offered is still offered: its signatures, result members, flags and JSON fields.
 
 Run as a script with a release on the path, this prints the record that the test holds it to.
 """
@@ -11,7 +11,7 @@ import warnings
 from pathlib import Path
 
 import pytest
-from stored_results import CASES
+from stored_results import CASES, LATER_CASES
 
 import jaxsemi as js
 import jaxsemi.sklearn
@@ -51,8 +51,9 @@ def interface():
             value = getattr(module, name)
             if inspect.isfunction(value) or label != "jaxsemi":
                 found[f"{label}.{name}"] = arguments(value)
-    for name in CASES:
-        fit = pickle.loads(lzma.decompress((STORED / "format1" / f"{name}.pickle.xz").read_bytes()))
+    for name in CASES | LATER_CASES:
+        path = STORED / ("format1" if name in CASES else "format5") / f"{name}.pickle.xz"
+        fit = pickle.loads(lzma.decompress(path.read_bytes()))
         found.update(members(type(fit).__name__, fit))
         if hasattr(fit, "error"):
             found.update(members(type(fit.error).__name__, fit.error))
@@ -61,8 +62,9 @@ def interface():
 
 
 @pytest.mark.usefixtures("quiet")
-def test_everything_released_is_still_there():
-    released, now = json.loads((STORED / "interface-0.1.0.json").read_text()), interface()
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_everything_released_is_still_there(release):
+    released, now = json.loads((STORED / f"interface-{release}.json").read_text()), interface()
     lost = {name: set(items) - set(now.get(name, ())) for name, items in released.items()}
     assert {name: items for name, items in lost.items() if items} == {}
     for name, items in released.items():

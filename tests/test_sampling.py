@@ -145,7 +145,7 @@ SURVEY_ERRORS = {
 @pytest.mark.parametrize(("link", "cluster"), SURVEY_ERRORS)
 def test_strata_match_r_survey(link, cluster):
     fit = getattr(js, link)(
-        FORMULA, survey_sample(), weights="w", strata="stratum", cluster=cluster
+        FORMULA, survey_sample(), weights="w", strata="stratum", cluster=cluster, nest=True
     )
     np.testing.assert_allclose(fit.bse, SURVEY_ERRORS[link, cluster], rtol=1e-5)
     np.testing.assert_allclose(fit.bootstrap(600).bse, fit.bse, rtol=0.15)

@@ -314,3 +314,95 @@ def test_the_heteroskedasticity_test_is_the_textbook_regression(name):
     assert fit.heteroskedasticity_test().pvalue < 1e-6
     with pytest.raises(js.DataError, match=r"on=data\[\['d'\]\]"):
         fit.heteroskedasticity_test("d")
+
+
+STORED_TERMS = {
+    "a product": DATA["x3"] * DATA["d"],
+    "a rounded product": (DATA["x3"] * DATA["x2"]).round(3),
+    "a centred product": (DATA["x3"] - DATA["x3"].mean()) * (DATA["x2"] - 1),
+    "a product with a dummy outside the model": DATA["x3"] * (DATA["g"] == "a"),
+    "a square": DATA["x3"] ** 2,
+    "a log": np.log(DATA["x3"] + 8),
+    "a step": 1 * (DATA["x3"] > 1),
+    "a step in one group": (DATA["x3"] > 0) * DATA["d"],
+    "an exponential": np.exp(DATA["x3"]),
+    "a clipped copy": DATA["x3"].clip(-1, 1),
+    "twenty bins": pd.qcut(DATA["x3"], 20, labels=False),
+    "a ratio": DATA["x3"] / DATA["x2"],
+    "a product of three": DATA["x3"] * DATA["x1"] * DATA["x2"],
+}
+
+
+@pytest.mark.parametrize("term", STORED_TERMS)
+def test_a_stored_function_of_the_endogenous_regressor_is_refused(term):
+    with pytest.raises(js.DataError, match=r"'stored' is a function of .*'x3'.*x3:group"):
+        control(FORMULA + " + d + stored", data=DATA.assign(stored=STORED_TERMS[term]))
+
+
+def test_a_stored_function_that_is_named_in_the_first_stage_brings_a_warning():
+    data = DATA.assign(stored=DATA["x3"] * DATA["d"])
+    with pytest.warns(js.IdentificationWarning, match="'stored' is a function of"):
+        js.control_function(FORMULA + " + stored", data, first_stage="x3 ~ z1 + stored")
+
+
+def test_a_dummy_that_moves_the_endogenous_regressor_far_is_no_function_of_it(quiet):
+    fit = control(FORMULA + " + d", data=DATA.assign(x3=DATA["x3"] + 12 * DATA["d"]))
+    assert not any("is a function of" in note for note in fit.notes)
+
+
+def test_traits_of_a_market_are_no_functions_of_its_price(quiet):
+    market = DATA.index % 25
+    data = DATA.assign(**{c: DATA[c].to_numpy()[market] for c in ("x2", "x3", "z1")})
+    fit = control(FORMULA + " + capital", data=data.assign(capital=market == 3), cluster=market)
+    assert not any("is a function of" in note for note in fit.notes)
+
+
+def test_the_summary_lists_the_first_stages_terms():
+    summary = control(FORMULA + " + d + x3:d + I(x1 * x2)").summary()
+    assert "First stage's terms: z1, x1, x2, d, I(x1 * x2) " in " ".join(summary.split())
+
+
+def test_slopes_in_the_outcomes_units_are_compared_as_they_are():
+    fit = select()
+    table = js.compare([fit, fit.baseline])
+    assert all(f"{result.params['x1']:.4f}" in table for result in (fit, fit.baseline))
+    assert "relative to" not in table
+    assert "relative to" in js.compare([fit, fit.baseline], normalize=True)
+
+
+def test_a_date_in_the_second_index_gives_the_probit_of_its_months():
+    months = 1 + (DATA["z1"].rank(pct=True) * 11.9).astype(int)
+    fits = [
+        double(second="t", data=DATA.assign(t=months + k), method="probit") for k in (0, 202_000)
+    ]
+    np.testing.assert_allclose(fits[1].tidy(), fits[0].tidy(), rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(fits[1].predict(), fits[0].predict(), rtol=1e-6)
+    assert "one at t = 202000" in fits[1].summary()
+
+
+def test_a_fit_with_a_number_that_is_not_finite_has_not_converged(monkeypatch):
+    monkeypatch.setattr("jaxsemi._models.second_index.scaled_probit._origin", lambda _: 0.0)
+    data = DATA.assign(t=202_000 + DATA["z1"])
+    with np.errstate(all="ignore"), pytest.warns(js.ConvergenceWarning, match="not finite"):
+        assert not double(second="t", data=data, method="probit").converged
+
+
+def test_a_correlation_beyond_one_is_announced_and_leaves_errors(quiet):
+    index = 0.5 + DATA["z2"] + 0.5 * DATA["x1"]
+    fit = select(data=DATA.assign(wage=(DATA["x1"] + 9 * np.exp(-index)).where(DATA["seen"])))
+    assert any("correlation at 1." in note for note in fit.baseline.notes)
+    assert (fit.baseline.bse > 0).all()
+
+
+def test_excluded_regressors_without_any_effect_are_announced():
+    twins = pd.concat([DATA[:500].assign(b=sign, c=sign * DATA["d"]) for sign in (1, -1)])
+    with pytest.warns(js.IdentificationWarning, match="hardly move selection"):
+        select("wage ~ x1 + z2", "seen ~ z2 + x1 + b + c", data=twins)
+
+
+def test_effects_on_a_steep_surface_are_announced_as_doubtful():
+    rng = np.random.default_rng(0)
+    v = DATA["x3"] - DATA["z1"] - 0.3 * DATA["x2"]
+    steep = 4 * np.tanh(3 * (DATA["x1"] - DATA["x2"] + DATA["x3"] - 1.5 * v))
+    with pytest.warns(js.IdentificationWarning, match=r"bends more sharply.*may not cover"):
+        control(data=DATA.assign(y=steep + rng.normal(size=len(v))))

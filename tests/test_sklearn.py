@@ -49,3 +49,16 @@ def test_pipeline_with_redundant_dummies_in_a_grid_search(data):
 def test_a_stand_in_is_announced(data):
     with pytest.warns(js.IdentificationWarning, match="LogisticRegression stands in.*separation"):
         assert adapters.KleinSpadyClassifier().fit(data[BETA.index], data["x1"] > 0).result_ is None
+
+
+@pytest.mark.parametrize(
+    "name", ["SLSRegressor", "KleinSpadyClassifier", "SmoothedScoreClassifier"]
+)
+def test_whole_weights_are_repeated_rows(name, data, quiet):
+    x, y, copies = data[BETA.index][:300], data["y"][:300], 1 + np.arange(300) % 4
+    weighted = getattr(adapters, name)().fit(x, y, sample_weight=copies).result_
+    repeated = (
+        getattr(adapters, name)().fit(x.loc[x.index.repeat(copies)], y.repeat(copies)).result_
+    )
+    assert weighted.bandwidth == pytest.approx(repeated.bandwidth, rel=1e-4)
+    np.testing.assert_allclose(weighted.params, repeated.params, rtol=1e-4)

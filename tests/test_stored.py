@@ -4,9 +4,12 @@ import io
 import json
 import lzma
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import stored_results
 from stored_results import ALL_CASES, CASES, reports
@@ -18,7 +21,7 @@ ROOT = Path(__file__).parent / "stored"
 NUMBERS = {path.parent.name: json.loads(path.read_text()) for path in ROOT.glob("*/numbers.json")}
 # Later formats keep only the families whose classes were new or have since gained fields.
 STORED = [("format1", name) for name in CASES] + [
-    (folder, name) for folder in ("format2", "format5") for name in NUMBERS[folder]
+    (folder, name) for folder in ("format2", "format5", "format6") for name in NUMBERS[folder]
 ]
 pytestmark = pytest.mark.usefixtures("quiet")
 
@@ -98,5 +101,42 @@ def test_a_newer_format_is_named(monkeypatch):
     with monkeypatch.context() as future:
         future.setattr(_stored, "FORMAT", _stored.FORMAT + 1)
         content = pickle.dumps(result)
-    with pytest.raises(js.DataError, match=r"format 6 by a newer jaxsemi.*Upgrade"):
+    with pytest.raises(
+        js.DataError, match=rf"format {_stored.FORMAT + 1} by a newer jaxsemi.*Upgrade"
+    ):
         pickle.loads(content)
+
+
+def test_a_pickle_opens_under_python_without_assertions(tmp_path):
+    (tmp_path / "fit").write_bytes(pickle.dumps(opened("logit")))
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).nobs)"
+    command = [sys.executable, "-O", "-c", code, tmp_path / "fit"]
+    assert subprocess.check_output(command, text=True).strip() == "200"
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.Index([f"row {j}" for j in range(200)], name="row"),
+        pd.date_range("2020-01-01", periods=200, tz="UTC"),
+        pd.period_range("2000-01", periods=200, freq="M"),
+        pd.MultiIndex.from_product([["a", "b"], range(100)], names=["g0", None]),
+    ],
+)
+def test_a_pickle_keeps_every_kind_of_column_and_names_nothing_of_pandas(labels):
+    data = stored_results.plain().set_axis(labels)
+    data = data.astype({"c": "Int64", "g": "string"}).assign(
+        band=pd.qcut(data["x3"], 3, list("lmh"))
+    )
+    fit = js.probit("y ~ x1 + g + band + x2.fillna(x2.mean())", data, cluster="c")
+    copy = pickle.loads(content := pickle.dumps(fit))
+    pd.testing.assert_frame_equal(copy._sample.frame, fit._sample.frame, check_freq=False)
+    pd.testing.assert_frame_equal(copy.marginal_effects(), fit.marginal_effects())
+    assert b"pandas.core" not in content
+    assert b"pandas.arrays" not in content
+
+
+@pytest.mark.parametrize("folder", ["format1", "format2"])
+def test_a_stored_panels_baseline_predicts(folder):
+    fit = opened("panel_sieve", folder)
+    np.testing.assert_allclose(fit.baseline.predict(), fit.predict(known=False), atol=0.12)

@@ -53,6 +53,7 @@ def demo() -> None:
 @click.option("--bootstrap", type=int, metavar="DRAWS", help="Use bootstrap intervals.")
 @click.option("--log", is_flag=True, help="Model the log of the threshold.")
 @click.option("--top", type=float, metavar="AMOUNT", help="Add the mean truncated here.")
+@click.option("--nest", is_flag=True, help="Each stratum numbers its own clusters afresh.")
 @click.option("--monotone", is_flag=True, help="Make the link monotone.")
 @_options
 @click.option(

@@ -70,7 +70,7 @@ ESTIMATORS = {
     "valuation": Usage(
         "Willingness to pay, from yes/no answers to bids.",
         '"yes ~ income" survey.csv --bid offer',
-        f"bid log zero top method coefficients bandwidth trials effects {_PLACE}",
+        f"bid log zero top method coefficients bandwidth max_steps trials effects {_PLACE}",
         {
             "method": "auto, spline, curve, turnbull, design_weighting, density_weighting, "
             f"spacings, kernel_weighting, kernel_curve, {_LAWS}.",
@@ -80,7 +80,7 @@ ESTIMATORS = {
     "valuation-intervals": Usage(
         "The same from intervals, such as a payment card's.",
         '"low + high ~ income" cards.csv',
-        f"log zero top method effects {_PLACE}",
+        f"log zero top method max_steps effects {_PLACE}",
         {"method": f"auto, spline, {_LAWS}."},
     ),
     "turnbull": Usage(
@@ -119,8 +119,8 @@ ESTIMATORS = {
     "double-index": Usage(
         "A second index that moves the noise or the link.",
         f'{_WORKS} --second "income + children"',
-        f"second trials {_SECOND_INDEX}",
-        _IN_DEVIATIONS,
+        f"second method trials {_SECOND_INDEX}",
+        {"method": "auto, or probit for the heteroskedastic probit alone.", **_IN_DEVIATIONS},
     ),
 }
 NOT_FOR_ALL = {name for usage in ESTIMATORS.values() for name in usage.options.split()}

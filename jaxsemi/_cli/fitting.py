@@ -13,9 +13,11 @@ import click
 import jaxsemi as js
 from jaxsemi._cli import outputs
 from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
+from jaxsemi._errors import NoColumnError
 from jaxsemi._extras import import_extra
 from jaxsemi._files.missing import EVERY_COLUMN
 from jaxsemi._files.reader import read_with_lines
+from jaxsemi._types import STORED_CODES
 
 _PLOT_FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 
@@ -69,6 +71,22 @@ def _fit(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> An
     return function(limits[0], limits[1], data, **settings)
 
 
+def _fit_in_any_case(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> Any:
+    """The fit and its table, in which a column takes the case that the user wrote it in."""
+    asked: set[str] = set()
+    while True:
+        try:
+            return _fit(function, formula, data, settings), data
+        except NoColumnError as error:
+            alike = [name for name in data.columns if str(name).lower() == error.name.lower()]
+            if len(alike) != 1 or alike[0] in asked:
+                raise
+            asked.add(error.name)
+            codes = data.attrs.get(STORED_CODES, {})
+            codes[error.name] = codes.get(alike[0])
+            data = data.rename(columns={alike[0]: error.name})
+
+
 def _plot(fit: Any, path: Path) -> bytes:
     axes, image = fit.plot(), io.BytesIO()
     figure = axes.figure if hasattr(axes, "figure") else axes[0].figure
@@ -104,7 +122,7 @@ def run_fit(
             raise click.UsageError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
         import_extra("matplotlib", "plot", "Plotting").use("agg")
     function = getattr(js, estimator.replace("-", "_"))
-    settings = _given([*MODEL_OPTIONS, "log", "monotone"], options)
+    settings = _given([*MODEL_OPTIONS, "log", "monotone", "nest"], options)
     seed = (
         settings.get("seed", 0)
         if "seed" in inspect.signature(function).parameters
@@ -116,7 +134,7 @@ def run_fit(
         warnings.simplefilter("always", js.JaxsemiWarning)
         codes = _missing_codes(options["missing_values"])
         data, lines = read_with_lines(file, missing_values=codes, **_given(READER_OPTIONS, options))
-        fit = _fit(function, formula, data, settings)
+        fit, data = _fit_in_any_case(function, formula, data, settings)
         fit = fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed)
         if top is not None:
             if not hasattr(fit, "_features"):

@@ -33,6 +33,10 @@ MODEL_OPTIONS: dict[str, tuple[Any, str]] = {
     "weights": (str, "A column of sampling weights."),
     "cluster": (str, "A column of clusters."),
     "strata": (str, "A column of a survey's strata."),
+    "lonely_psu": (
+        str,
+        "For a one-cluster stratum: fail, certainty, remove, adjust or average.",
+    ),
     "frequencies": (str, "A column of how many identical rows each row stands for."),
     "trials": (number_or_word, "A column or a number; the outcome counts successes out of it."),
     "vcov": (str, "The kind of standard errors."),
@@ -68,7 +72,7 @@ READER_OPTIONS: dict[str, tuple[Any, str]] = {
     "encoding": (str, "The file's encoding, such as cp1250."),
     "delimiter": (str, "The character between cells, or 'tab'."),
     "decimal": (str, "The decimal mark, '.' or ','."),
-    "sheet": (str, "The name of an Excel sheet."),
+    "sheet": (str, "The name of an Excel sheet, or of a table in a SAS transport file."),
     "header_line": (int, "The line that holds the column names."),
 }
 

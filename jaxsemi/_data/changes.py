@@ -26,6 +26,25 @@ def _no_derivative(term: str, name: str) -> DataError:
     )
 
 
+def _at_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A gap stays one."""
+    known = ~np.isnan(values)
+    return np.where(known, np.average(values[known], weights=weights[known]), np.nan)
+
+
+def _move(label: str, x: np.ndarray, base: np.ndarray) -> Contrast:
+    """Among the rows that have both designs."""
+    among = np.isfinite(x + base).all(axis=1)
+    if among.all():
+        return Contrast(label, x, base=base)
+    if not among.any():
+        raise DataError(
+            f"No row has the values that the effect of {label!r} needs. Use variables=."
+        )
+    rows = np.where(among, np.arange(len(x)), among.argmax())
+    return Contrast(label, x[rows], base=base[rows], among=among)
+
+
 class Changes:
     """The changes whose effects are reported: of categories, of steps, and tiny ones."""
 
@@ -36,7 +55,8 @@ class Changes:
         self.continuous = [
             name
             for name in self.encoder.variables
-            if name not in self.encoder.levels and not sample.frame[name].isin((0, 1)).all()
+            if name not in self.encoder.levels
+            and not sample.frame[name].dropna().isin((0, 1)).all()
         ]
         self.stepwise = find_steps(self.encoder.factors.values(), sample.frame, self.continuous)
 
@@ -60,8 +80,9 @@ class Changes:
     def _nudged(self, frame: pd.DataFrame, name: str, size: float) -> tuple[Any, Any, np.ndarray]:
         """The rows with one variable a little higher and lower, and the distance between."""
         values, fitted = frame[name].to_numpy(float), self.sample.frame[name].to_numpy(float)
+        counts, fitted = self.sample.counts.subset(~np.isnan(fitted)), fitted[~np.isnan(fitted)]
         low, high = fitted.min(), fitted.max()
-        spread = np.subtract(*self.sample.counts.quantile(fitted, [0.9, 0.1])) or high - low
+        spread = np.subtract(*counts.quantile(fitted, [0.9, 0.1])) or high - low
         step = np.maximum(
             _STEP * np.minimum(np.where(values == 0, spread, np.abs(values)), spread),
             1e-9 * np.abs(values),
@@ -70,12 +91,13 @@ class Changes:
         # At the ends of the fitted range, step inwards only: a spline or a root stops there.
         up = np.where((values <= high) & (values + step > high), values, values + step)
         down = np.where((values >= low) & (values - step < low), values, values - step)
-        return frame.assign(**{name: up}), frame.assign(**{name: down}), (up - down)[:, None]
+        distance = np.where(np.isnan(values), 1, up - down)[:, None]  # a gap does not move
+        return frame.assign(**{name: up}), frame.assign(**{name: down}), distance
 
     def _rise(self, factor: FittedFactor, name: str) -> float:
         """A term's usual slope: its range in the fitted rows, over that of the variable."""
         fitted = self.sample.frame
-        return np.ptp(factor.numbers(fitted, None), axis=0).sum() / np.ptp(fitted[name])
+        return np.ptp(factor.numbers(fitted, None), axis=0).sum() / np.ptp(fitted[name].dropna())
 
     def _slope(self, frame: pd.DataFrame, name: str, held: Steps) -> np.ndarray:
         """The design's derivative in one variable, with its steps held.
@@ -109,23 +131,26 @@ class Changes:
         stepping = self.sample.frame if at_mean else frame
         held, pending = stepwise.held(stepping), dict(stepwise.steps)
         x = encode(frame, held)
+        # A change may call for a value that a row lacks, as in np.where(works, wage, 0).
+        changed = self.encoder.matrix if frame.isna().any(axis=None) else encode
         for name in variables:
             if name not in self.continuous:
                 designs = (
-                    (label, encode(self._set(frame, name, level), stepwise.held(moved)))
+                    (label, changed(self._set(frame, name, level), stepwise.held(moved)))
                     for label, level in self._levels(name).items()
                     for moved in [self._set(stepping, name, level)]
                 )
                 base = next(designs)[1]
-                yield from (Contrast(label, design, base=base) for label, design in designs)
+                yield from (_move(label, design, base) for label, design in designs)
             if name in stepwise.smooth:
-                yield Contrast(name, x, direction=self._slope(frame, name, held))
+                among = frame[name].notna().to_numpy() if frame[name].hasnans else None
+                yield Contrast(name, x, self._slope(frame, name, held), among=among)
             for step in [step for step in pending.values() if name in step.variables]:
                 del pending[step.source]
-                base = encode(frame, step.moved_to(step.base, held, len(frame)))
+                base = changed(frame, step.moved_to(step.base, held, len(frame)))
                 for label, value in step.moves.items():
                     moved = step.moved_to(value, held, len(frame))
-                    yield Contrast(label, encode(frame, moved), base=base)
+                    yield _move(label, changed(frame, moved), base)
 
     def scenarios(self, at: Any) -> Iterator[tuple[Any, pd.DataFrame]]:
         """The rows to average over, for each setting that `at` describes."""
@@ -135,7 +160,7 @@ class Changes:
         elif isinstance(at, str):
             if at != "mean":
                 raise DataError(f"at={at!r} is not known. Use None, 'mean', or a table of values.")
-            means = {name: np.average(frame[name], weights=weights) for name in self.continuous}
+            means = {name: _at_mean(frame[name].to_numpy(), weights) for name in self.continuous}
             yield 0, frame.assign(**means)
         else:
             settings, variables = as_frame(at), self.encoder.variables

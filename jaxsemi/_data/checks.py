@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
+from jaxsemi._data.factor_values import Category
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import (
@@ -120,12 +121,26 @@ def _lone_labels(sample: Sample) -> str:
     return ""
 
 
+def blamed(sample: Sample, columns: list[str], y: np.ndarray) -> list[str]:
+    """The separating `columns`, with a reference level in place of the dummies against it."""
+    for text, factor in sample.encoder.factors.items():
+        dummies = [name for name in sample.names if name.startswith(f"{text}[T.")]
+        dummies = [name for name in dummies if "]:" not in name]
+        if isinstance(factor.coding, Category) and dummies and set(dummies) <= set(columns):
+            x = sample.x[:, [sample.names.index(name) for name in dummies]] != 0
+            rows = {f"{text}[{factor.coding.reference}]": ~x.any(axis=1)}
+            rows |= dict(zip(dummies, x.T, strict=True))
+            if pure := [name for name, own in rows.items() if set(y[own]) in ({0}, {1})]:
+                columns = [name for name in columns if name not in dummies] + pure
+    return columns
+
+
 def refuse_separation(
     sample: Sample, white: Whitening, names: list[str], constant: bool = True
 ) -> None:
     involved = separating_columns(sample.y, white, constant)
     if involved.any():
-        columns = [name for name, used in zip(names, involved, strict=True) if used]
+        columns = blamed(sample, np.array(names)[involved].tolist(), sample.y)
         raise NoEstimateError(
             f"Perfect separation: {quoted(columns)} can predict {sample.outcome!r} without error, "
             "in all rows or within a category, so the coefficients have no finite estimate. "

@@ -1,18 +1,22 @@
 """Samples for models of two equations: on the same rows, or one on rows that the other selects."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.expression import as_written
 from jaxsemi._data.formula import Encoder, Steps, evaluate_outcome, fit_encoder
+from jaxsemi._data.gaps import gaps_of_terms
 from jaxsemi._data.outcome import numeric_outcome
 from jaxsemi._data.parsing import Side
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, encode_sample
+from jaxsemi._data.sample import Sample, columns_of, encode_sample
 from jaxsemi._data.table import frame_of
 from jaxsemi._errors import DataError, DataWarning, quoted, require_choice, warn
+from jaxsemi._inference.counts import Counts
 
 Sides = tuple[Side, Side]
 _SAME_COLUMN = 1e-9  # the share of a column's variance that rounding may leave unexplained
@@ -98,6 +102,17 @@ class SelectedSample(Sample):
             encoder=own.encoder,
         )  # fmt: skip
 
+    def subset(self, chosen: np.ndarray) -> Sample:
+        own, seen = self.inner, chosen[self.chosen]
+        rows = {name: getattr(own, name)[seen] for name in ("y", "x", "frame")}
+        inner = replace(own, everyone=own.everyone[chosen], **rows)
+        return SelectedSample(**_own_fields(self.plain.subset(chosen)), inner=inner)
+
+    def amounts(self) -> Iterator[tuple[pd.Series, np.ndarray]]:
+        yield from super().amounts()
+        for column, _ in self.selected.amounts():
+            yield column, np.flatnonzero(self.chosen)
+
     def describe(self) -> dict[str, str]:
         selected = self.counts.count(self.chosen)
         return {
@@ -113,14 +128,33 @@ def _selected_rows(sample: Sample) -> np.ndarray:
     return chosen
 
 
+def _refuse_selection_with_gaps(table: pd.DataFrame, outcome: Side, selected: Side) -> None:
+    """I(wage > 0) has no value where the wage has none, so no row would be left unselected."""
+    if len(table) and (shared := sorted(set(outcome.variables) & set(selected.variables))):
+        columns = columns_of(selected, table)
+        gaps = gaps_of_terms(selected.expressions.values(), columns)
+        lost = np.any(list(gaps.values()), axis=0)
+        kept = frame_of(columns, table.index)[~lost]
+        if lost.any() and len(kept):
+            marks = evaluate_outcome(selected, selected.terms[0], kept, Counts(len(kept)))
+            if marks.nunique() == 1:
+                raise DataError(
+                    f"{str(selected.terms[0])!r} has no value where {shared[0]!r} is missing, and "
+                    f"is constant elsewhere. Write {as_written(f'`{shared[0]}`')}.notna() there."
+                )
+
+
 def selected_sample(
     table: pd.DataFrame, outcome: Sides, selection: Sides, rows: RowOptions
 ) -> SelectedSample:
     """A selected row must be complete in both equations; any other only in the selection's."""
     require_choice("missing", rows.missing, ("drop", "raise"))
-    (left, right), whole = outcome, encode_sample(table, *selection, rows, intercept=False)
-    columns, chosen = {**left.columns(table), **right.columns(table)}, _selected_rows(whole)
-    gaps = {name: gap for name, c in columns.items() if (gap := c.isna().to_numpy() & chosen).any()}
+    left, right = outcome
+    _refuse_selection_with_gaps(table, left, selection[0])
+    whole = encode_sample(table, *selection, rows, intercept=False)
+    columns, chosen = columns_of(left + right, table), _selected_rows(whole)
+    gaps = gaps_of_terms((left + right).expressions.values(), columns)
+    gaps = {name: gap & chosen for name, gap in gaps.items() if (gap & chosen).any()}
     if gaps:
         lost = np.any(list(gaps.values()), axis=0)
         found = (

@@ -118,6 +118,7 @@ def _arithmetic(name: str, operands: tuple[Any, ...]) -> Any:
 def _logic(name: str, operands: tuple[Any, ...]) -> Any:
     """Zeros and ones count as truth values, however they are stored."""
     operation = getattr(operator, name)
+    operands = tuple(np.asarray(v) if isinstance(v, list | tuple) else v for v in operands)
     is_bit_mask = name in ("and_", "or_") and any(type(value) is int for value in operands)
     if is_bit_mask or any(_storage(value) == "O" for value in operands):
         return operation(*operands)
@@ -185,6 +186,8 @@ class Run:
             return function(*args, **options, _state=self.states.setdefault(source, {}))
         if (function is pd.qcut or function is pd.cut) and _chooses_edges(*args, **options):
             return _binned(function, self.states.setdefault(source, {}), *args, **options)
+        if getattr(function, "__name__", "") == "fillna" and args:
+            function = _with_level(function.__self__, args[0]).fillna
         found = function(*args, **options)
         recodes = getattr(function, "__name__", "") in ("map", "apply") and not self.as_python
         if recodes and isinstance(getattr(found, "dtype", None), pd.CategoricalDtype):
@@ -200,6 +203,14 @@ class Run:
         if self.as_python:
             return getattr(operator, name)(*operands)
         return (_logic if name in _LOGIC.values() else _arithmetic)(name, operands)
+
+
+def _with_level(column: Any, level: Any) -> Any:
+    """pandas fills a category's gaps only with a level that it has."""
+    is_category = isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+    if is_category and np.isscalar(level) and level not in column.dtype.categories:
+        return column.cat.add_categories([level])
+    return column
 
 
 def _holds_numbers(category: pd.Series) -> bool:

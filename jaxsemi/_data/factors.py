@@ -106,7 +106,7 @@ class FittedFactor:
         if _is_shuffled(frame.index, known.index):
             orders.insert(0, known.index.get_indexer(frame.index))
         for order in orders:
-            if all((known[n].to_numpy()[order] == frame[n].to_numpy()).all() for n in known):
+            if all(_same(known[n].to_numpy()[order], frame[n].to_numpy()) for n in known):
                 return numbers[order]
         raise DataError(
             f"The term {self.text!r} gives a row a value that depends on the other rows, so it "
@@ -125,6 +125,10 @@ class FittedFactor:
 
 def cannot_evaluate(text: str, error: Exception) -> DataError:
     return DataError(f"The term {text!r} cannot be evaluated: {first_line(error)}")
+
+
+def _same(a: np.ndarray, b: np.ndarray) -> bool:
+    return bool(((a == b) | (pd.isna(a) & pd.isna(b))).all())
 
 
 def _is_shuffled(index: pd.Index, other: pd.Index) -> bool:

@@ -11,8 +11,10 @@ from formulaic import SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from jaxsemi._data.amounts import with_any_amounts
 from jaxsemi._data.factor_values import Category, Number
 from jaxsemi._data.factors import FittedFactor, fit_factor
+from jaxsemi._data.gaps import gaps_of_factors
 from jaxsemi._data.parsing import Side
 from jaxsemi._data.table import (
     as_frame,
@@ -23,7 +25,7 @@ from jaxsemi._data.table import (
     matched_by_label,
 )
 from jaxsemi._data.variables import Variable, typed, widened
-from jaxsemi._errors import DataError, DataWarning, first_line, quoted, warn
+from jaxsemi._errors import DataError, DataWarning, first_line, quoted, warn, warn_of_case_variants
 from jaxsemi._inference.counts import Counts
 from jaxsemi._limits import check_size
 from jaxsemi._types import Data
@@ -122,11 +124,13 @@ class Encoder:
         """The complete rows of new data, typed as the fitted ones, and which rows they are."""
         table = as_frame(data)
         absent = set(self.borrowed) - column_names(table)
+        table = with_any_amounts(table, set(self.variables) - set(self.levels) - absent)
         columns = {
             name: self._borrowed_column(name, table) if name in absent else get_column(table, name)
             for name in self.variables
         }
-        gaps = {name: gap for name, c in columns.items() if (gap := c.isna().to_numpy()).any()}
+        gaps = gaps_of_factors(self.factors.values(), columns) if len(table) else {}
+        gaps = {name: gap for name, gap in gaps.items() if gap.any()}
         complete = ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
         if gaps:
             warn(
@@ -264,6 +268,9 @@ def fit_encoder(
     }
     factors = {text: factor for text, (factor, _) in fitted.items()}
     numbers = {text: values for text, (_, values) in fitted.items()}
+    for factor in factors.values():
+        if isinstance(factor.coding, Category):
+            warn_of_case_variants(factor.coding.name, factor.coding.levels)
     check_size(len(frame), _width(terms, factors))
     x, names = _assemble(terms, factors, numbers, frame.index)
     if not intercept:
@@ -280,8 +287,10 @@ def fit_encoder(
     return encoder, frame, _require_finite(x, names, frame.index)
 
 
-def evaluate_outcome(side: Side, term: Term, rows: pd.DataFrame, counts: Counts) -> pd.Series:
-    """One term on the left of the tilde, as numbers or as labels."""
+def evaluate_outcome(
+    side: Side, term: Term, rows: pd.DataFrame, counts: Counts, infinite: bool = False
+) -> pd.Series:
+    """One term on the left of the tilde, as labels or as numbers, which may be `infinite`."""
     name, product = str(term), np.ones(len(rows))
     for text in (factor.expr for factor in term.factors):
         if (expression := side.expressions.get(text)) is None:
@@ -291,7 +300,8 @@ def evaluate_outcome(side: Side, term: Term, rows: pd.DataFrame, counts: Counts)
         own = {variable: widened(rows[variable]) for variable in expression.variables}
         frame = frame_of({variable: pair[1] for variable, pair in own.items()}, rows.index)
         factor, numbers = fit_factor(expression, frame, {v: p[0] for v, p in own.items()}, counts)
-        values = as_numbers(pd.Series(numbers[:, 0], rows.index, name=name))
+        values = numbers[:, 0]
+        as_numbers(pd.Series(values, rows.index, name=name)[~(infinite & np.isinf(values))])
         if isinstance(factor.coding, Category) and len(term.factors) == 1:
             labels = pd.Categorical.from_codes(values.astype(int), factor.coding.levels)
             return pd.Series(labels, rows.index, name=name)

@@ -6,6 +6,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.amounts import as_amounts
 from jaxsemi._data.table import as_numbers, is_text
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._runtime import gather, many_hosts
@@ -20,6 +21,7 @@ _TRUTH = {
     **dict.fromkeys(("y", "t", "1", "1.0"), 1.0),
     **dict.fromkeys(("n", "f", "0", "0.0"), 0.0),
 }
+_MOST_RANKS = 9
 _FIRST_WORD = re.compile(r"[\W\d_]*([^\W\d_]+)")
 
 
@@ -57,6 +59,23 @@ def binary_outcome(column: pd.Series) -> tuple[np.ndarray, str]:
     return codes.astype(np.float64), labels[1]
 
 
+def _spelt(column: pd.Series) -> str:
+    """As a formula would have it."""
+    name = str(column.name)
+    return name if name.isidentifier() or "(" in name else f"`{name}`"
+
+
+def _as_ranks(column: pd.Series) -> str:
+    """A term that makes numbers of labels."""
+    if getattr(column.dtype, "ordered", False):
+        return f"I({_spelt(column)}.cat.codes)"
+    ranks = {
+        label: rank
+        for rank, label in enumerate(sorted(column.unique().tolist(), key=str)[:_MOST_RANKS])
+    }
+    return f"I({_spelt(column)}.map({ranks})), with numbers of your choice"
+
+
 def _require_two(column: pd.Series, levels: list[str]) -> None:
     if len(levels) == 1:
         raise DataError(
@@ -64,17 +83,32 @@ def _require_two(column: pd.Series, levels: list[str]) -> None:
             "Use data in which it varies."
         )
     if len(levels) > 2:
+        name, level = _spelt(column), repr(column.dropna().iloc[:1].tolist()[0])
         raise DataError(
             f"The outcome {column.name!r} is not binary: it takes the values {quoted(levels)}. "
-            "Recode it to two levels, pass trials= if it counts successes, or use sls."
+            f"Make two levels of it, as with I({name} == {level}), pass trials= if it counts "
+            f"successes, or use sls{f' on {_as_ranks(column)}' * is_text(column)}."
         )
+
+
+def _is_yes_or_no(column: pd.Series) -> bool:
+    labels = [str(label) for label in column.unique()[:7]]
+    return len(labels) <= 2 or set(_truths(labels)) == {0.0, 1.0}
 
 
 def numeric_outcome(column: pd.Series) -> tuple[np.ndarray, str | None]:
     """Any numeric outcome as it is; two labels as 0 and 1, with the level that became 1."""
-    if column.dtype.kind == "b" or (is_text(column) and column.nunique() <= 6):
+    if column.dtype.kind == "b" or (is_text(column) and _is_yes_or_no(column)):
         return binary_outcome(column)
-    values = as_numbers(column)
+    try:
+        values = as_numbers(as_amounts(column))
+    except DataError:
+        if not is_text(column) or column.nunique() > _MOST_RANKS:
+            raise
+        raise DataError(
+            f"The outcome {column.name!r} has the labels {quoted(column.unique())}, and must be "
+            f"numbers or have two levels. To number the labels, write {_as_ranks(column)}."
+        ) from None
     if np.ptp(gather(np.array([values.min(), values.max()]))) == 0:
         _require_two(column, [f"{values[0]:g}"])
     return values, None

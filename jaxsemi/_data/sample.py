@@ -1,7 +1,7 @@
 """The rows and columns that a model is fitted on."""
 
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -11,10 +11,13 @@ import pandas as pd
 from scipy.special import xlogy
 
 from jaxsemi._data import row_options
+from jaxsemi._data.amounts import computed_with, with_any_amounts
 from jaxsemi._data.formula import INTERCEPT, Encoder, evaluate_outcome, fit_encoder
+from jaxsemi._data.gaps import gaps_of_columns, gaps_of_terms
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
 from jaxsemi._data.parsing import Side, read_formula
 from jaxsemi._data.row_options import RowOptions, whole_counts
+from jaxsemi._data.survey_design import SurveyDesign, grouped, warn_of_few_clusters
 from jaxsemi._data.table import (
     as_column,
     as_frame,
@@ -24,12 +27,14 @@ from jaxsemi._data.table import (
     per_row,
     row_values,
 )
-from jaxsemi._errors import DataError, suggestion
+from jaxsemi._errors import DataError, DataWarning, suggestion, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._limits import check_size
 from jaxsemi._runtime import each_host, many_hosts
 from jaxsemi._types import Data, PerRow
+
+_PLAIN_DESIGN = SurveyDesign()
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Sample:
     # Under trials=, a kept row's successes and failures are two rows here. Which kept row each is:
     origins: np.ndarray | None = None
     notes: tuple[str, ...] = ()  # warnings about the table, which hold however it is regrouped
+    design: SurveyDesign = _PLAIN_DESIGN
 
     @property
     def names(self) -> list[str]:
@@ -120,20 +126,59 @@ class Sample:
             raise DataError(f"There is no regressor for {option}=. Name at least one.")
         return list(columns), np.column_stack(list(columns.values()))
 
-    def regrouped(self, **groups: PerRow) -> "Sample":
-        """The sample as if `cluster=` or `strata=` had been given at the fit."""
-        given = {
-            k: self._beside_rows(k, source) for k, source in groups.items() if source is not None
-        }
-        extras, x = {**self.extras, **given}, self.x[:, : len(self.encoder.names)]
-        sampling = row_options.grouped(self.sampling, extras, x, self.y)
-        row_options.warn_of_few_clusters(sampling, extras.get("cluster"))
-        return replace(self, extras=extras, sampling=sampling)
+    def _beside_left_out(self, source: Any, rows: pd.DataFrame) -> Any:
+        """The same source's values for the rows that were left out, if it has any."""
+        if isinstance(source, str):
+            kept_as = (k for k, c in self.extras.items() if c.name == source and k in rows)
+            return next((rows[option].array for option in kept_as), None)
+        if isinstance(source, pd.Series):
+            whole = source.iloc[~self.kept] if source.shape == self.kept.shape else source
+            for candidate in (whole, source):
+                if (matched := matched_by_label(candidate, rows.index)) is not None:
+                    return matched.array
+        if np.shape(source) == self.kept.shape:
+            return pd.Series(as_column(source)).array[~self.kept]
+        return None
+
+    def regrouped(
+        self, cluster: PerRow, strata: PerRow, nest: bool, lonely_psu: str | None
+    ) -> "Sample":
+        """The sample as if these options had been given at the fit."""
+        sources = {k: v for k, v in {"cluster": cluster, "strata": strata}.items() if v is not None}
+        extras = {**self.extras, **{k: self._beside_rows(k, v) for k, v in sources.items()}}
+        if (rows := self.design.left_out) is not None:
+            values = {k: self._beside_left_out(source, rows) for k, source in sources.items()}
+            if (
+                "strata" in extras
+                and rows["copies"].any()
+                and any(v is None for v in values.values())
+            ):
+                warn(
+                    f"The groups of the {len(rows):,} rows that the fit left out are not given, so "
+                    "those rows are not counted in the strata, and the errors may be too small. "
+                    "Pass values for every row of the data.",
+                    DataWarning,
+                )
+            rows = rows.assign(**values)
+        design = SurveyDesign(nest or self.design.nest, lonely_psu or self.design.lonely_psu, rows)
+        x = self.x[:, : len(self.encoder.names)]
+        sampling = grouped(self.sampling, extras, design, x, self.y)
+        warn_of_few_clusters(sampling, extras.get("cluster"))
+        return replace(self, extras=extras, sampling=sampling, design=design)
 
     def subset(self, chosen: np.ndarray) -> "Sample":
         rows = {name: getattr(self, name)[chosen] for name in ("y", "x", "frame")}
         rows["extras"] = {name: column[chosen] for name, column in self.extras.items()}
         return replace(self, sampling=self.sampling.subset(chosen), origins=None, **rows)
+
+    def amounts(self) -> Iterator[tuple[pd.Series, np.ndarray]]:
+        """Each column of numbers that the user gave the model, and the rows that it is for."""
+        rows = np.arange(len(self.y))
+        yield from amounts_among(self.frame, self.encoder, rows)
+        if limits := [self.extras[name] for name in ("lower", "upper") if name in self.extras]:
+            yield pd.concat(limits).rename(f"a limit of {self.outcome}"), np.tile(rows, 2)
+        elif self.success is None:
+            yield pd.Series(self.y, self.frame.index, name=self.outcome), rows
 
     def require_all_rows(self, task: str) -> None:
         if self.counts.written_out < self.sampling.nobs:
@@ -141,6 +186,15 @@ class Sample:
                 f"{task} needs every row, but this fit's rows are spread over several processes. "
                 "Use its params and cov_params(), or refit a sample in one process."
             )
+
+
+def amounts_among(
+    frame: pd.DataFrame, encoder: Encoder, rows: np.ndarray
+) -> Iterator[tuple[pd.Series, np.ndarray]]:
+    categories = encoder.levels
+    for name, column in frame.items():
+        if name not in categories and column.dtype.kind in "iuf":
+            yield column, rows
 
 
 def _counted_rows(options: Mapping[str, pd.Series], kept: np.ndarray) -> np.ndarray | None:
@@ -200,7 +254,7 @@ def read_equation(
     reserved: Collection[Any] = (),
     several_outcomes: bool = False,
 ) -> tuple[Side, Side]:
-    named = {v for option, v in vars(rows).items() if isinstance(v, str) and option != "missing"}
+    named = {source for source in rows.per_row.values() if isinstance(source, str)}
     left, right = read_formula(formula, table, {*named, *reserved})
     if len(left.terms) > 1 and not several_outcomes:
         raise DataError(f"The formula {formula!r} has {len(left.terms)} outcomes. Use one.")
@@ -208,6 +262,13 @@ def read_equation(
         if term in right.terms:
             raise DataError(f"The outcome {str(term)!r} is also a regressor. Remove it there.")
     return left, right
+
+
+def columns_of(side: Side, table: pd.DataFrame) -> dict[str, pd.Series]:
+    """The terms' variables. Labels that a term computes with are read as amounts."""
+    columns = side.columns(table)
+    amounts = computed_with(side.expressions.values(), columns)
+    return side.columns(with_any_amounts(table, amounts)) if amounts else columns
 
 
 def encode_sample(
@@ -221,22 +282,34 @@ def encode_sample(
     extras: Mapping[str, PerRow] | None = None,
     outcome: pd.Series | None = None,
     without: np.ndarray | None = None,
+    also: Side | None = None,
 ) -> Sample:
-    """`build_sample` for a formula that has been read, `without` rows that the caller dropped."""
+    """`build_sample` for a formula that has been read, `without` rows that the caller dropped.
+
+    The terms of `also`, another equation's, must have values in the rows too.
+    """
     check_size(len(table), 1)
-    sources = {**vars(rows), "missing": None, **(extras or {})}
+    sources = {**rows.per_row, **(extras or {})}
     if isinstance(rows.trials, Real):
         sources["trials"] = np.full(len(table), rows.trials)
     options = {k: row_values(table, k, v) for k, v in sources.items() if v is not None}
-    answers = left.columns(table) if outcome is None else {str(outcome.name): outcome}
-    columns = {**answers, **right.columns(table)}
-
-    beside = {sources[k] if isinstance(sources[k], str) else f"{k}=": c for k, c in options.items()}
-    kept = row_options.usable_rows({**columns, **beside}, len(table), rows.missing)
+    sides = right if outcome is not None else left + right
+    columns = columns_of(sides, table)
+    if also is not None:
+        columns, sides = columns | columns_of(also, table), sides + also
+    beside = {
+        str(c.name) if isinstance(sources[k], str) else f"{k}=": c for k, c in options.items()
+    }
+    gaps = {} if outcome is None else gaps_of_columns({str(outcome.name): outcome})
+    if len(table):
+        gaps |= gaps_of_terms(sides.expressions.values(), columns)
+    kept = row_options.usable_rows(gaps | gaps_of_columns(beside), len(table), rows.missing)
     kept = kept if without is None else kept & ~without
     if "weights" in options:
         kept[kept] = row_options.has_weight(options["weights"][kept])
     frequencies, used = _counted_rows(options, kept), frame_of(columns, table.index)
+    left_out = row_options.left_out_rows(options, kept, table.index)
+    design = SurveyDesign(rows.nest, rows.lonely_psu, left_out)
     if not kept.all():
         used, options = used[kept], {name: column[kept] for name, column in options.items()}
 
@@ -255,10 +328,11 @@ def encode_sample(
     if many_hosts():
         _require_same_encoding(encoder, success)
     weights = as_numbers(options["weights"]) if "weights" in options else None
-    sampling = row_options.grouped(Sampling.independent(counts, weights), options, x, y)
+    sampling = grouped(Sampling.independent(counts, weights), options, design, x, y)
     return Sample(
-        str(outcome.name), success, y, x, sampling, frame, options, encoder, kept, origins=origins
-    )
+        str(outcome.name), success, y, x, sampling, frame, options, encoder, kept,
+        origins=origins, design=design,
+    )  # fmt: skip
 
 
 def _require_same_encoding(encoder: Encoder, success: str | None) -> None:

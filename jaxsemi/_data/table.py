@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, DataWarning, quoted, suggestion, warn
+from jaxsemi._errors import DataError, DataWarning, NoColumnError, quoted, suggestion, warn
 from jaxsemi._types import Data
 
 
@@ -80,7 +80,9 @@ def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
     known = [str(column) for column in frame.columns]
-    return DataError(f"The data have no column {name!r}. {suggestion(name, known)}")
+    error = NoColumnError(f"The data have no column {name!r}. {suggestion(name, known)}")
+    error.name = name
+    return error
 
 
 def select_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:

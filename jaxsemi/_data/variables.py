@@ -25,7 +25,9 @@ class Variable:
     levels: list[Any] | None = None  # those fitted, for labels and for numbers under C()
 
     def conform(self, column: pd.Series) -> pd.Series:
-        """A complete column of new data, as the fitted one was stored."""
+        """A column of new data, as the fitted one was stored."""
+        if column.hasnans:
+            return _with_gaps(self.conform(column.dropna()), column)
         if self.levels is None:
             return pd.Series(as_numbers(column), column.index, name=column.name, copy=False)
         if all(isinstance(level, str) for level in self.levels):
@@ -35,6 +37,13 @@ class Variable:
             raise unseen_categories(f"Column {column.name!r}", column[codes < 0], self.levels)
         levels = pd.Series(self.levels, dtype=self.dtype)
         return levels.take(codes).set_axis(column.index).rename(column.name)
+
+
+def _with_gaps(present: pd.Series, column: pd.Series) -> pd.Series:
+    """What became of a column's values, with its gaps between them again."""
+    present = present if is_text(present) else present.astype(np.float64)
+    placed = present.set_axis(np.flatnonzero(column.notna()))
+    return placed.reindex(range(len(column))).set_axis(column.index)
 
 
 def positions_among(levels: list[Any], values: Any) -> np.ndarray:
@@ -65,11 +74,14 @@ def levels_of(name: str, values: pd.Series) -> list[Any]:
 
 
 def widened(column: pd.Series) -> tuple[Kind, pd.Series]:
-    """A copy of a complete column in the widest storage of its kind, so nothing overflows."""
+    """A copy of a column in the widest storage of its kind, so nothing overflows."""
+    if column.hasnans:
+        kind, present = widened(column.dropna())
+        return "label" if kind == "label" else "real", _with_gaps(present, column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "label", column.copy()
     if column.dtype == object:
-        if isinstance(column.iloc[0], list | dict | set | np.ndarray):
+        if len(column) and isinstance(column.iloc[0], list | dict | set | np.ndarray):
             raise DataError(
                 f"Column {column.name!r} holds lists or records. Give each of their parts a "
                 "column of its own, or leave it out of the formula."
@@ -79,7 +91,7 @@ def widened(column: pd.Series) -> tuple[Kind, pd.Series]:
             column = column.astype(np.float64)
     if column.dtype.kind in "mMc":
         return "label", column.copy()
-    kind: Kind = "real"
+    kind = "real"
     if column.dtype.kind == "b":
         kind = "truth"
     elif column.dtype.kind == "i" or (column.dtype.kind == "u" and column.max() < 2**63):
@@ -102,11 +114,11 @@ def typed(column: pd.Series, *, under_c: bool, is_category: bool) -> tuple[Varia
             "such as days since a fixed date."
         )
     if not under_c and kind == "label" and not isinstance(column.dtype, pd.CategoricalDtype):
-        _refuse_numbers_as_text(column)
+        _refuse_numbers_as_text(column.dropna())
     elif not under_c and kind != "label":
-        column = pd.Series(as_numbers(column), column.index, name=name, copy=False)
+        column = Variable(kind, np.float64).conform(column)
     levels = levels_of(name, column) if kind == "label" or is_category else None
-    if levels is not None and len(levels) == 1 and not under_c:
+    if levels is not None and len(levels) == 1 and not under_c and not column.hasnans:
         raise DataError(f"Column {name!r} is constant. Remove it from the formula.")
     return Variable(kind, column.dtype, levels), column
 

@@ -22,7 +22,7 @@ def invert(bread: np.ndarray) -> np.ndarray | None:
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(values)) @ vectors.T
+    return (vectors / np.sqrt(np.maximum(values, 1e-16 * values.max(initial=0)))) @ vectors.T
 
 
 def membership(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:

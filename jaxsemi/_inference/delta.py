@@ -10,12 +10,13 @@ from scipy.special import chdtrc, fdtrc
 
 from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.sampling import Sampling
 
 
 class HypothesisTest(NamedTuple):
     """A hypothesis test. `df` is None when the p-value comes from resampling.
 
-    Under clusters or strata, a Wald test's p-value is from the F distribution.
+    Under clusters or strata, the p-value is from the F distribution, and the test prints as that.
     """
 
     hypothesis: str
@@ -23,9 +24,30 @@ class HypothesisTest(NamedTuple):
     df: int | None
     pvalue: float
 
-    def __str__(self) -> str:
+    def _statistic(self, digits: int) -> str:
+        """The statistic, under the name of the law that gave the p-value."""
         name = "statistic" if self.df is None else f"chi2({self.df})"
-        return f"H0: {self.hypothesis}. {name} = {self.statistic:.3f}, p = {self.pvalue:.4f}"
+        return f"{name} = {self.statistic:.{digits}f}"
+
+    def __str__(self) -> str:
+        return f"H0: {self.hypothesis}. {self._statistic(3)}, p = {self.pvalue:.4f}"
+
+
+class DrawnTest(HypothesisTest):
+    """Of one restriction, whose p-value is from the percentiles of a bootstrap."""
+
+    def _statistic(self, digits: int) -> str:
+        return f"by the draws, statistic = {self.statistic:.{digits}f}"
+
+
+class FTest(HypothesisTest):
+    """`statistic` is still the quadratic form in the reported covariance."""
+
+    _f: float
+    _denominator: float
+
+    def _statistic(self, digits: int) -> str:
+        return f"F({self.df}, {round(self._denominator, 1):g}) = {self._f:.{digits}f}"
 
 
 class _ByName(dict[str, Any]):
@@ -77,10 +99,22 @@ def value_and_jacobian(
 
 
 def wald(
-    hypothesis: str, discrepancy: np.ndarray, covariance: np.ndarray, df: float = np.inf
+    hypothesis: str,
+    discrepancy: np.ndarray,
+    covariance: np.ndarray,
+    sampling: Sampling | None,
+    for_f: np.ndarray | None = None,
 ) -> HypothesisTest:
-    inverse = invert(covariance)
-    if inverse is None and df < len(discrepancy):
+    """By the chi-squared law, unless `sampling` leaves the covariance few degrees of freedom.
+
+    With d of them and q restrictions, W (d - q + 1) / (d q) is F(q, d - q + 1): Hotelling's T^2.
+    Unequal units cut the denominator's degrees of freedom in proportion, as they cut the t law's.
+    F may take its W from another covariance, `for_f`.
+    """
+    inverse, count = invert(covariance), len(discrepancy)
+    df = np.inf if sampling is None else sampling.degrees_of_freedom
+    rank = np.inf if sampling is None else sampling.rank
+    if rank < count:
         raise DataError(
             f"'{hypothesis}' cannot be tested: its {len(discrepancy)} restrictions need more "
             "clusters than there are. Test fewer at a time."
@@ -88,11 +122,15 @@ def wald(
     if inverse is None:
         raise DataError(
             f"'{hypothesis}' cannot be tested: a restriction repeats the others, or involves only "
-            "the normalised coefficient. Drop it, or refit with another normalize=."
+            "coefficients without variance, such as the normalised one. Drop it."
         )
-    statistic, count = float(discrepancy @ inverse @ discrepancy), len(discrepancy)
-    # Hotelling's T-squared, for a covariance with `df` degrees of freedom.
-    rest = max(df - count + 1, 1)
-    scaled = statistic * rest / (df * count)
-    pvalue = fdtrc(count, rest, scaled) if df < np.inf else chdtrc(count, statistic)
-    return HypothesisTest(hypothesis, statistic, count, float(pvalue))
+    statistic = float(discrepancy @ inverse @ discrepancy)
+    if df == np.inf:
+        return HypothesisTest(hypothesis, statistic, count, float(chdtrc(count, statistic)))
+    left = 1 - (count - 1) / rank
+    inverse = inverse if for_f is None else invert(for_f)
+    form = statistic if inverse is None else float(discrepancy @ inverse @ discrepancy)
+    f, denominator = form * left / count, df * left
+    test = FTest(hypothesis, statistic, count, float(fdtrc(count, denominator, f)))
+    test._f, test._denominator = f, denominator
+    return test

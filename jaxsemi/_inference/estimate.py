@@ -1,10 +1,11 @@
 """What a family of estimators hands to inference."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxsemi._errors import DataError
 from jaxsemi._inference.algebra import Matrix
@@ -25,6 +26,15 @@ class Influence(NamedTuple):
     def through(self, jacobian: np.ndarray) -> "Influence":
         """That of a function of the estimate."""
         return self._replace(jacobian=jacobian @ self.jacobian)
+
+    def of(self, chosen: Any) -> "Influence":
+        """That on some of the estimate's values."""
+        return self._replace(jacobian=self.jacobian[chosen])
+
+    def beside(self, number: np.ndarray) -> "Influence":
+        """That on the estimate and then on one more number, given each row's on the latter."""
+        assert self.rows is not None
+        return Influence(np.column_stack([self.rows, number]), block_diag(self.jacobian, 1.0))
 
     def by_row(self) -> np.ndarray:
         assert self.rows is not None
@@ -57,9 +67,14 @@ class Refits:
     """A solved model, ready to be solved again under other row weights or bandwidths."""
 
     shape: ClassVar[Shape] = "percentile"
+    deletes_units: ClassVar[bool] = False  # whether the fit's influence already has their leverage
 
     def resampler(self) -> Resampler:
         raise NotImplementedError
+
+    def seeded(self, seed: int) -> "Refits":
+        """For refits that draw random numbers of their own."""
+        return self
 
     def uncertainty(self, estimate: "Estimate", sampling: Sampling, plan: Plan) -> Uncertainty:
         """By the ordinary bootstrap, unless a family needs another kind."""
@@ -69,10 +84,11 @@ class Refits:
     def bootstrapped(
         self, resampler: Resampler, label: str, estimate: "Estimate", sampling: Sampling, plan: Plan
     ) -> Uncertainty:
-        found, failed = resample(resampler, sampling, plan)
+        found, failed, resamples = resample(resampler, sampling, plan)
         errors = found - estimate.values
         errors = errors if self.shape == "percentile" else estimate.linearized(errors)
-        return Uncertainty.from_errors(errors, failed, label, self.shape, sampling)
+        own = Uncertainty.from_errors(errors, failed, label, self.shape, sampling)
+        return replace(own, resamples=resamples)
 
     def profiles(self, estimate: "Estimate") -> Profiles | None:
         """Tests for coefficients that no resampling can give errors."""
@@ -137,6 +153,9 @@ def jacobian_of(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) ->
 class TransformedRefits(Refits):
     inner: Refits
     function: Callable[[np.ndarray], np.ndarray]
+
+    def seeded(self, seed: int) -> Refits:
+        return replace(self, inner=self.inner.seeded(seed))
 
     def resampler(self) -> Resampler:
         inner = self.inner.resampler()

@@ -1,31 +1,25 @@
 """An estimate with its sampling: the source of every variance, interval, band and test."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxsemi._errors import DataError, IdentificationWarning, quoted, require_share, warn
+from jaxsemi._errors import DataError, ExtrapolationWarning, require_share, silenced
 from jaxsemi._inference.algebra import quadratic_forms, sum_by
 from jaxsemi._inference.coefficients import renormalized, value_table
-from jaxsemi._inference.delta import (
-    HypothesisTest,
-    on_vector,
-    output_labels,
-    value_and_jacobian,
-    wald,
-)
+from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.intervals import Uncertainty, critical_value, interval_frame, p_value
-from jaxsemi._inference.resampling import Plan
-from jaxsemi._inference.restrictions import linear_restrictions
+from jaxsemi._inference.resampling import Plan, Resamples
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._progress import progress_bar
 from jaxsemi._settings import chosen_device
 
-Hypothesis = str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
+OnDraw = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""Some numbers, from a draw's parameters and its factors on the rows' weights."""
 
 
 @dataclass(frozen=True)
@@ -57,7 +51,10 @@ class Inference:
         plan = (
             plan if self.owners is None else plan._replace(needed=sum_by(plan.needed, self.owners))
         )
-        uncertainty = refits.uncertainty(self.estimate, self.sampling, plan)
+        uncertainty = refits.seeded(plan.seed).uncertainty(self.estimate, self.sampling, plan)
+        if uncertainty.resamples is not None:
+            by_row = replace(uncertainty.resamples, rows=self.owners)
+            uncertainty = replace(uncertainty, resamples=by_row)
         estimate = replace(self.estimate, profiles=refits.profiles(self.estimate))
         return replace(self, estimate=estimate, uncertainty=uncertainty)
 
@@ -66,7 +63,9 @@ class Inference:
         estimate, influence = self.estimate, self.estimate.influence
         if influence is not None and influence.rows is not None:
             estimate = replace(estimate, influence=influence._replace(rows=influence.rows[chosen]))
-        return replace(self, sampling=self.sampling.subset(chosen), estimate=estimate)
+        resamples = self.resamples and replace(self.resamples, rows=np.flatnonzero(chosen))
+        own, sampling = replace(self.uncertainty, resamples=resamples), self.sampling.subset(chosen)
+        return replace(self, sampling=sampling, estimate=estimate, uncertainty=own)
 
     def of_part(self, part: Estimate, positions: np.ndarray) -> "Inference":
         """For another equation, whose values stand at `positions` among this estimate's."""
@@ -105,19 +104,6 @@ class Inference:
         variances = np.diag(estimate.scale.moves(estimate.values, self._covariance))
         return estimate.coefficients / np.sqrt(variances[: len(estimate.names)])
 
-    def _rest_on_bounds(self, jacobian: np.ndarray) -> np.ndarray:
-        """Which functions of the coefficients involve one that has no standard error."""
-        profiles = self.estimate.profiles
-        bounded = (jacobian != 0) & (False if profiles is None else profiles.used)
-        if bounded.any():
-            warn(
-                f"The data only bound {quoted(np.array(self.estimate.names)[bounded.any(axis=0)])}"
-                ", so nothing that involves it has an error, and it cannot count against a "
-                "hypothesis. Use conf_int().",
-                IdentificationWarning,
-            )
-        return bounded.any(axis=1)
-
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """Of functions of the parameters, with one row of `gradients` each."""
         return quadratic_forms(gradients, self._covariance)
@@ -151,6 +137,45 @@ class Inference:
         ends = (values + sign * self.critical(alpha) * error for sign in (-1, 1))
         return interval_frame(values, error, *(np.clip(e, *within) if within else e for e in ends))
 
+    @property
+    def resamples(self) -> Resamples | None:
+        return self.uncertainty.resamples
+
+    def on_each_draw(self, compute: OnDraw) -> Iterator[np.ndarray]:
+        assert self.resamples is not None
+        with progress_bar(len(self.resamples.values), "draws", True) as bar:
+            for values, factors in self.resamples:
+                with silenced(ExtrapolationWarning):  # the fit itself has warned, if need be
+                    found = compute(values, factors)
+                if not np.isfinite(found).all():
+                    raise DataError(
+                        "This number is not finite in some of the bootstrap's draws. Ask the fit "
+                        "from before bootstrap() for it."
+                    )
+                yield found
+                bar.update()
+
+    def drawn_variances(self, compute: OnDraw) -> np.ndarray:
+        """By Welford's running sums, so that many numbers need little memory."""
+        mean: Any = 0.0
+        squares: Any = 0.0
+        for count, found in enumerate(self.on_each_draw(compute), 1):
+            step = found - mean
+            mean, squares = mean + step / count, squares + step**2 * (count - 1) / count
+        return np.asarray(squares / (count - 1))
+
+    def drawn_table(
+        self, values: np.ndarray, compute: OnDraw, alpha: float, center: np.ndarray | None = None
+    ) -> pd.DataFrame:
+        """With errors, intervals and p-values by the rule of the coefficients'.
+
+        A draw's error is from the `values`, or from the `center` if `compute` only approximates.
+        """
+        errors = np.array([*self.on_each_draw(compute)]) - (values if center is None else center)
+        own = replace(self.uncertainty, errors=errors)
+        table = interval_frame(values, errors.std(axis=0, ddof=1), *(values + own.ends(alpha)))
+        return table.assign(p_value=own.p_values(values))
+
     def p_values(self, table: pd.DataFrame) -> np.ndarray:
         return p_value(
             table["estimate"].to_numpy(), table["std_error"].to_numpy(), self.uncertainty.df
@@ -169,55 +194,7 @@ class Inference:
         ends = value + (ends - value) * self.critical(alpha) / critical_value(alpha)
         return interval_frame(value, draws.std(axis=0, ddof=1), *ends)
 
-    def _coefficients(self) -> tuple[list[str], np.ndarray]:
-        if not self.estimate.names:
-            raise DataError("This fit has no coefficients. Use a method that models them.")
-        return self.estimate.names, self.estimate.coefficients
-
-    def delta_method(self, function: Callable[[Any], Any], alpha: float) -> pd.DataFrame:
-        (names, at), own = self._coefficients(), self.uncertainty
-        wrapped, errors = on_vector(function, names), own.errors
-        value, jacobian = value_and_jacobian(wrapped, at)
-        if errors is not None and own.shape == "percentile":
-            errors = np.asarray(jax.vmap(wrapped)(at + errors[:, : len(at)])) - value
-        elif errors is not None:
-            errors = errors[:, : len(at)] @ jacobian.T
-        if errors is not None and not np.isfinite(errors).all():
-            raise DataError("The function is undefined at some resampled coefficients. Check it.")
-        covariance = jacobian @ self.coefficient_covariance @ jacobian.T
-        table = replace(own, covariance=covariance, errors=errors).table(value, alpha)
-        lost = self._rest_on_bounds(jacobian)
-        table.loc[lost, ["std_error", "lower", "upper"]] = np.inf, -np.inf, np.inf
-        return table.set_axis(output_labels(function, names, at) or table.index)
-
-    def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
-        (names, at), own = self._coefficients(), self.uncertainty
-        self.variances(np.zeros((0, len(own.covariance))))  # refuses a fit without errors
-        if callable(hypothesis):
-            text = "f(params) = 0"
-            value, jacobian = value_and_jacobian(on_vector(hypothesis, names), at)
-        else:
-            text, jacobian, target = linear_restrictions(hypothesis, names)
-            value = jacobian @ at - target
-        lost, moves = self._rest_on_bounds(jacobian), self.estimate.natural_covariance(own)
-        if lost.all():
-            return HypothesisTest(text, 0.0, None, 1.0)
-        value, jacobian = value[~lost], jacobian[~lost]
-        covariance = jacobian @ self.coefficient_covariance @ jacobian.T
-        test = wald(text, value, covariance, own.df)  # refuses restrictions on the pivot alone
-        if moves is not None:  # as for the intervals, test the restrictions times the pivot's size
-            pivot, times_size = self.estimate.pivot, jacobian.copy()
-            times_size[:, pivot] += (value - jacobian @ at) / at[pivot]
-            moves = moves[: len(at), : len(at)]
-            test = wald(text, value, times_size @ moves @ times_size.T, own.df)
-        if own.errors is None or own.shape != "symmetric":
-            return test
-        # These estimators are not normal in samples of any usual size; compare with the draws.
-        draws = own.errors[:, : len(at)] @ jacobian.T
-        null = np.sum(draws * np.linalg.solve(covariance, draws.T).T, axis=1)
-        return self._against_draws(text, test.statistic, null)
-
-    def _against_draws(self, text: str, statistic: float, null: np.ndarray) -> HypothesisTest:
+    def against_draws(self, text: str, statistic: float, null: np.ndarray) -> HypothesisTest:
         share = self.uncertainty.tail_share(np.sum(null >= statistic), len(null))
         return HypothesisTest(text, float(statistic), None, float(share))
 
@@ -246,4 +223,4 @@ class Inference:
     ) -> HypothesisTest:
         """A curve's variance over its points, against that of its resampled errors."""
         null = self._errors_of(function).var(axis=1)
-        return self._against_draws(text, function(self.estimate.values).var(), null)
+        return self.against_draws(text, function(self.estimate.values).var(), null)

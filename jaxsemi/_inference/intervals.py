@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from jaxsemi._errors import require_share
+from jaxsemi._inference.resampling import Resamples
 from jaxsemi._inference.sampling import Sampling
 
 Shape = Literal["normal", "percentile", "symmetric"]
@@ -41,6 +42,7 @@ class Uncertainty:
     errors: np.ndarray | None = None  # draws of the estimation error, one per row
     failed: int = 0
     df: float = np.inf  # of the t distribution, which allows for the noise in the covariance
+    resamples: Resamples | None = None  # after bootstrap(), for computing other numbers on each
 
     @classmethod
     def from_errors(
@@ -60,14 +62,14 @@ class Uncertainty:
     def ends(self, alpha: float) -> np.ndarray:
         """Of the intervals, less the estimate."""
         critical = critical_value(alpha, self.df)
-        ends = np.outer([-1, 1], critical * self.std_error)
-        if self.errors is not None and self.shape == "percentile":
+        if self.errors is None:
+            return np.outer([-1, 1], critical * self.std_error)
+        if self.shape == "percentile":
             ends = np.quantile(self.errors, [alpha / 2, 1 - alpha / 2], 0, method="weibull")
-        elif self.errors is not None:
+        else:
             ends = np.outer([-1, 1], np.quantile(abs(self.errors), 1 - alpha, 0, method="weibull"))
-        if self.errors is not None:  # draws from few units are as much too narrow as the normal
-            ends *= critical / critical_value(alpha)
-        return ends
+        # Draws from few units are as much too narrow as the normal law is.
+        return ends * (critical / critical_value(alpha))
 
     def table(self, estimate: np.ndarray, alpha: float) -> pd.DataFrame:
         return interval_frame(estimate, self.std_error, *(estimate + self.ends(alpha)))

@@ -1,7 +1,7 @@
 """Estimates from parts of one sample, joined so that their covariance is known."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -46,6 +46,9 @@ def among_all(influence: Influence, chosen: np.ndarray) -> Influence:
 class JoinedRefits(Refits):
     parts: list[Refits]
     rows: list[np.ndarray]
+
+    def seeded(self, seed: int) -> Refits:
+        return replace(self, parts=[part.seeded(seed) for part in self.parts])
 
     def resampler(self) -> Resampler:
         inner = [part.resampler() for part in self.parts]

@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsemi._inference.intervals import Uncertainty
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import total
 
 _ENDLESS = 1e300  # stands for infinity where quantiles interpolate
+_RIDGE = 1e-10
 
 
 class Scale(NamedTuple):
@@ -24,22 +26,55 @@ class Scale(NamedTuple):
     symmetric_from: float = np.inf  # the normalising term's z from which plain intervals serve
 
     @classmethod
+    def of(cls, params: np.ndarray, covariance: np.ndarray) -> "Scale":
+        """From the covariance V of the coefficients at their natural size.
+
+        The weights are V^-1 b / (b' V^-1 b), so a noisy coefficient counts for little in the size
+        however large it is, and the size's error is uncorrelated with the ratios'.
+        """
+        spread = np.sqrt(np.maximum(np.diag(covariance), 0))
+        spread[spread == 0] = 1
+        # Few clusters leave V singular.
+        correlation = covariance / np.outer(spread, spread) + _RIDGE * np.eye(len(params))
+        weights = np.linalg.solve(correlation, params / spread) / spread
+        strength = weights @ params
+        return cls(weights / strength, 1 / max(strength, 1.0))
+
+    @classmethod
     def of_index(
+        cls, x: np.ndarray, params: np.ndarray, information: np.ndarray, covariance: np.ndarray
+    ) -> "Scale":
+        """`covariance` is of the ratios, and then of the log of the size if they were known.
+
+        `x` is less what the rest of the model can imitate, such as its mean. With the link held,
+        a change in the ratios moves the size as far as the regression of that change on the index.
+        """
+        pulls = total((information * (x @ params)) @ x)
+        turned = np.eye(len(params)) - np.outer(params, pulls / (pulls @ params))
+        to_natural = np.column_stack([turned, params])
+        return cls.of(params, to_natural @ covariance @ to_natural.T)
+
+    @classmethod
+    def of_working_model(
         cls,
         x: np.ndarray,
         params: np.ndarray,
-        information: np.ndarray,
+        variances: np.ndarray,
+        residuals: np.ndarray,
         strength: float,
-        has_level: bool = False,
+        sampling: Sampling,
     ) -> "Scale":
-        """For the index x @ params, whose chi-squared is `strength`, given rows' information.
+        """For an estimator without influence: as a logit on `x` would measure the size.
 
-        Unless its level is identified, its size is taken about its mean.
+        The rows' `variances` and `residuals` include their weights. `strength` is the index's
+        chi-squared among independent rows.
         """
-        mean = 0 * params if has_level else total(information @ x) / total(information.sum())
-        pulls = information * (x @ params - mean @ params)
-        weights = total(pulls @ x) - mean * total(pulls.sum())
-        return cls(weights / (weights @ params), 1 / max(strength, 1.0))
+        root = np.linalg.cholesky(total((x.T * variances) @ x))
+        whitening, size = np.linalg.inv(root), np.sum((params @ root) ** 2)
+        scores = (x * residuals[:, None]) @ whitening.T
+        observed = sampling.covariance(scores)
+        design_effect = sampling.with_design_effect(np.eye(len(params)), scores, observed)
+        return cls.of(params, whitening.T @ design_effect @ whitening * size / max(strength, 1e-6))
 
     def moves(self, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """From the covariance of ratios to that of the coefficients at their natural size."""
@@ -67,6 +102,22 @@ class Scale(NamedTuple):
         turned = natural[:, pivot] * values[pivot] <= 0
         errors[turned, : natural.shape[1]] = _ENDLESS * np.sign(natural[turned])
         return replace(own, errors=errors)
+
+
+def centered(x: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    return x - total(mass @ x) / total(mass.sum())
+
+
+def size_influence(
+    mass: np.ndarray, explained: np.ndarray, y: np.ndarray, fit: np.ndarray
+) -> np.ndarray:
+    """Each row's effect on the log of the slope of y on the part of the fit that an index explains.
+
+    That slope grows in proportion to the index while the index is weak, which is when it matters.
+    """
+    pulls = mass * explained
+    # Pure noise can make the slope vanish; `Scale.of` caps the variance that follows.
+    return pulls * (y - fit) / max(total(pulls @ y), 1e-6 * total(pulls @ explained), 1e-300)
 
 
 def endless(ends: ArrayLike) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Refitting under many sets of row weights, in batches of bounded memory."""
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from dataclasses import dataclass
+from itertools import compress, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +33,42 @@ class Plan(NamedTuple):
     needed: np.ndarray | None = None  # (rows, groups): a draw must keep a row of each group
 
 
+def _multipliers(sampling: Sampling, seed: int, subsample: int | None) -> Iterator[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    while True:
+        yield sampling.multipliers(rng, subsample)
+
+
+def _checksum(sampling: Sampling, seed: int) -> int:
+    return zlib.crc32(next(_multipliers(sampling, seed, None)).astype("<f4").tobytes())
+
+
+@dataclass(frozen=True)
+class Resamples:
+    """Each draw's parameters, and its factors on the rows' weights, made again from the seed."""
+
+    values: np.ndarray
+    succeeded: np.ndarray
+    sampling: Sampling
+    seed: int
+    checksum: int  # of the first factors, as NumPy may change what a seed gives
+    rows: np.ndarray | None = None  # the sampled row or person behind each row that is asked about
+
+    def __iter__(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        if _checksum(self.sampling, self.seed) != self.checksum:
+            raise DataError(
+                "This result's resamples cannot be drawn again here, as the random numbers of "
+                "NumPy have changed since it was stored. Call bootstrap() on it again."
+            )
+        kept = compress(_multipliers(self.sampling, self.seed, None), self.succeeded)
+        for values, factors in zip(self.values, kept, strict=False):
+            yield values, factors if self.rows is None else factors[self.rows]
+
+
 class Draws(NamedTuple):
     values: np.ndarray  # one row per draw that succeeded
     failed: int
+    resamples: Resamples | None = None  # unless they are subsamples
 
 
 def in_batches(
@@ -64,13 +99,13 @@ def resample(
     """Refit with each row weighted by how often its unit was drawn."""
     require_count("draws", plan.draws, 2)
     require_count("seed", plan.seed, 0)
-    rng, draws = np.random.default_rng(plan.seed), plan.draws
+    draws = plan.draws
 
     def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, ok = resampler.refit(multipliers)
         return values, ok if plan.needed is None else ok & (multipliers @ plan.needed > 0).all(1)
 
-    inputs = (sampling.multipliers(rng, subsample) for _ in range(draws))
+    inputs = islice(_multipliers(sampling, plan.seed, subsample), draws)
     values, ok = in_batches(refit, inputs, draws, resampler.cells, "resampling", plan.progress)
     ok = ok & np.isfinite(values.reshape(draws, -1)).all(axis=1)
     failed = int(draws - ok.sum())
@@ -81,4 +116,7 @@ def resample(
         )
     if failed:
         warn(f"{failed} of {draws} resampled fits failed and were left out.", ConvergenceWarning)
-    return Draws(values[ok], failed)
+    if subsample is not None:
+        return Draws(values[ok], failed)
+    checksum = _checksum(sampling, plan.seed)
+    return Draws(values[ok], failed, Resamples(values[ok], ok, sampling, plan.seed, checksum))

@@ -1,10 +1,10 @@
 """E[y | x] as a differentiable function: what predictions and effects are built from."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -27,6 +27,7 @@ class Linearized(NamedTuple):
     rows: np.ndarray
     gradient: np.ndarray
     direct: np.ndarray | None = None  # each fitted row's influence through an estimated link
+    departure: float = 0.0  # of the sum, from a more precise estimate that these errors are for
 
 
 class Response(Protocol):
@@ -41,6 +42,27 @@ class Response(Protocol):
     ) -> Linearized:
         """Of the means at `x`, or of their derivatives as each row moves in its `direction`."""
         ...
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        """The rows of `linearize` alone, for sums that are `averaged` over rows or are not."""
+        ...
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        """As fitted to a resample, with these parameters and these factors on the weights."""
+        ...
+
+
+def resampled_table(
+    response: Response, x: np.ndarray, inference: Inference, alpha: float
+) -> pd.DataFrame:
+    """`Response.table`, from the bootstrap's draws of each row's mean."""
+
+    def of_block(rows: np.ndarray) -> pd.DataFrame:
+        means = response.mean(rows)
+        return inference.drawn_table(means, lambda *draw: response.redrawn(*draw).mean(rows), alpha)
+
+    blocks = np.split(x, range(_BLOCK, len(x), _BLOCK))
+    return pd.concat(map(of_block, blocks), ignore_index=True).drop(columns="p_value")
 
 
 def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Array | None) -> Array:
@@ -89,11 +111,19 @@ class ParametricResponse:
         parts = [fetch(_mean(self.function, self.params, block)) for block in _blocks(x)]
         return np.concatenate(parts)[: len(x)]
 
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        return replace(self, params=values)
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        return self.linearize(x, direction, np.zeros(len(x))).rows
+
     def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
         gradients = (fetch(_gradients(self.function, self.params, block)) for block in _blocks(x))
         return np.concatenate([*map(inference.variances, gradients)])[: len(x)]
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        if inference.resamples is not None:
+            return resampled_table(self, x, inference, alpha)
         mean, error = self.mean(x), np.sqrt(self.variances(x, inference))
         center = (ndtri if self.scale == "probit" else logit)(np.clip(mean, 1e-15, 1 - 1e-15))
         half = inference.critical(alpha) * error / cdf_and_density(self.scale, center)[1]

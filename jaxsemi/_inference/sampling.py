@@ -11,7 +11,10 @@ from jaxsemi._inference.algebra import Matrix, inverse_root, membership, sum_by
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total
 
+LONELY_PSU = ("fail", "certainty", "remove", "adjust", "average")
 _MOST_LEVERAGE = 0.9
+# Degrees of freedom under which uneven weights count: for the t law, and beside a design's own.
+_NEARLY_NORMAL, HEAVY_WEIGHTS = 30, 10
 _MOST_CELLS = 2**25
 # Up to this many, units are drawn one by one, just as those of the written-out rows would be.
 _MOST_SINGLE_DRAWS = 2**20
@@ -35,8 +38,10 @@ class Sampling:
     weighted: bool = False
     clusters: np.ndarray | None = None  # codes from zero
     strata: np.ndarray | None = None  # codes from zero; no cluster lies in two
-    units: np.ndarray | None = None  # how many each stratum has, given clusters or strata
+    units: np.ndarray | None = None  # in each stratum, given clusters or strata; fitted or not
     repetition: float = 1.0  # how many rows tell a smoother as much as one independent row
+    lonely_psu: str = "fail"  # what a stratum of one unit adds to a variance
+    corrects_tests: bool = False  # for few groups. Results stored before format 6 keep their tests
 
     @classmethod
     def independent(cls, counts: Counts, weights: np.ndarray | None = None) -> "Sampling":
@@ -45,20 +50,30 @@ class Sampling:
         return cls(mass * nobs / total(mass.sum()), counts, nobs, weights is not None)
 
     def grouped(
-        self, clusters: np.ndarray | None, strata: np.ndarray | None, repetition: float = 1.0
+        self,
+        clusters: np.ndarray | None,
+        strata: np.ndarray | None,
+        repetition: float = 1.0,
+        left_out: Any = (),
+        lonely_psu: str = "fail",
     ) -> "Sampling":
-        codes = np.zeros(self.counts.rows, int) if strata is None else strata
+        """The codes go on for rows that were left out, each of which stands for some copies."""
+        count = self.counts.rows
+        copies = np.append(np.broadcast_to(self.counts.each, count), left_out)
+        codes = np.zeros(len(copies), int) if strata is None else strata
         if clusters is not None:
             units = np.bincount(codes[np.unique(clusters, return_index=True)[1]])
         else:
-            units = np.bincount(codes, self.counts.frequencies).astype(int)
+            units = np.bincount(codes, copies).astype(int)
         return replace(
             self,
             weights=self.weights * (self.repetition / repetition),
-            clusters=clusters,
-            strata=strata,
+            clusters=None if clusters is None else clusters[:count],
+            strata=None if strata is None else strata[:count],
             units=total(units) if strata is None else units,
             repetition=repetition,
+            lonely_psu=lonely_psu,
+            corrects_tests=True,
         )
 
     def subset(self, chosen: np.ndarray) -> "Sampling":
@@ -71,6 +86,10 @@ class Sampling:
         return replace(
             self, weights=weights, counts=counts, nobs=nobs, clusters=clusters, strata=strata
         )
+
+    def redrawn(self, factors: np.ndarray) -> "Sampling":
+        """With a resample's weights. A row that was not drawn keeps a trace, so no mean is 0/0."""
+        return replace(self, weights=self.weights * np.maximum(factors, 1e-9))
 
     @property
     def size(self) -> float:
@@ -101,27 +120,66 @@ class Sampling:
             return self.nobs
         return int(self.units[0] if self.strata is None else total(self.units.sum()))
 
+    @cached_property
+    def fitted_units(self) -> int:
+        """The units that have a fitted row."""
+        if self.clusters is None:
+            return self.nobs
+        return int(total(np.count_nonzero(np.bincount(self.clusters))))
+
     @property
     def has_groups(self) -> bool:
         """Whether there are strata, or clusters of more than one row."""
-        return self.strata is not None or self.unit_count < self.nobs
+        return self.strata is not None or self.fitted_units < self.nobs
+
+    @cached_property
+    def rank(self) -> float:
+        """The degrees of freedom of a covariance, were all units equally informative."""
+        if self.strata is not None and self.units is not None:
+            return self.unit_count - int(total(len(self.units)))
+        return np.inf if self.clusters is None else self.fitted_units - 1
+
+    @cached_property
+    def freedom_of_weights(self) -> float:
+        """Of a sum of squared weighted errors: (sum w^2)^2 / sum w^4 (Satterthwaite, 1946)."""
+        if not self.weighted:
+            return np.inf
+        squares = (self.weights / self.counts.each) ** 2
+        each = self.counts.each
+        return float(total(np.sum(each * squares)) ** 2 / total(np.sum(each * squares**2)))
 
     @cached_property
     def degrees_of_freedom(self) -> float:
-        """Units less strata. Without strata, unequal clusters count as fewer equal ones (Kish)."""
-        if self.strata is not None and self.units is not None:
-            return self.unit_count - int(total(len(self.units)))
-        if self.clusters is None:
-            return np.inf
-        sizes = np.bincount(self.clusters, self.weights)
-        evenness = total(sizes.sum()) ** 2 / total(sizes @ sizes) / self.unit_count
-        return int(np.ceil((self.unit_count - 1) * evenness - 1e-6))
+        """Units less strata; fewer if the weights, or without strata the clusters, are unequal."""
+        freedom = self.rank
+        if self.strata is None and self.clusters is not None:  # as Kish counts unequal weights
+            sizes = np.bincount(self.clusters, self.weights)
+            evenness = total(sizes.sum()) ** 2 / total(sizes @ sizes) / self.fitted_units
+            freedom = int(np.ceil(freedom * evenness - 1e-6))
+        if self.freedom_of_weights < (_NEARLY_NORMAL if self.units is None else HEAVY_WEIGHTS):
+            freedom = min(freedom, int(np.ceil(self.freedom_of_weights - 1e-6)))
+        return freedom
 
     def label(self, kind: str) -> str:
         parts = [kind, "clustered" * (self.clusters is not None)]
         parts += ["stratified" * (self.strata is not None)]
-        parts += [f"t({self.degrees_of_freedom:,})" * (self.units is not None)]
+        parts += [f"t({self.degrees_of_freedom:,})" * (self.degrees_of_freedom < np.inf)]
         return ", ".join(filter(None, parts))
+
+    @cached_property
+    def _stratum_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """On its units' squared totals, and on its own: n / (n - 1) and 1 / (n - 1) for n units.
+
+        A stratum of one unit adds nothing, or if "adjust" its square about the grand mean of zero.
+        Under "average", the other strata make up for it.
+        """
+        if self.units is None:
+            return np.ones(1), np.zeros(1)
+        lonely = self.units == 1
+        of_mean = ~lonely / np.maximum(self.units - 1, 1)
+        if self.lonely_psu == "average" and self.strata is not None:
+            of_mean = of_mean / max(np.mean(~lonely[np.unique(self.strata)]), 1e-300)
+        return self.units * of_mean + lonely * (self.lonely_psu == "adjust"), of_mean
 
     def covariance(self, influence: Matrix, jacobian: np.ndarray | None = None) -> np.ndarray:
         """Of an estimate whose error is the sum of the rows of `influence @ jacobian.T`.
@@ -139,24 +197,46 @@ class Sampling:
             strata = None if strata is None else self._strata_of_clusters(totals.shape[0])
         elif self.counts.frequencies is not None:
             totals = _scaled(influence, self.counts.frequencies**-0.5)
-        # A mean, within each stratum or overall, uses up one unit.
-        factors = np.ones(1) if self.units is None else self.units / (self.units - 1)
+        factors, of_mean = self._stratum_factors
         left = totals if strata is None else _scaled(totals, factors[strata])
         meat = left.T @ totals * (factors[0] if strata is None else 1.0)
         meat = _dense(meat) if jacobian is None else jacobian @ (meat @ jacobian.T)
-        if self.strata is not None and self.units is not None:
+        if self.strata is not None:
             sums = sum_by(influence, self.strata)
             sums = _dense(sums) if jacobian is None else sums @ jacobian.T
-            meat = meat - (sums.T / (self.units[: len(sums)] - 1)) @ sums
+            meat = meat - (sums.T * of_mean[: len(sums)]) @ sums
         return total(meat)
 
-    def with_design_effect(self, independent: np.ndarray, influence: np.ndarray) -> np.ndarray:
-        """A model's covariance for independent rows, changed as groups change the observed one."""
+    def jackknife_covariance(self, influence: np.ndarray) -> np.ndarray:
+        """As if each cluster were deleted in turn: CR3 of Bell and McCaffrey (2002).
+
+        A cluster's total is divided by one less its leverage, which is its share of the rows'
+        outer products.
+        """
+        assert self.clusters is not None
+        rows = _scaled(influence, np.broadcast_to(self.counts.each, len(influence)) ** -0.5)
+        sizes = np.maximum(np.sqrt(total(np.sum(rows**2, axis=0))), 1e-300)
+        values, vectors = np.linalg.eigh(total((rows / sizes).T @ (rows / sizes)))
+        values, vectors = values[values > 1e-12], vectors[:, values > 1e-12]
+        whitening = vectors / np.sqrt(values) / sizes[:, None]
+        rows, whitened = rows @ whitening, influence @ whitening
+        members = np.split(np.argsort(self.clusters), np.cumsum(np.bincount(self.clusters)))
+        for cluster in np.flatnonzero(np.bincount(self.clusters, np.sum(rows**2, axis=1)) > 1e-3):
+            own = members[cluster]
+            leverages, axes = np.linalg.eigh(rows[own].T @ rows[own])
+            whitened[own] @= axes / (1 - np.minimum(leverages, _MOST_LEVERAGE)) @ axes.T
+        back = vectors * np.sqrt(values) * sizes[:, None]
+        return self.covariance(whitened, back) * (1 - 1 / self.unit_count) ** 2
+
+    def with_design_effect(
+        self, independent: np.ndarray, influence: np.ndarray, observed: np.ndarray
+    ) -> np.ndarray:
+        """A model's covariance for independent rows, changed as groups change the `observed`."""
         if self.units is None:
             return independent
         apart = replace(self, clusters=None, strata=None, units=None).covariance(influence)
         carry = np.linalg.solve(inverse_root(independent), inverse_root(apart))
-        return carry @ self.covariance(influence) @ carry.T
+        return carry @ observed @ carry.T
 
     def population_variance(self, deviations: np.ndarray) -> float:
         """Of a mean over the sampled regressors, from each row's weighted deviation from it."""
@@ -199,18 +279,32 @@ class Sampling:
         drawn = bundles.rows_at(rng.choice(units, count, replace=again))
         return np.bincount(drawn, minlength=len(sizes))
 
+    @cached_property
+    def _bundles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's bundle of units that are drawn alike, and each bundle's size and stratum.
+
+        A stratum's units that have no fitted row come last, as one bundle.
+        """
+        rows = np.arange(self.counts.rows)
+        first, sizes = rows, np.broadcast_to(self.counts.each, len(rows))
+        if self.clusters is not None:
+            _, first, rows = np.unique(self.clusters, return_index=True, return_inverse=True)
+            sizes = np.ones(len(first))
+        strata = np.zeros(len(first), int) if self.strata is None else self.strata[first]
+        if self.units is not None:
+            absent = self.units - np.bincount(strata, sizes, len(self.units))
+            sizes = np.append(sizes, absent[absent > 0])
+            strata = np.append(strata, np.flatnonzero(absent > 0))
+        return rows, sizes.astype(np.int64), strata
+
     def multipliers(self, rng: np.random.Generator, subsample: int | None = None) -> np.ndarray:
         """One resample, as a factor on each row's weight; or `subsample` units, none twice.
 
         A row drawn twice is one row of weight two, so leaving it out leaves out both copies.
         """
-        if self.clusters is None:
-            sizes, strata = np.broadcast_to(self.counts.each, self.counts.rows), self.strata
-        else:
-            sizes = np.ones(self.clusters.max() + 1)
-            strata = None if self.strata is None else self._strata_of_clusters(len(sizes))
-        sizes, drawn = sizes.astype(np.int64), np.zeros(len(sizes))
-        if strata is None:
+        bundle, sizes, strata = self._bundles
+        drawn = np.zeros(len(sizes))
+        if self.strata is None:
             drawn += self._draw(rng, sizes, subsample or sizes.sum(), subsample is None)
         else:
             units = np.bincount(strata, sizes).astype(np.int64)
@@ -222,7 +316,11 @@ class Sampling:
                     drawn[own] = self._draw(rng, sizes[own], quota, False)
                 elif count > 1:  # Rao and Wu (1988): one fewer, scaled up, is right however few
                     drawn[own] = self._draw(rng, sizes[own], count - 1, True) * count / (count - 1)
-        return drawn / sizes if self.clusters is None else drawn[self.clusters]
+                elif self.lonely_psu in ("adjust", "average"):
+                    drawn[own] = 2 * rng.integers(2)  # of mean one and variance one
+                else:
+                    drawn[own] = 1
+        return (drawn / sizes)[bundle]
 
     def folds(self, count: int, seed: int) -> np.ndarray:
         """(folds, rows): each row's share in each fold. A cluster stays whole."""

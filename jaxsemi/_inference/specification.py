@@ -39,14 +39,18 @@ def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -
     if not directions.shape[1]:
         raise DataError(if_none)
     scores = directions * root * (y - mean)[:, None]
-    if fit.controls is None:
-        covariance = sampling.covariance(scores)
-    else:
+    moments = scores.sum(axis=0)
+    corrected = sampling.has_groups and sampling.corrects_tests
+    # About zero, the scores of G clusters could give no statistic above G.
+    mean_scores = np.outer(sampling.weights / sampling.weights.sum(), moments)
+    covariance = sampling.covariance(scores - mean_scores if corrected else scores)
+    if fit.controls is not None:
         # Under the hypothesis the variance of y is known. The test leans on rare outcomes in the
         # tails, so with the observed squares in its place it would reject far too often.
         expected = _expected_weights(sampling, fit.controls, y, mean)
-        covariance = sampling.with_design_effect((directions.T * expected) @ directions, scores)
-    return wald(hypothesis, scores.sum(axis=0), covariance)
+        known = (directions.T * expected) @ directions
+        covariance = sampling.with_design_effect(known, scores, covariance)
+    return wald(hypothesis, moments, covariance, sampling if corrected else None)
 
 
 def _unit_columns(columns: np.ndarray) -> np.ndarray:

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.row_options import RowOptions, warn_of_few_clusters
+from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._data.survey_design import warn_of_few_clusters
 from jaxsemi._errors import (
     ConvergenceWarning,
     DataError,
@@ -20,6 +21,7 @@ from jaxsemi._errors import (
     warn,
     warn_unused,
 )
+from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.result import Result
 from jaxsemi._runtime import on_one_device, placed
 from jaxsemi._settings import in_float64
@@ -82,7 +84,7 @@ def estimate(
         sample = options.sample(given["formula"], given["data"], rows)
         sample = replace(sample, notes=tuple(notes))
         warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))
-        result = options.fit(sample)
+        result = checked_fit(options, sample)
     return replace(result, notes=tuple(notes), _procedure=options.for_refits(result))
 
 

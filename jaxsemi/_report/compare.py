@@ -52,7 +52,8 @@ def compare(
     Args:
         fits: A list of results, or a dict from column headings to results.
         normalize: The term whose coefficient is set to +1 or -1 in every fit. By default,
-            that of the first normalised fit, or else the first slope. False rescales nothing.
+            that of the first normalised fit, or else the first slope; but slopes in the outcome's
+            units stay as they are unless some fit is normalised. False rescales nothing.
         alpha: One minus the intervals' level.
 
     Returns:
@@ -70,8 +71,9 @@ def compare(
     estimates = [fit._inference.estimate for fit in results]
     terms = list(dict.fromkeys(name for estimate in estimates for name in estimate.names))
     term = normalize if isinstance(normalize, str) else None
-    if normalize is None or normalize is True:
-        pivots = [e.names[e.pivot] for e in estimates if e.pivot is not None]
+    pivots = [e.names[e.pivot] for e in estimates if e.pivot is not None]
+    comparable = not pivots and any(fit._in_outcome_units for fit in results)
+    if normalize is True or (normalize is None and not comparable):
         shared = [
             t for t in pivots + terms if t != "Intercept" and all(t in e.names for e in estimates)
         ]

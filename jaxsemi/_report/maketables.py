@@ -28,8 +28,8 @@ class ForMaketables:
 
     @property
     def endog_names(self) -> str:
-        """The outcome's name."""
-        return self._sample.outcome
+        """The outcome's name. It heads a table's column, so it says if the fit failed."""
+        return self._sample.outcome + " (not converged)" * (not self.converged)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -73,10 +73,9 @@ class ForMaketables:
     def __maketables_stat__(self, key: str) -> Any:
         names, pivot = self._inference.estimate.names, self._inference.estimate.pivot
         sampling = self._sample.sampling
-        clusters = None if sampling.clusters is None else sampling.units
         return {
             "N": sampling.nobs,
-            "n_clusters": None if clusters is None else int(clusters.sum()),
+            "n_clusters": None if sampling.clusters is None else sampling.unit_count,
             "se_type": self.cov_type,
             "fstat_1st": getattr(self, "first_stage_f", None),
             "estimator": self.model,

@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxsemi._data.changes import Changes, chosen_variables
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, recorded_warnings, warn_unused
-from jaxsemi._inference.effects import average_effect
+from jaxsemi._errors import recorded_warnings, warn_unused
+from jaxsemi._inference.effects import effect_values, effects_table
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import Response
 from jaxsemi._report import plots
+from jaxsemi._report.checked_fit import review_effects
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_rows
 from jaxsemi._settings import on_fit_device
@@ -67,20 +67,24 @@ class MeanModel(Result):
         sample.require_all_rows("An average effect")
         changes, at_mean = Changes(sample), isinstance(at, str)
         chosen, tables, labels = chosen_variables(sample, variables), [], []
-        how = sample.weights, inference, at_mean
+        how = sample.weights, inference, at_mean, alpha
+
+        def averaged_over(rows: Sample) -> dict[tuple[int, str], float]:
+            own = Changes(rows)
+            return {
+                (place, name): value
+                for place, (_, frame) in enumerate(own.scenarios(at))
+                for name, value in effect_values(
+                    self._response, own.contrasts(frame, chosen, at_mean), rows.weights, at_mean
+                )
+            }
+
         with recorded_warnings():
             for label, frame in changes.scenarios(at):
-                effects = {
-                    contrast.label: average_effect(self._response, contrast, *how)
-                    for contrast in changes.contrasts(frame, chosen, at_mean)
-                }
-                if not effects:
-                    raise DataError("Those variables are constant, so they have no effects.")
-                values, variances = np.array(list(effects.values())).T
-                table = inference.table(values, variances, alpha)
-                table = table.assign(p_value=inference.p_values(table))
-                tables.append(table.set_axis(pd.Index(effects, name="variable")))
+                contrasts = changes.contrasts(frame, chosen, at_mean)
+                tables.append(effects_table(self._response, contrasts, *how))
                 labels.append(label)
+        review_effects(sample, pd.concat(dict(enumerate(tables))), averaged_over)
         return tables[0] if len(tables) == 1 else pd.concat(tables, keys=labels, names=["at"])
 
     def plot_effects(

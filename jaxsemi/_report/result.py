@@ -11,9 +11,11 @@ import pandas as pd
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataWarning, recorded_warnings, warn
 from jaxsemi._inference.delta import HypothesisTest
-from jaxsemi._inference.inference import Hypothesis, Inference
+from jaxsemi._inference.hypotheses import Hypothesis, delta_method, wald_test
+from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.documented import Documented
 from jaxsemi._report.maketables import ForMaketables
 from jaxsemi._report.tables import Table, TableText, number
@@ -47,7 +49,7 @@ def resampling_plan(sample: Sample, draws: int, seed: int, progress: bool) -> Pl
     sample.require_all_rows("Resampling")
     nonzero = sample.x != 0
     rare = np.broadcast_to(sample.counts.each, len(nonzero)) @ nonzero < _RARE
-    return Plan(draws, seed, progress, needed=nonzero[:, rare])
+    return Plan(draws, seed, progress, needed=nonzero[:, rare & nonzero.any(axis=0)])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -126,6 +128,15 @@ class Result(Storable, ForMaketables, metaclass=Documented):
     def _facts(self) -> dict[str, str]:
         return self._details
 
+    def _statistics(self) -> dict[str, float]:
+        """Those of the tests that the summary reports, by name."""
+        return {}
+
+    @property
+    def _in_outcome_units(self) -> bool:
+        """Whether the slopes mean something as they are, and not only as ratios."""
+        return False
+
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha)
 
@@ -175,12 +186,15 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         It may return a number, a list, or a dict whose keys label the rows. A fit with
         resampled intervals passes its draws through the function.
         """
-        return self._inference.delta_method(function, alpha)
+        return delta_method(self._inference, function, alpha)
 
     @on_fit_device
     def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
-        """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`."""
-        return self._inference.wald_test(hypothesis)
+        """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`.
+
+        A term with several coefficients, such as "C(region)", tests them all at once.
+        """
+        return wald_test(self._inference, hypothesis)
 
     def _sampling_of(self, sample: Sample) -> Sampling:
         return sample.sampling
@@ -188,7 +202,7 @@ class Result(Storable, ForMaketables, metaclass=Documented):
     def _under(self, sample: Sample) -> Self:
         """The fit of a regrouped sample. A result without a procedure keeps its estimate."""
         if self._procedure is not None:
-            return replace(self._procedure.fit(sample), _procedure=self._procedure)
+            return replace(checked_fit(self._procedure, sample), _procedure=self._procedure)
         if self.bandwidth is not None and sample.sampling.repetition > 1.2:
             warn(
                 "This result was stored without its options, so its bandwidth cannot allow for "
@@ -199,11 +213,13 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         return replace(self, _sample=sample, _inference=inference)
 
     @on_fit_device
-    def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
+    def _resampled(
+        self, plan: Plan, cluster: PerRow, strata: PerRow, nest: bool, lonely_psu: str | None
+    ) -> Self:
         fit, notes = self, list(self.notes)
-        if cluster is not None or strata is not None:
+        if cluster is not None or strata is not None or lonely_psu is not None:
             with recorded_warnings(self._sample.notes if self._procedure else notes) as notes:
-                fit = self._under(self._sample.regrouped(cluster=cluster, strata=strata))
+                fit = self._under(self._sample.regrouped(cluster, strata, nest, lonely_psu))
         with recorded_warnings() as later:
             inference = fit._inference.resampled(plan)
         return replace(fit, _inference=inference, notes=tuple(dict.fromkeys([*notes, *later])))
@@ -214,6 +230,8 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         *,
         cluster: PerRow = None,
         strata: PerRow = None,
+        nest: bool = False,
+        lonely_psu: str | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
@@ -221,10 +239,10 @@ class Result(Storable, ForMaketables, metaclass=Documented):
 
         Rows are resampled, or whole clusters, within any strata. Naming those here gives what
         naming them at the fit would have, in every later number and in any automatic bandwidth.
+        Effects, predictions and means are then computed anew on each draw.
         """
-        return self._resampled(
-            resampling_plan(self._sample, draws, seed, progress), cluster, strata
-        )
+        plan = resampling_plan(self._sample, draws, seed, progress)
+        return self._resampled(plan, cluster, strata, nest, lonely_psu)
 
     @property
     def draws(self) -> pd.DataFrame | None:

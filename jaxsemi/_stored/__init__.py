@@ -5,8 +5,9 @@ from typing import Any
 from jaxsemi._errors import DataError
 from jaxsemi._stored.plain_state import from_plain, to_plain
 
-# Formats 3 to 5 only add classes, and fields whose defaults give what the one before did.
-FORMAT = 5
+# Formats 3 to 6 only add classes, and fields whose defaults give what the one before did.
+# Format 6 also holds pandas objects as NumPy arrays.
+FORMAT = 6
 
 
 def reduced(value: Any) -> tuple[Any, ...]:

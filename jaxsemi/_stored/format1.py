@@ -11,6 +11,7 @@ from jaxsemi._data.table import frame_of
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.estimate import Estimate, Influence, Refits, TransformedRefits
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.iterative.local import LocalRows
 from jaxsemi._models.iterative.problem import IterativeProblem
@@ -18,6 +19,7 @@ from jaxsemi._models.iterative.procedure import IterativeRefits
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.parameters import PanelRefits
 from jaxsemi._models.panel.people import People
+from jaxsemi._models.panel.result import RandomEffectsProbit
 from jaxsemi._models.parametric.likelihood import ParametricRefits
 from jaxsemi._models.score.cube_root import CubeRoot
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
@@ -158,6 +160,8 @@ class OldResult(Old):
         )
         state["_inference"] = Inference(sampling, found, state.pop("_uncertainty"), owners)
         state.pop("_baseline", None)
+        if name == "PeopleResult":
+            state["_response"] = ParametricResponse(RandomEffectsProbit(), found.values)
         if isinstance(state.get("_law"), ShiftedLaw):
             state["_law"] = replace(state["_law"])  # without what it had cached
         if state.get("_cell"):

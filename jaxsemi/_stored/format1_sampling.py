@@ -1,6 +1,7 @@
 """Clusters as 0.1.0 treated them, so that a stored result reports the numbers that it did."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -22,19 +23,19 @@ class Format1Clusters(Sampling):
     def label(self, kind: str) -> str:
         return f"{kind}, clustered"
 
-    def grouped(
-        self, clusters: np.ndarray | None, strata: np.ndarray | None, repetition: float = 1.0
-    ) -> Sampling:
+    def grouped(self, *groups: Any, **options: Any) -> Sampling:
         today = Sampling(self.weights, self.counts, self.nobs, self.weighted)
-        return today.grouped(clusters, strata, repetition)
+        return today.grouped(*groups, **options)
 
     def subset(self, chosen: np.ndarray) -> Sampling:
         cell = super().subset(chosen)
         present, codes = np.unique(np.asarray(cell.clusters), return_inverse=True)
         return replace(cell, clusters=codes, units=np.array([len(present)]))
 
-    def with_design_effect(self, independent: np.ndarray, influence: np.ndarray) -> np.ndarray:
-        return self.covariance(influence)
+    def with_design_effect(
+        self, independent: np.ndarray, influence: np.ndarray, observed: np.ndarray
+    ) -> np.ndarray:
+        return observed
 
     def population_variance(self, deviations: np.ndarray) -> float:
         return super().population_variance(deviations) * (1 - 1 / self.unit_count)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jaxsemi
 from jaxsemi._stored.format1_sampling import Format1Clusters
+from jaxsemi._stored.plain_tables import KIND, TABLES, built_table, plain_table
 
 _CLASS = "jaxsemi class"
 _NEVER_STORED = ("jaxsemi._cli", "jaxsemi._stored", "jaxsemi._results", "jaxsemi.__", "jaxsemi.sk")
@@ -20,7 +21,8 @@ def classes() -> dict[str, type]:
         if not module.name.startswith(_NEVER_STORED):
             for name, value in vars(import_module(module.name)).items():
                 if isinstance(value, type) and value.__module__ == module.name:
-                    assert found.setdefault(name, value) is value, f"two classes are named {name}"
+                    first = found.setdefault(name, value)
+                    assert first is value, f"two classes are named {name}"
     return found
 
 
@@ -38,6 +40,8 @@ def to_plain(value: Any, seen: dict[int, Any]) -> Any:
         return kind(to_plain(item, seen) for item in value)
     if kind is dict:
         return {key: to_plain(item, seen) for key, item in value.items()}
+    if isinstance(value, TABLES):
+        return seen.get(id(value)) or seen.setdefault(id(value), plain_table(value))
     if not kind.__module__.startswith("jaxsemi."):
         return value
     if isinstance(value, int):  # a solver's status
@@ -52,7 +56,9 @@ def from_plain(state: Any, seen: dict[int, Any]) -> Any:
         return type(state)(from_plain(item, seen) for item in state)
     if type(state) is not dict:
         return state
-    if id(state) not in seen:
+    if id(state) not in seen and KIND in state:
+        seen[id(state)] = built_table(state)
+    elif id(state) not in seen:
         fields = {key: from_plain(item, seen) for key, item in state.items()}
         seen[id(state)] = (
             _built(classes()[fields.pop(_CLASS)], fields) if _CLASS in state else fields

@@ -13,7 +13,7 @@ from jaxsemi._errors import DataError, require_choice, require_count, require_po
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import Uncertainty
-from jaxsemi._inference.ratios import Scale
+from jaxsemi._inference.ratios import Scale, centered
 from jaxsemi._inference.resampling import Plan, Resampler
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
@@ -71,16 +71,21 @@ def _normal_error(
     return ErrorDistribution(mean + standard / scale, ndtr(standard))
 
 
+def _strength(sample: Sample, mass: np.ndarray, chances: np.ndarray) -> float:
+    """The index's chi-squared."""
+    explained = mass @ centered(chances, mass) ** 2 / (mass @ (chances * (1 - chances) + 1e-6))
+    return max(float(sample.sampling.effective_size(mass) * explained), 1.0)
+
+
 def _scale(
     sample: Sample, problem: IterativeProblem, params: np.ndarray, chances: np.ndarray
 ) -> Scale:
     """From the coefficients' averages. The curves are ratios too, and their nodes are not."""
     layout, mass = problem.layout, sample.weights * problem.rows.near
-    variances = chances * (1 - chances) + 1e-6
-    explained = mass @ (chances - mass @ chances / mass.sum()) ** 2 / (mass @ variances)
-    strength = sample.sampling.effective_size(mass) * explained
-    x, named = sample.x[:, : layout.columns], params[: layout.columns]
-    scale = Scale.of_index(x, named, mass * variances, strength)
+    variances, residuals = mass * (chances * (1 - chances) + 1e-6), mass * (sample.y - chances)
+    x, named = centered(sample.x[:, : layout.columns], variances), params[: layout.columns]
+    strength = _strength(sample, mass, chances)
+    scale = Scale.of_working_model(x, named, variances, residuals, strength, sample.sampling)
     curves = len(layout.nodes) * (layout.intercept + len(layout.varying))
     return scale._replace(weights=np.pad(scale.weights, (0, curves)))
 
@@ -136,11 +141,10 @@ class IterativeOptions(Options):
             sample, few if self.draws is None else self.draws, self.seed, self.progress
         )
         inference = inference.resampled(plan._replace(method=QUICKEST))
+        own = replace(inference.uncertainty, resamples=None)  # effects are quick until bootstrap()
         if self.draws is None and few < 199:
-            return replace(
-                inference, uncertainty=replace(inference.uncertainty, shape="normal", errors=None)
-            )
-        return inference
+            own = replace(own, shape="normal", errors=None)
+        return replace(inference, uncertainty=own)
 
     def solve(
         self, sample: Sample, problem: IterativeProblem, bandwidth: float, form: Any
@@ -157,9 +161,13 @@ class IterativeOptions(Options):
         chances, refits = error.cdf(index), IterativeRefits(problem, solved)
         scale = _scale(sample, problem, params, chances)
         found = Estimate(names, params, refits=refits, pivot=layout.constant[0], scale=scale)
-        relative = widened_for_signal(1.5 * sample.sampling.size**-0.2, 1 / scale.variance)
+        strength = _strength(sample, sample.weights * problem.rows.near, chances)
+        relative = widened_for_signal(1.5 * sample.sampling.size**-0.2, strength)
         width = relative * sample.counts.spread(index)
-        link = MonotoneLink(sample, form, params, width, True, GUIDED_BY_LOGIT, error=error)
+        link = MonotoneLink(
+            sample, form, params, width, True, GUIDED_BY_LOGIT,
+            error=error, isotonic_changes=problem.variant.method not in NORMAL,
+        )  # fmt: skip
         return IterativeResult(
             model="Wang-Zhou iterative least squares",
             converged=converged,

@@ -1,12 +1,13 @@
 """The result of an estimator that finds the error's distribution by isotonic regression."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jaxsemi._inference.algebra import distinct
+from jaxsemi._inference.response import Linearized
 from jaxsemi._models.single_index.link import KernelLink
 from jaxsemi._models.single_index.result import LinkModel
 from jaxsemi._report.result import Storable
@@ -47,13 +48,39 @@ class ErrorDistribution(Storable):
 
 @dataclass(frozen=True, kw_only=True)
 class MonotoneLink(KernelLink):
-    """Predicts by the error's distribution. Its slopes and errors are the kernel link's."""
+    """Predicts by the error's distribution. Its slopes and errors are the kernel link's.
+
+    A rare category moves the index to where few rows lie. The kernel link leans on its logit
+    there, so a category's average effect is the average change in the predictions.
+    """
 
     error: ErrorDistribution
+    isotonic_changes: bool = False  # not under a normal error, or if stored before format 6
 
     def at(self, targets: np.ndarray) -> np.ndarray:
         self._warn_outside(targets, flat=True)
         return self.error.cdf(targets)
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        drawn = super().redrawn(values, factors)
+        if not self.isotonic_changes:
+            return drawn
+        rows = drawn.fitted_index, drawn.sample.y, drawn.sample.weights
+        return replace(drawn, error=ErrorDistribution.fit(*rows))
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        if self.isotonic_changes and direction is None and averaged:
+            return np.asarray(self.error.cdf(self.index(x)))
+        return super().evaluate(x, direction, averaged)
+
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+    ) -> Linearized:
+        found = super().linearize(x, direction, mass)
+        if self.isotonic_changes and direction is None and len(x) > 1:
+            rows = self.evaluate(x, None, True)
+            return found._replace(rows=rows, departure=float(mass @ (rows - found.rows)))
+        return found
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import DTypeLike
 
+from jaxsemi._data.amounts import with_amounts
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
@@ -70,7 +71,7 @@ class VaryingOptions(IterativeOptions):
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         if not isinstance(self.by, str) or not isinstance(formula, str):
             raise DataError("The formula must be text, and by= the name of a numeric column.")
-        table = as_frame(data)
+        table = with_amounts(as_frame(data), [self.by])
         as_numbers(get_column(table, self.by).dropna())
         # z rides along as a last column, so that one encoder serves predictions and effects.
         formula = f"{formula} + I(1.0 * `{self.by}`)"
@@ -133,6 +134,8 @@ def varying_coefficients(
     max_steps: int | None = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",

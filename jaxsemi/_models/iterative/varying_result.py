@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsemi._data.amounts import amounts_in
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, ExtrapolationWarning, suggestion, warn
 from jaxsemi._inference.delta import HypothesisTest
@@ -116,7 +117,7 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
         """P(y = 1 | x, z) for each row; with `interval`, a DataFrame with its interval."""
         found = super().predict(new_data, interval=interval, alpha=alpha)
         if new_data is not None:
-            self._warn_unseen(as_frame(new_data)[self._by].dropna().to_numpy(float))
+            self._warn_unseen(amounts_in(as_frame(new_data), self._by).dropna().to_numpy(float))
         return found
 
     def _resampled_at(self, bandwidth: float, scoring: bool, plan: Plan) -> Inference:

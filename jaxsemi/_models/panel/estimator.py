@@ -80,6 +80,8 @@ def panel_sieve(
     normalize: str | None = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",

@@ -1,14 +1,14 @@
 """Long-format rows as people, and their passage to the device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.row_options import grouped
 from jaxsemi._data.sample import Sample
+from jaxsemi._data.survey_design import grouped
 from jaxsemi._data.table import as_numbers
 from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.counts import Counts
@@ -68,7 +68,11 @@ def sampling_of_people(sample: Sample) -> Sampling:
                 f"{column.name!r}. Give each person one value."
             )
     weights = as_numbers(own["weights"]) if "weights" in own else None
-    return grouped(Sampling.independent(Counts(len(ids)), weights), own)
+    if (others := sample.design.left_out) is not None:  # people who have no fitted row, once each
+        others = others[(others["copies"] > 0).to_numpy() & ~others["group"].isin(ids).to_numpy()]
+        others = others.dropna().drop_duplicates("group").assign(copies=1.0)
+    design = replace(sample.design, left_out=others)
+    return grouped(Sampling.independent(Counts(len(ids)), weights), own, design)
 
 
 def group_rows(sample: Sample, z: np.ndarray) -> People:

@@ -16,7 +16,7 @@ from jaxsemi._models.options import report_convergence
 from jaxsemi._models.panel import programs, search
 from jaxsemi._models.panel.parameters import Units, coordinate_estimate, on_boundary
 from jaxsemi._models.panel.people import Blocks, People
-from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior
+from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior, RandomEffectsProbit
 from jaxsemi._models.panel.search import Fitter, SieveFit
 from jaxsemi._models.panel.sieve import (
     FEWEST_SLOTS,
@@ -106,12 +106,12 @@ def _describe(people: People, fit: SieveFit) -> dict[str, str]:
     }
 
 
-def _scale(sample: Sample, white: Whitening, named: PanelParams, baseline: PeopleResult) -> Scale:
-    """The index's own spread, which unlike the error's does not hang on unseen tails."""
+def _scale(named: PanelParams, baseline: PeopleResult) -> Scale:
+    """As the probit measures the index's size, which does not hang on unseen tails."""
     slopes, covariance = baseline.params.to_numpy()[1:-1], baseline.cov_params().to_numpy()
-    strength = slopes @ np.linalg.solve(covariance[1:-1, 1:-1], slopes)
-    mass = sample.weights * white.closeness
-    scale = Scale.of_index(sample.x, named.coefficients, mass, strength)
+    covariance = covariance[1:-1, 1:-1]
+    units = Scale.of(slopes, covariance).weights @ named.coefficients
+    scale = Scale.of(named.coefficients, covariance * units**2)
     moments = (named.mean, named.spread, named.noise)  # which are ratios too
     return scale._replace(weights=np.pad(scale.weights, (0, len(moments))))
 
@@ -165,19 +165,21 @@ def panel_result(
         fitter.blocks = Blocks(people) if rounded else fitter.blocks
         names = [INTERCEPT, *sample.names, "sd(U)"]
         units = Units(white.center, white.transform, None)
+        inference = _inference(fitter, probit, names, units, vcov, False)
         baseline = PeopleResult(
             model="Random-effects probit",
             converged=bool(probit.solution.status == Status.CONVERGED),
             objective=-probit.log_likelihood / people.sampling.nobs,
             notes=(_AT_BOUNDARY,) * on_boundary(probit),
             _sample=sample,
-            _inference=_inference(fitter, probit, names, units, vcov, False),
+            _inference=inference,
+            _response=ParametricResponse(RandomEffectsProbit(), inference.estimate.values),
             _details=_describe(people, probit),
         )
         units = replace(units, pivot=pivot, slots=slots_for(best.sizes))
         inference = _inference(fitter, best, sample.names, units, vcov, rounded)
         named = PanelParams.of(inference.estimate.values, units.slots)
-        scale = _scale(sample, white, named, baseline)
+        scale = _scale(named, baseline)
         inference = replace(inference, estimate=replace(inference.estimate, scale=scale))
         posterior = _posterior(fitter, best, named.mean, named.noise)
     model = PanelModel(degree, best.sizes, fitter.symmetric)

@@ -3,8 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.scipy.special import ndtr
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
@@ -16,7 +19,7 @@ from jaxsemi._models.panel.people import sampling_of_people
 from jaxsemi._models.panel.sieve import PanelModel, PanelParams, slots_for
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
-from jaxsemi._report.result import Result, with_features
+from jaxsemi._report.result import with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
@@ -29,16 +32,32 @@ class Posterior(NamedTuple):
     masses: np.ndarray  # (people, nodes)
 
 
+@dataclass(frozen=True)
+class RandomEffectsProbit:
+    """For a person drawn at random: Phi((a + x @ b) / sqrt(1 + sd(U)^2))."""
+
+    def __call__(self, params: Array, x: Array) -> Array:
+        return ndtr((params[0] + x @ params[1:-1]) / jnp.sqrt(1 + params[-1] ** 2))
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PeopleResult(Result):
-    """A fit whose sampled units are people, each with several rows."""
+class PeopleResult(MeanModel):
+    """A fit whose sampled units are people, each with several rows.
+
+    The baseline of `panel_sieve` is one, and predicts for a person drawn at random.
+    """
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Formats up to 5 stored a baseline without its response."""
+        response = ParametricResponse(RandomEffectsProbit(), state["_inference"].estimate.values)
+        vars(self).update({"_response": response, **state})
 
     def _sampling_of(self, sample: Sample) -> Sampling:
         return sampling_of_people(sample)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class PanelResult(MeanModel, PeopleResult):
+class PanelResult(PeopleResult):
     """The result of `panel_sieve`.
 
     Attributes:
@@ -47,7 +66,7 @@ class PanelResult(MeanModel, PeopleResult):
         quadrature_error: How far a finer grid moves a person's log-likelihood, on average.
     """
 
-    baseline: Result
+    baseline: PeopleResult
     sizes: tuple[int, int]
     quadrature_error: float
     _response: ParametricResponse

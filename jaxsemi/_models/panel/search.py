@@ -152,10 +152,10 @@ class Fitter:
                 break
             per_round *= 2
         if found.status != Status.NOT_FINITE:
-            stopped = Status.MAX_STEPS if steps >= self.max_steps else Status.STALLED
-            found = found._replace(
-                status=np.int32(Status.CONVERGED if found.gradient_norm <= _ARRIVED else stopped)
-            )
+            ran_out = steps >= self.max_steps
+            status = Status.MAX_STEPS if ran_out else Status.STALLED
+            arrived = found.gradient_norm <= (tolerance if ran_out else _ARRIVED)
+            found = found._replace(status=np.int32(Status.CONVERGED if arrived else status))
         return SieveFit(sizes, found._replace(params=starts[0], steps=steps), scores, information)
 
     def resized(self, fit: SieveFit, sizes: Sizes) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Probit and logit: the baselines, and starting values for other models."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -60,10 +60,10 @@ def with_intercept(sample: Sample, x: np.ndarray, names: list[str]) -> Sample:
 
 
 def baseline(
-    link: str, sample: Sample, x: np.ndarray, names: list[str], optimizer: Optimizer = None
+    link: str, sample: Sample, x: np.ndarray, names: list[str], **solver: Any
 ) -> ParametricResult:
     """The probit or logit of the sample's outcome on a constant and `x`."""
-    return ParametricOptions(link=link, optimizer=optimizer).fit(with_intercept(sample, x, names))
+    return ParametricOptions(link=link, **solver).fit(with_intercept(sample, x, names))
 
 
 def probit(
@@ -73,6 +73,8 @@ def probit(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",
@@ -97,6 +99,8 @@ def logit(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",

@@ -81,7 +81,7 @@ class CubeRoot(Refits):
         the signal is weak, resampled estimates are lost too, and their spread says too little.
         """
         method = check_method("method", plan.method)
-        errors, failed = self._resampled(method, sampling, plan._replace(needed=None))
+        errors, failed, _ = self._resampled(method, sampling, plan._replace(needed=None))
         tangents = self.problem.tangents(self.smooth.coords)
         least = sampling.covariance(self.smooth.linearized[0], tangents)
         along = errors @ tangents.T

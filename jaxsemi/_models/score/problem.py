@@ -15,13 +15,13 @@ from jaxsemi._data.checks import (
     separating_columns,
 )
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Design, whiten_with_intercept
+from jaxsemi._data.whiten import Design, lenient, whiten_with_intercept
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score.first_stage import FirstStage
-from jaxsemi._runtime import total, unsharded
+from jaxsemi._runtime import total
 
 PILOT_ROWS = 8192
 LOGIT_SPREAD = 1.6  # the log-odds that make one deviation of the error
@@ -82,12 +82,15 @@ class ScoreProblem:
 
         These errors run long, so symmetric intervals cover unless the normalising term is weak.
         """
-        (z, _, weights), to_coords = self.some_rows(), np.linalg.inv(self.design.basis)
-        log_odds = z @ self.logit
-        information = weights * (expit(log_odds) * expit(-log_odds) + 1e-6)
-        strength = information @ log_odds**2 * self.sampling.nobs / len(z)
-        with unsharded():
-            scale = Scale.of_index(z, to_coords @ params, information, strength, has_level=True)
+        z, to_coords = self.design.z, np.linalg.inv(self.design.basis)
+        log_odds, mass = z @ self.logit, self.weights * lenient(self.design.white.closeness)
+        chances = expit(log_odds)
+        variances, residuals = mass * (chances * (1 - chances) + 1e-6), mass * (self.y - chances)
+        strength = total(variances @ log_odds**2) * self.sampling.effective_size(mass)
+        strength /= total(mass.sum())
+        scale = Scale.of_working_model(
+            z, to_coords @ params, variances, residuals, strength, self.sampling
+        )
         return scale._replace(weights=scale.weights @ to_coords, symmetric_from=WEAK_RATIO)
 
     def unit(self, coords: np.ndarray) -> np.ndarray:

@@ -58,6 +58,8 @@ class ScoreResult(WithBandwidthPath):
         method: str | None = None,
         cluster: PerRow = None,
         strata: PerRow = None,
+        nest: bool = False,
+        lonely_psu: str | None = None,
         seed: int = 0,
         progress: bool = True,
     ) -> Self:
@@ -67,7 +69,7 @@ class ScoreResult(WithBandwidthPath):
         bootstrap is invalid, `method` must be "reshaped" or "subsampling".
         """
         plan = resampling_plan(self._sample, draws, seed, progress)._replace(method=method)
-        return self._resampled(plan, cluster, strata)
+        return self._resampled(plan, cluster, strata, nest, lonely_psu)
 
     def plot(self, ax: Any = None) -> Any:
         """Shares of the outcome along the index, which should cross one half at zero."""

@@ -183,7 +183,7 @@ class SmoothFit(Refits):
         require_choice("method", plan.method or "bootstrap_t", ("bootstrap_t",))
         covariance = sampling.covariance(self.linearized[0], self.problem.jacobian(self.coords))
         resampler = self._studentized(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)))
-        errors, failed = resample(resampler, sampling, plan._replace(needed=None))
+        errors, failed, _ = resample(resampler, sampling, plan._replace(needed=None))
         return Uncertainty.from_errors(errors, failed, "bootstrap-t", "symmetric", sampling)
 
     def path(self, bandwidths: np.ndarray, progress: bool) -> BandwidthPath:

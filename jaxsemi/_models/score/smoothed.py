@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import require_count
+from jaxsemi._errors import IdentificationWarning, require_count, warn
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import (
@@ -22,12 +22,27 @@ from jaxsemi._models.options import (
 from jaxsemi._models.score.bounds import find_bounds
 from jaxsemi._models.score.problem import ScoreProblem, score_problem
 from jaxsemi._models.score.result import ScoreResult
-from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, fit_smooth
+from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
+
+_FEWEST_NEAR = 20  # for each free coefficient; under this, the sandwich covered about 90%
+
+
+def _review_rows_near_threshold(smooth: SmoothFit) -> None:
+    """Only they measure the score's curvature, and the estimate sits on a peak of their noise."""
+    problem, free = smooth.problem, len(smooth.coords) - 1
+    near = problem.weights * (np.abs(problem.design.z @ smooth.coords) < smooth.bandwidth)
+    count = problem.sampling.effective_size(near) if total(near.sum()) else 0
+    if count < _FEWEST_NEAR * free:
+        warn(
+            f"Only about {count:.0f} rows lie within a bandwidth of the threshold, for {free} free "
+            "coefficients, so the intervals may be too short. Use vcov='bootstrap_t'.",
+            IdentificationWarning,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +83,8 @@ class SmoothedOptions(Options):
         inference = Inference.of(sample.sampling, found, "Hessian sandwich")
         if vcov == "hessian":
             self.unused("without vcov='bootstrap_t'", "draws")
+            if found.profiles is None and not self.resample_later:
+                _review_rows_near_threshold(smooth)
         elif not self.resample_later:
             inference = inference.resampled(
                 resampling_plan(sample, self.draws, self.seed, self.progress)
@@ -99,6 +116,8 @@ def smoothed_score(
     kernel: str = DEFAULT_KERNEL,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",

@@ -1,9 +1,11 @@
 """Maximum score with estimated expectations (Chen, Lee and Sung, 2013)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import distinct_values
@@ -11,7 +13,7 @@ from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import numeric_outcome
 from jaxsemi._data.parsing import read_formula
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._data.sample import Sample, amounts_among, columns_of, encode_sample, read_equation
 from jaxsemi._data.table import as_frame, frame_of
 from jaxsemi._data.trimming import chosen_trimming, trim_by_row
 from jaxsemi._data.whiten import whiten
@@ -35,6 +37,17 @@ class TwoStageSample(Sample):
     first_encoder: Encoder
     covariates: np.ndarray
     outcomes: np.ndarray
+    first_frame: pd.DataFrame | None = None  # the first stage's variables
+
+    def subset(self, chosen: np.ndarray) -> Sample:
+        frame = None if self.first_frame is None else self.first_frame[chosen]
+        own: Any = {"covariates": self.covariates[chosen], "outcomes": self.outcomes[chosen]}
+        return replace(super().subset(chosen), **own | {"first_frame": frame})
+
+    def amounts(self) -> Iterator[tuple[pd.Series, np.ndarray]]:
+        yield from super().amounts()
+        if self.first_frame is not None:
+            yield from amounts_among(self.first_frame, self.first_encoder, np.arange(len(self.y)))
 
 
 def _group(
@@ -127,13 +140,12 @@ class TwoStageOptions(MaximumOptions):
                 f"{MAX_EXACT_ROWS:,}. Use first_stage='ols', with splines such as bs(x, df=5)."
             )
         left, right = read_formula(self.outcomes, table, read_formula(formula, table)[0].variables)
-        borrowed = {**left.borrowed, **right.borrowed}
-        variables = {f"outcomes: {name}": name for name in (*left.variables, *right.variables)}
-        extras = {key: borrowed.get(name, name) for key, name in variables.items()}
-        extras["trim"] = trim_by_row(self.trim)
-        sample = build_sample(formula, table, rows, intercept=True, extras=extras)
-        columns = {name: sample.extras[key].rename(name) for key, name in variables.items()}
-        used, names = frame_of(columns, sample.frame.index), [str(term) for term in left.terms]
+        rest, extras = left + right, {"trim": trim_by_row(self.trim)}
+        named = [*rest.variables, *[self.trim] * isinstance(self.trim, str)]
+        sides = read_equation(formula, table, rows, named)
+        sample = encode_sample(table, *sides, rows, intercept=True, extras=extras, also=rest)
+        used = frame_of(columns_of(rest, table), table.index)[sample.kept]
+        names = [str(term) for term in left.terms]
         if shared := set(names) & set(sample.names):
             raise DataError(
                 f"{quoted(shared)} is an outcome and a regressor. Remove it from the formula."
@@ -146,7 +158,7 @@ class TwoStageOptions(MaximumOptions):
         whiten(x, sample.sampling, encoder.names)
         sample = replace(sample, generated=tuple(names))
         return TwoStageSample(
-            **vars(sample), first_encoder=encoder, covariates=x, outcomes=outcomes
+            **vars(sample), first_encoder=encoder, covariates=x, outcomes=outcomes, first_frame=used
         )
 
     def for_refits(self, result: Result) -> Self:
@@ -203,6 +215,8 @@ def two_stage_score(
     effort: float = 1.0,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     vcov: str = "auto",
     draws: int = 199,

@@ -9,11 +9,11 @@ from scipy.special import log_ndtr
 
 from jaxsemi._data.equations import SelectedSample, equation
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._inference.response import Response
+from jaxsemi._inference.response import ParametricResponse, Response
 from jaxsemi._models.options import Options, report_convergence
 from jaxsemi._models.parametric.estimators import with_intercept
 from jaxsemi._models.parametric.likelihood import maximize
@@ -33,6 +33,8 @@ class BaselineFit(NamedTuple):
     response: Response
     objective: float
     solution: Solution | None = None  # of a likelihood's search
+    details: dict[str, str] | None = None
+    doubt: str | None = None  # a warning that is for the fit, and not for its resamples
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -48,6 +50,10 @@ class BaselineResult(MeanModel):
             return sample.selected, inference.among(sample.chosen)
         return equation(sample, 0) if self._main_only else sample, inference
 
+    @property
+    def _in_outcome_units(self) -> bool:
+        return not isinstance(self._response, ParametricResponse)
+
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The average effects. Returns the matplotlib axes."""
         return self.plot_effects(alpha=alpha, ax=ax)
@@ -62,7 +68,9 @@ class Baseline(Options):
 
     def fit(self, sample: Sample) -> BaselineResult:
         classical = is_independent(sample)
-        model, found, response, objective, solution = self.solve(sample, classical)
+        model, found, response, objective, solution, details, doubt = self.solve(sample, classical)
+        if doubt:
+            warn(doubt, IdentificationWarning)
         found = replace(found, refits=BaselineRefits(self, sample, len(found.values)))
         likelihood = {"Log-likelihood": f"{-objective * sample.sampling.nobs:.3f}"}
         return BaselineResult(
@@ -74,7 +82,7 @@ class Baseline(Options):
                 sample.sampling, found, "classical" if classical else "sandwich"
             ),
             _response=response,
-            _details={} if solution is None else likelihood,
+            _details=({} if solution is None else likelihood) | (details or {}),
             _main_only=self.main_only,
         )
 

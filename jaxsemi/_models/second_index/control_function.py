@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
+from jaxsemi._data.amounts import with_any_amounts
 from jaxsemi._data.checks import (
     DISCRETE_BELOW,
     UNUSABLE_BELOW,
@@ -23,8 +24,10 @@ from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.control_result import ControlFunctionResult
+from jaxsemi._models.second_index.endogenous_terms import review_first_stage_terms
 from jaxsemi._models.second_index.instruments import review_instruments, review_support
 from jaxsemi._models.second_index.least_squares import with_constant
+from jaxsemi._models.second_index.misfit import review_misfit
 from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits
 from jaxsemi._models.second_index.search import USUAL_STARTS
 from jaxsemi._models.second_index.two_steps import (
@@ -78,6 +81,7 @@ class ControlFunctionOptions(PairOptions):
                 f"variable that moves {name!r} and is not in {formula!r}."
             )
         exogenous = main.only([t for t in main.terms if not main.variables_of(t) & own])
+        table = with_any_amounts(table, own - set(endogenous.borrowed))
         sample = paired_sample(table, left, (main, endogenous + given + exogenous), rows)
         second = equation(sample, 1)
         values = distinct_values(second.x[:, :1], sample.counts)[0]
@@ -92,6 +96,7 @@ class ControlFunctionOptions(PairOptions):
                 "is continuous. Treat the results with caution.",
                 IdentificationWarning,
             )
+        review_first_stage_terms(sample, given.variables)
         return sample
 
     def fit(self, sample: Sample) -> ControlFunctionResult:
@@ -100,7 +105,8 @@ class ControlFunctionOptions(PairOptions):
         whites.append(whiten(second.x, sample.sampling, second.names))
         first = first_stage(sample)
         excluded = own_columns(second, main)[1:]
-        strength = review_instruments(sample, first, excluded)
+        strengths = review_instruments(sample, first, excluded)
+        strength = ", ".join(f"{kind} F = {f:.2f}" for kind, f in strengths.items())
         to_coords = np.linalg.inv(whites[1].transform)
         solution = self.solved(sample, whites, to_coords @ np.append(1, -first.params[1:]))
         problem, (point, at, _), count = solution.problem, solution.found, len(main.names)
@@ -117,7 +123,7 @@ class ControlFunctionOptions(PairOptions):
         refits = solution.refits(
             ControlRefits, normalized, order, whites[1].transform, sample.weights
         )
-        scale = solution.scale(0, main.x, values[:count])
+        scale = solution.scale(0, main.x, values[:count], influence.of(slice(count)))
         found = Estimate(main.names, values, influence, refits, pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, f"{SANDWICH} with the first stage")
         if count > 1:
@@ -125,20 +131,22 @@ class ControlFunctionOptions(PairOptions):
             review_pivot(main.names, pivot, distinct, inference.scale_free_statistics)
         surface = solution.response(sample, [count, len(second.names)], values, order)
         review_support(surface.fitted, sample)
+        review_misfit(replace(surface, y=problem.y), at.fit, sample.outcome)
         instruments = ", ".join(np.array(second.names[1:])[excluded])
         return ControlFunctionResult(
             model="Semiparametric control function",
             converged=report_convergence(point.solution),
             objective=solution.objective,
             bandwidth=point.bandwidth,
-            first_stage_f=strength,
+            first_stage_f=next(iter(strengths.values())),
             _sample=sample,
             _inference=inference,
             _response=replace(surface, averaged=True),
             _given_residual=surface,
             _usual=ControlFunctionBaseline(),
             _details={
-                "First stage": f"{second.names[0]} by {instruments}; F = {strength:.2f}",
+                "First stage": f"{second.names[0]} by {instruments}; {strength}",
+                "First stage's terms": ", ".join(second.names[1:]),
                 **self.details(solution),
             },
         )
@@ -152,6 +160,8 @@ def control_function(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     normalize: str | None = None,

@@ -1,19 +1,21 @@
 """The result of `control_function`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsemi._data.equations import equation
+from jaxsemi._data.equations import equation, own_columns
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._models.second_index.baselines import is_independent
+from jaxsemi._models.second_index.instruments import first_stage_strengths
 from jaxsemi._models.second_index.response import SurfaceResponse
 from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
 from jaxsemi._models.second_index.two_steps import first_stage
@@ -63,7 +65,13 @@ class ControlFunctionResult(SecondIndexResult):
         sample, fit = self._sample, first_stage(self._sample)
         names = [INTERCEPT, *equation(sample, 1).names[1:]]
         found = Estimate(names, fit.params, fit.influence(is_independent(sample)))
-        return self._table_of(Inference.of(sample.sampling, found), alpha)
+        inference = Inference.of(sample.sampling, found)
+        if (resamples := self._inference.resamples) is not None:
+            drawn = (replace(sample, sampling=sample.sampling.redrawn(k)) for _, k in resamples)
+            errors = np.array([first_stage(each).params for each in drawn]) - fit.params
+            own = Uncertainty.from_errors(errors, 0, "", "percentile", sample.sampling)
+            inference = replace(inference, uncertainty=own)
+        return self._table_of(inference, alpha)
 
     @on_fit_device
     def exogeneity_test(self) -> HypothesisTest:
@@ -74,6 +82,13 @@ class ControlFunctionResult(SecondIndexResult):
 
     def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
         return {"first_stage": self.first_stage(alpha)}
+
+    def _statistics(self) -> dict[str, float]:
+        sample = self._sample
+        excluded = own_columns(equation(sample, 1), equation(sample, 0))[1:]
+        strengths = first_stage_strengths(sample, first_stage(sample), excluded)
+        named = {f"the {kind} first-stage F test": f for kind, f in strengths.items()}
+        return named | super()._statistics()
 
     def _tests(self) -> dict[str, Any]:
         return {"Exogeneity": self.exogeneity_test}

@@ -18,13 +18,14 @@ from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import whiten
-from jaxsemi._errors import DataError, IdentificationWarning, warn
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, require_choice, warn
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import estimate, report_convergence
+from jaxsemi._models.second_index.baselines import BaselineResult
 from jaxsemi._models.second_index.double_result import DoubleIndexResult
 from jaxsemi._models.second_index.index_columns import IndexColumns, index_columns
-from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits
+from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits, is_binary
 from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
 from jaxsemi._models.second_index.search import USUAL_STARTS
 from jaxsemi._solve.driver import Optimizer
@@ -36,6 +37,7 @@ _SURFACE_FREEDOM = 6  # about how many parameters the second index adds to the s
 @dataclass(frozen=True, kw_only=True)
 class DoubleIndexOptions(PairOptions):
     second: str
+    method: str = "auto"
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         table = as_frame(data)
@@ -48,7 +50,26 @@ class DoubleIndexOptions(PairOptions):
             raise DataError("One of the indices has no regressors. Give each at least one.")
         return paired_sample(table, left, (main, second), rows)
 
-    def fit(self, sample: Sample) -> DoubleIndexResult:
+    def fit(self, sample: Sample) -> DoubleIndexResult | BaselineResult:
+        require_choice("method", self.method, ("auto", "probit"))
+        main, second = equation(sample, 0), equation(sample, 1)
+        spanning = np.append(np.ones(len(main.names), bool), beyond_span(second, main))
+        usual = DoubleIndexBaseline(columns=tuple(np.flatnonzero(spanning).tolist()))
+        if self.method == "auto":
+            try:
+                return self._free_fit(sample, usual)
+            except NoEstimateError as error:
+                hint = " For the heteroskedastic probit, pass method='probit'." * is_binary(sample)
+                raise NoEstimateError(f"{error}{hint}") from error
+        if not is_binary(sample):
+            raise DataError(
+                f"method='probit' needs a binary outcome, and {sample.outcome!r} is not."
+            )
+        idle = "normalize", "bandwidth", "optimizer", "n_starts", "max_steps"
+        self.unused("with method='probit'", *idle)
+        return usual.fit(sample)
+
+    def _free_fit(self, sample: Sample, usual: DoubleIndexBaseline) -> DoubleIndexResult:
         sides = main, second = equation(sample, 0), equation(sample, 1)
         columns, counts = index_columns(main, second, self.normalize), [len(s.names) for s in sides]
         used = [
@@ -67,16 +88,17 @@ class DoubleIndexOptions(PairOptions):
         jacobian = jacobian_of(normalized.params, point.coords)[order]
         influence = Influence(solution.problem.influence(at)[0], jacobian)
         refits = solution.refits(PairRefits, normalized, order)
-        scale = solution.scale(0, main.x[:, first], values[: counts[0]])
+        scale = solution.scale(
+            0, main.x[:, first], values[: counts[0]], influence.of(slice(counts[0]))
+        )
         found = Estimate(names, values, influence, refits, pivot, scale=scale)
-        scale = solution.scale(1, second.x[:, rest], values[positions])
+        scale = solution.scale(1, second.x[:, rest], values[positions], influence.of(positions))
         other = Estimate(other_names, values[positions], pivot=other_pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, SANDWICH)
         if len(names) > 1:
             distinct = distinct_values(main.x[:, columns[0].reported], sample.counts)
             review_pivot(names, pivot, distinct, inference.scale_free_statistics)
         review_second(inference.of_part(other, positions), solution.rises_with(1)[1])
-        spanning = np.append(np.ones(counts[0], bool), beyond_span(second, main))
         return DoubleIndexResult(
             model="Double index",
             converged=report_convergence(point.solution),
@@ -85,7 +107,7 @@ class DoubleIndexOptions(PairOptions):
             _sample=sample,
             _inference=inference,
             _response=solution.response(sample, counts, coefficients, np.argsort(order)),
-            _usual=DoubleIndexBaseline(columns=tuple(np.flatnonzero(spanning).tolist())),
+            _usual=usual,
             _other=other,
             _other_positions=positions,
             _details=self.details(solution),
@@ -114,9 +136,12 @@ def double_index(
     data: Data,
     *,
     second: str,
+    method: str = "auto",
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     normalize: str | None = None,
@@ -128,7 +153,7 @@ def double_index(
     missing: str = "drop",
     dtype: DTypeLike = "float64",
     device: Device = None,
-) -> DoubleIndexResult:
+) -> DoubleIndexResult | BaselineResult:
     """Fit E[y] = g(first index, second index) with g unknown, for a binary or numeric outcome.
 
     Heteroskedasticity is the case in which the second index sets the error's spread. The
@@ -138,6 +163,8 @@ def double_index(
         formula: Such as "y ~ a + b". The first term's coefficient is fixed at +1 or -1.
         second: The second index's terms, such as "z1 + z2". The first has a coefficient of +1.
             Each index should have a continuous variable that the other lacks.
+        method: "probit" fits only the heteroskedastic probit, which is otherwise the `baseline`.
+            It needs no continuous variable.
         bandwidth: "auto", or a number of standard deviations of each index.
         n_starts: How many starting values to try; those beyond the third are random.
     """

@@ -13,21 +13,30 @@ _WEAK_F = 10.0
 _SUPPORT_BINS, _THIN_CELL, _MOST_THIN_CELLS = 8, 0.05, 0.2
 
 
-def review_instruments(sample: Sample, first: Regression, excluded: np.ndarray) -> float:
-    """The first stage's F. The warning also heeds the robust one, which may be lower."""
-    names, slopes, found = equation(sample, 1).names, first.params[1:][excluded], []
-    for classical in (is_independent(sample), False):
-        covariance = first.influence(classical).covariance(sample.sampling)[1:, 1:]
+def first_stage_strengths(
+    sample: Sample, first: Regression, excluded: np.ndarray
+) -> dict[str, float]:
+    """The instruments' F: the classical one if the rows are independent, and the robust one."""
+    slopes, found = first.params[1:][excluded], {}
+    for kind in ["classical"] * is_independent(sample) + ["robust"]:
+        covariance = first.influence(kind == "classical").covariance(sample.sampling)[1:, 1:]
         inverse = invert(covariance[np.ix_(excluded, excluded)])
-        found.append(0.0 if inverse is None else float(slopes @ inverse @ slopes / len(slopes)))
-    if min(found) < _WEAK_F:
+        found[kind] = 0.0 if inverse is None else float(slopes @ inverse @ slopes / len(slopes))
+    return found
+
+
+def review_instruments(sample: Sample, first: Regression, excluded: np.ndarray) -> dict[str, float]:
+    """`first_stage_strengths`, with a warning if either is low."""
+    names, found = equation(sample, 1).names, first_stage_strengths(sample, first, excluded)
+    if found[kind := min(found, key=found.__getitem__)] < _WEAK_F:
         warn(
-            f"The instruments {quoted(np.array(names[1:])[excluded])} are weak (first-stage F = "
-            f"{min(found):.1f}, where at least {_WEAK_F:g} is wanted), so the estimates may be "
-            f"biased and the intervals may not cover. Find ones that move {names[0]!r} more.",
+            f"The instruments {quoted(np.array(names[1:])[excluded])} are weak ({kind} "
+            f"first-stage F = {found[kind]:.1f}, where at least {_WEAK_F:g} is wanted), so the "
+            "estimates may be biased and the intervals may not cover. Find ones that move "
+            f"{names[0]!r} more.",
             IdentificationWarning,
         )
-    return found[0]
+    return found
 
 
 def review_support(indices: np.ndarray, sample: Sample) -> None:

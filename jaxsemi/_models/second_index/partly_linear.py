@@ -74,6 +74,7 @@ class PartlyLinear:
 
 @dataclass(frozen=True)
 class SelectionRefits(Refits):
+    deletes_units = True
     first: Refits
     second: PartlyLinear
     chosen: np.ndarray

@@ -9,8 +9,8 @@ from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuo
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import Whitening, lenient, whiten
 from jaxsemi._errors import DataError, DataWarning, require_count, warn
-from jaxsemi._inference.estimate import Refits
-from jaxsemi._inference.ratios import Scale
+from jaxsemi._inference.estimate import Influence, Refits
+from jaxsemi._inference.ratios import Scale, centered, size_influence
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._inference.specification import polynomials
@@ -26,6 +26,7 @@ from jaxsemi._solve.driver import Status
 
 SANDWICH = "Gauss-Newton sandwich"
 _BOOTSTRAP_PRECISION = 0.01  # standard errors
+_DEGREE = 5  # of the polynomial in one index that holds it fixed
 _FALLING = -0.3  # the correlation of the fit with an index from which its sign is reversed
 
 
@@ -70,6 +71,7 @@ class Normalized(NamedTuple):
 class PairRefits(Refits):
     """The bandwidth and the weights of far rows stay as they were fitted."""
 
+    deletes_units = True
     problem: PairProblem
     coords: np.ndarray
     target: programs.PairTarget
@@ -109,7 +111,7 @@ class PairSolution(NamedTuple):
         rows = np.column_stack([*problem.indices(self.found.point.coords), at.fit, at.curvature])
         some = problem.sampling.counts.some(rows)
         own, other, fit = some[:, which], some[:, 1 - which], some[:, 2]
-        shapes = polynomials(squeezed((other - other.mean()) / other.std()), 5)
+        shapes = polynomials(squeezed((other - other.mean()) / other.std()), _DEGREE)
         both = np.column_stack([own, fit])
         own, left = (both - shapes @ np.linalg.lstsq(shapes, both, rcond=None)[0]).T
         trend = own @ left / max(np.sqrt((own @ own) * (left @ left)), 1e-300)
@@ -123,12 +125,32 @@ class PairSolution(NamedTuple):
         places = [pivots[0], counts[0] + pivots[1]]
         return Normalized(basis, np.repeat(places, counts), np.repeat([sign, 1.0], counts))
 
-    def scale(self, which: int, x: np.ndarray, params: np.ndarray) -> Scale:
-        at = self.found.at
-        information = self.problem.weights
-        if self.problem.binary:  # rows whose outcome is all but certain say little about an index
-            information = information * np.maximum(at.fit * (1 - at.fit), 1e-6)
-        return Scale.of_index(x, params, information, self.rises_with(which)[1])
+    def scale(self, which: int, x: np.ndarray, params: np.ndarray, influence: Influence) -> Scale:
+        """Of one index, whose ratios have this `influence` by way of all the coordinates.
+
+        Only what the other index leaves of it shows its size. An endogenous regressor is mostly
+        the first stage's residual, and the rest of it is as weak as the instrument.
+        """
+        problem, at, mass = self.problem, self.found.at, self.problem.weights
+        other = problem.indices(self.found.point.coords)[1 - which]
+        other = centered(other, mass)
+        shapes = polynomials(squeezed(other / np.sqrt(mass @ other**2 / mass.sum())), _DEGREE)
+
+        def beyond_other(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            weighted = shapes.T * weights
+            return (
+                columns - shapes @ np.linalg.lstsq(weighted @ shapes, weighted @ columns, 1e-12)[0]
+            )
+
+        explained = beyond_other(at.fit, mass)
+        # An error in the other index's coordinates moves the fit, and passes for a change of size.
+        moved = (at.rises[1 - which] * problem.z.T * problem.owners[1 - which][:, None]).T
+        crosses = (mass * explained) @ moved / (mass @ explained**2)
+        size = size_influence(mass, explained, problem.y, at.fit) - influence.rows @ crosses
+        # Rows whose outcome is all but certain say little about an index.
+        information = mass * (np.maximum(at.fit * (1 - at.fit), 1e-6) if problem.binary else 1)
+        covariance = influence.beside(size).covariance(problem.sampling)
+        return Scale.of_index(beyond_other(x, information), params, information, covariance)
 
     def response(
         self, sample: Sample, counts: list[int], coefficients: np.ndarray, positions: np.ndarray

@@ -1,8 +1,10 @@
 """Predictions and effects from a surface over two indices, or from a linear equation."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import expit, logit
 
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized
+from jaxsemi._inference.response import Linearized, resampled_table
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.second_index import response_programs as programs
 from jaxsemi._models.second_index.response_programs import SurfaceInputs, SurfaceRows
@@ -23,6 +25,9 @@ _WIDTHS, _DEBIASED, _PLAIN = np.array([1, 2**0.5]), np.array([2.0, -1.0]), np.ar
 # Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
 _AVERAGING = 0.6
 _MOST_KNOTS = 100
+
+Redraw = Callable[[np.ndarray, np.ndarray], tuple["SurfaceResponse", np.ndarray, Any]]
+"""From a draw's parameters and factors: its surface, where to read it, and what to add."""
 
 
 def _put(pairs: np.ndarray, mode: str = "edge") -> object:
@@ -43,6 +48,7 @@ class SurfaceResponse:
     bandwidth: float
     binary: bool
     averaged: bool = False
+    size: float | None = None  # the effective number of rows, if the weights are a resample's
 
     def indices(self, x: np.ndarray) -> np.ndarray:
         """(rows, 2). An averaged surface takes only the first index's columns."""
@@ -59,7 +65,7 @@ class SurfaceResponse:
 
     @cached_property
     def _size(self) -> float:
-        return self.sampling.effective_size(self.sampling.weights * self.near)
+        return self.size or self.sampling.effective_size(self.sampling.weights * self.near)
 
     def _model(self, narrow: float, shares: np.ndarray) -> tuple[SurfaceSmoother, SurfaceRows]:
         nodes = nodes_for(_AVERAGING * self.bandwidth)
@@ -120,6 +126,12 @@ class SurfaceResponse:
         gradient = sum(self._by_coefficient(*part) for part in parts)
         return Linearized(values, np.bincount(self.positions, gradient), by.weights)
 
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        speeds = None if direction is None else self.indices(direction)
+        model = self._model(_AVERAGING, _DEBIASED)
+        inputs = self._inputs(self.indices(x), speeds)
+        return fetch(programs.values(*model, float(direction is None), inputs))[: len(x)]
+
     def _variances(self, targets: np.ndarray, inference: Inference) -> np.ndarray:
         """Of the debiased surface, from each row's influence; interpolated for many targets."""
 
@@ -148,12 +160,37 @@ class SurfaceResponse:
         chance = self._values(targets, 1.0, _PLAIN)
         return chance * (1 - chance)
 
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        sampling, coefficients = self.sampling.redrawn(factors), values[self.positions]
+        return replace(self, sampling=sampling, coefficients=coefficients, size=self._size)
+
+    def resampled_band(
+        self, targets: np.ndarray, inference: Inference, alpha: float, redraw: Redraw
+    ) -> pd.DataFrame:
+        def drawn(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            surface, at, added = redraw(values, factors)
+            fits = surface._values(at, 1.0, _PLAIN), surface._values(at, _AVERAGING, _DEBIASED)
+            return np.array(fits) + added
+
+        plain, debiased = inference.drawn_variances(drawn)
+        return self._band(targets, inference, alpha, debiased).assign(std_error=np.sqrt(plain))
+
     def band(
         self, targets: np.ndarray, inference: Inference, alpha: float, more: object = 0.0
     ) -> pd.DataFrame:
+        """Along the indices as they were fitted."""
+        if inference.resamples is None:
+            return self._band(targets, inference, alpha, self._variances(targets, inference) + more)
+        fitted = inference.estimate.values
+        return self.resampled_band(
+            targets, inference, alpha, lambda _, drawn: (self.redrawn(fitted, drawn), targets, 0.0)
+        )
+
+    def _band(
+        self, targets: np.ndarray, inference: Inference, alpha: float, variance: np.ndarray
+    ) -> pd.DataFrame:
         """The fit, in an interval about the debiased fit that is widened to hold it."""
         value, unit = self.at(targets), self._unit(targets)
-        variance = self._variances(targets, inference) + more
         center = self._values(targets, _AVERAGING, _DEBIASED)
         table = inference.table(center, variance, alpha)
         lower, upper = table["lower"], table["upper"]
@@ -178,6 +215,12 @@ class SurfaceResponse:
         return np.column_stack(columns)
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        def redraw(values: np.ndarray, factors: np.ndarray) -> tuple[Any, ...]:
+            surface = self.redrawn(values, factors)
+            return surface, surface.indices(x), 0.0
+
+        if inference.resamples is not None:
+            return self.resampled_band(self.indices(x), inference, alpha, redraw)
         # To first order the surface's noise is uncorrelated with the coefficients'.
         gradients = self.jacobian(x)[:, np.argsort(self.positions)]
         return self.band(self.indices(x), inference, alpha, inference.variances(gradients))
@@ -194,10 +237,18 @@ class LinearResponse:
         x = np.column_stack([np.full((len(x), int(self.constant)), level), x])
         return np.pad(x, [(0, 0), (0, len(self.values) - x.shape[1])])
 
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        return replace(self, values=values)
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        return self.linearize(x, direction, np.zeros(len(x))).rows
+
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self._gradients(x) @ self.values
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        if inference.resamples is not None:
+            return resampled_table(self, x, inference, alpha)
         return inference.table(self.mean(x), inference.variances(self._gradients(x)), alpha)
 
     def linearize(

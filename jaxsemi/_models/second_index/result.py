@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, recorded_warnings
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
@@ -18,6 +18,7 @@ from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.options import Options
 from jaxsemi._models.second_index.procedure import PairRefits
 from jaxsemi._models.second_index.search import converge
+from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
@@ -52,9 +53,10 @@ class SecondIndexResult(MeanModel):
     @on_fit_device
     def baseline(self) -> MeanModel:
         """The usual parametric model, on the same rows. It is fitted when first asked for."""
-        fit = self._usual.fit(self._sample)
+        with recorded_warnings(self.notes) as notes:
+            fit = checked_fit(self._usual, self._sample)
         assert isinstance(fit, MeanModel)
-        return replace(fit, _procedure=self._usual)
+        return replace(fit, notes=tuple(notes[len(self.notes) :]), _procedure=self._usual)
 
     def _other_table(self, alpha: float) -> pd.DataFrame:
         assert self._other is not None
@@ -83,9 +85,12 @@ class SecondIndexResult(MeanModel):
                 found[name] = test()
         return found
 
+    def _statistics(self) -> dict[str, float]:
+        return {f"the test {name!r}": test.statistic for name, test in self._test_results.items()}
+
     def _facts(self) -> dict[str, str]:
         tests = {
-            name: f"chi2({test.df}) = {test.statistic:.2f}, p = {test.pvalue:.4f}"
+            name: f"{test._statistic(2)}, p = {test.pvalue:.4f}"
             for name, test in self._test_results.items()
         }
         return {**self._details, **tests}

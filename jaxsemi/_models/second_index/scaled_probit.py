@@ -1,7 +1,7 @@
 """The baseline of `double_index`: the heteroskedastic probit, or least squares."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,10 +32,22 @@ from jaxsemi.objectives._parametric import binary_loss
 @dataclass(frozen=True)
 class ScaledProbit:
     count: int  # of the mean's regressors, which come first
+    origin: tuple[float, ...] = ()  # of the others, at which the spread is one; zeros if empty
 
     def __call__(self, params: Array, x: Array) -> Array:
         mean = params[0] + x[:, : self.count] @ params[1 : self.count + 1]
-        return ndtr(mean / jnp.exp(x[:, self.count :] @ params[self.count + 1 :]))
+        z = x[:, self.count :] - jnp.asarray(self.origin or 0.0)
+        return ndtr(mean / jnp.exp(z @ params[self.count + 1 :]))
+
+
+def _origin(values: np.ndarray) -> float:
+    """Zero, unless it is over ten ranges away; then the roundest number that is not.
+
+    At an origin as far off as zero is from a date, the coefficients would overflow.
+    """
+    middle, reach = (values.min() + values.max()) / 2, 10.5 * np.ptp(values)
+    candidates = (round(float(middle), digits) for digits in range(-308, 309))
+    return next(value for value in candidates if abs(value - middle) <= reach) + 0.0
 
 
 @program()
@@ -65,6 +77,12 @@ class StackedLinear:
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         return self.inner.mean(x[:, self.kept])
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        return replace(self, inner=self.inner.redrawn(values, factors))
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        return self.linearize(x, direction, np.zeros(len(x))).rows
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> Any:
         return self.inner.table(x[:, self.kept], inference, alpha)
@@ -106,11 +124,14 @@ class DoubleIndexBaseline(Baseline):
                 "infinity for some rows. Use fewer terms in second=."
             )
 
+        origin = np.array([_origin(column) for column in second.x.T])
+        offset = white.center - origin
+
         def reported(coords: np.ndarray) -> np.ndarray:
-            """The spread is one where its regressors are zero, and not at their means."""
+            """The spread is one at the origin, and not at its regressors' means."""
             both = coords @ block_diag(design.basis, white.transform).T
             mean, spread = both[..., : len(names)], both[..., len(names) :]
-            return np.concatenate([mean * np.exp(spread @ white.center)[..., None], spread], -1)
+            return np.concatenate([mean * np.exp(spread @ offset)[..., None], spread], -1)
 
         influence = Influence(scores[: len(sample.y)], inverse)
         if classical:
@@ -120,7 +141,8 @@ class DoubleIndexBaseline(Baseline):
             reported(solution.params),
             influence.through(jacobian_of(reported, solution.params)),
         )
-        response = ParametricResponse(ScaledProbit(len(main.names)), found.values)
-        return BaselineFit(
-            "Heteroskedastic probit", found, response, float(solution.value), solution
-        )
+        moved = [f"{n} = {at:.15g}" for n, at in zip(second.names, origin, strict=True) if at]
+        function = ScaledProbit(len(main.names), tuple(origin.tolist()) if moved else ())
+        details = {"Spread": f"one at {', '.join(moved)}"} if moved else {}
+        response, loss = ParametricResponse(function, found.values), float(solution.value)
+        return BaselineFit("Heteroskedastic probit", found, response, loss, solution, details)

@@ -82,7 +82,7 @@ class SelectionOptions(Options):
                 "The model is not identified, as among the selected rows no regressor of selected= "
                 "varies apart from those of the formula. Add an excluded regressor."
             )
-        if len(excluded) > 1 and not np.sqrt(np.sum(ratios**2) - len(ratios) + 1) >= WEAK_RATIO:
+        if len(excluded) > 1 and not np.sum(ratios**2) - len(ratios) + 1 >= WEAK_RATIO**2:
             warn(
                 f"The excluded regressors {quoted(np.array(sample.names)[excluded])} hardly move "
                 f"selection (|z| at most {ratios.max():.1f}), so the slopes may be biased and "
@@ -162,6 +162,8 @@ def selection(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",

@@ -43,6 +43,10 @@ class SelectionResult(SecondIndexResult):
     def _explained(self) -> tuple[Sample, Inference]:
         return self._sample.selected, self._inference.among(self._sample.chosen)
 
+    @property
+    def _in_outcome_units(self) -> bool:
+        return True
+
     def selection_equation(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the selection index, in the form of `tidy`."""
         return self._other_table(alpha)
@@ -62,6 +66,12 @@ class SelectionResult(SecondIndexResult):
     def _tests(self) -> dict[str, Any]:
         return {"No selection": self.selection_test}
 
+    def _redrawn_correction(self, values: np.ndarray, factors: np.ndarray) -> SurfaceResponse:
+        curve, own = self._correction, self._sample.inner
+        center = np.average(own.x, axis=0, weights=curve.sampling.weights)
+        left = own.y - (own.x - center) @ values[: len(center)]
+        return replace(curve.redrawn(values, factors), y=left)
+
     def _predictions(self, x: np.ndarray, z: np.ndarray, alpha: float | None) -> pd.DataFrame:
         curve, (seen, inference) = self._correction, self._explained
         center = np.average(seen.x, axis=0, weights=seen.weights)
@@ -69,9 +79,17 @@ class SelectionResult(SecondIndexResult):
         if alpha is None:
             return pd.DataFrame({"estimate": linear + curve.mean(z)})
         index = curve.indices(z)
-        typical = np.column_stack([replace(curve, y=column).at(index) for column in seen.x.T])
-        variances = inference.variances(np.hstack([x - typical, curve.jacobian(z)]))
-        band = curve.band(index, inference, alpha, variances)
+
+        def redraw(values: np.ndarray, factors: np.ndarray) -> tuple[Any, ...]:
+            drawn = self._redrawn_correction(values, factors)
+            return drawn, drawn.indices(z), (x - center) @ values[: len(center)]
+
+        if inference.resamples is None:
+            typical = np.column_stack([replace(curve, y=column).at(index) for column in seen.x.T])
+            variances = inference.variances(np.hstack([x - typical, curve.jacobian(z)]))
+            band = curve.band(index, inference, alpha, variances)
+        else:
+            band = curve.resampled_band(index, inference, alpha, redraw)
         return band.assign(**{end: band[end] + linear for end in ("estimate", "lower", "upper")})
 
     def _fitted_regressors(self) -> np.ndarray:
@@ -117,14 +135,23 @@ class SelectionResult(SecondIndexResult):
         curve, (seen, inference) = self._correction, self._explained
         index = index_values(index, curve.fitted[:, 0], seen)
         centered = replace(curve, y=curve.y - np.average(curve.y, weights=seen.weights))
+        targets, labels = np.column_stack([index, 0 * index]), pd.Index(index, name="index")
+
+        def redraw(values: np.ndarray, factors: np.ndarray) -> tuple[Any, ...]:
+            drawn = replace(
+                self._redrawn_correction(values, factors), coefficients=curve.coefficients
+            )
+            return drawn, targets, -np.average(drawn.y, weights=drawn.sampling.weights)
+
+        if inference.resamples is not None:
+            return centered.resampled_band(targets, inference, alpha, redraw).set_axis(labels)
         # An error in the slopes tilts the curve by as much as the regressors follow the index.
         middle = np.average(curve.fitted[:, 0], weights=seen.weights)
         away = curve.fitted[:, 0] - middle
         follow = (seen.weights * away) @ seen.x / (seen.weights @ away**2)
         tilt = inference.variances(np.append(follow, 0 * curve.coefficients)[None])
         more = tilt * (index - middle) ** 2
-        band = centered.band(np.column_stack([index, 0 * index]), inference, alpha, more)
-        return band.set_axis(pd.Index(index, name="index"))
+        return centered.band(targets, inference, alpha, more).set_axis(labels)
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The correction with its band, and binned means. It is flat if selection is harmless."""

@@ -24,6 +24,12 @@ from jaxsemi._models.second_index.least_squares import Regression, regress
 from jaxsemi._models.second_index.procedure import is_binary
 from jaxsemi._models.second_index.response import LinearResponse
 
+_BEYOND_ONE = (
+    "Heckman's two steps put the errors' correlation at {:.2f}, which no normal errors have. "
+    "Classical standard errors take it as 1 in size, with the error's deviation equal to the "
+    "coefficient of the inverse Mills ratio. Doubt the normal law, or the excluded regressors."
+)
+
 
 def first_stage(sample: Sample) -> Regression:
     """The second equation of a control function holds the endogenous regressor, then the rest."""
@@ -87,9 +93,12 @@ class HeckmanBaseline(Baseline):
         step = regress(np.column_stack([seen.x, mills]), seen.y, seen.sampling, names)
         falls, slope = mills * (mills + index), step.params[-1]
         crosses = (step.x.T * (seen.weights * falls * slope)) @ z
+        variance = np.average(step.residuals**2 + slope**2 * falls, weights=seen.weights)
+        doubt = _BEYOND_ONE.format(slope / np.sqrt(variance)) if slope**2 > variance else None
         if classical:  # under normality, selection lowers each row's variance by a known amount
-            mean_square = np.average(step.residuals**2 + slope**2 * falls, weights=seen.weights)
-            meat = (step.x.T * (seen.weights * (mean_square - slope**2 * falls))) @ step.x
+            meat = (
+                step.x.T * (seen.weights * (max(variance, slope**2) - slope**2 * falls))
+            ) @ step.x
             own = Influence(None, step.inverse, meat)
         else:
             own = among_all(step.influence(), sample.chosen)
@@ -97,4 +106,4 @@ class HeckmanBaseline(Baseline):
         influence = summed(own, probit.influence(classical).through(step.inverse @ crosses))
         found = Estimate([INTERCEPT, *names], step.params, influence)
         response = LinearResponse(step.params, True)
-        return BaselineFit("Heckman's two steps", found, response, step.variance)
+        return BaselineFit("Heckman's two steps", found, response, step.variance, doubt=doubt)

@@ -2,6 +2,8 @@
 
 from numpy.typing import DTypeLike
 
+from jaxsemi._data.table import as_frame, column_names
+from jaxsemi._errors import DataError
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
@@ -27,6 +29,8 @@ def sls(
     monotone: bool = False,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",
@@ -63,6 +67,10 @@ def sls(
         monotone: Whether the link, and so predictions and effects, must run one way.
         cluster: A column or array of groups whose rows may depend on each other.
         strata: Groups within each of which rows or clusters were sampled separately.
+        nest: Whether each stratum numbers its own clusters afresh.
+        lonely_psu: What a stratum with one cluster adds to a variance, as in R's `survey`: "fail"
+            refuses it, "certainty" and "remove" add nothing, "adjust" measures it from the grand
+            mean, and "average" gives it the mean of the other strata's.
         frequencies: How many identical rows each row stands for.
         trials: A column, an array or a number. The outcome then counts successes out of these.
         vcov: "gauss_newton" (the default) or "hessian"; both are sandwiches.
@@ -78,6 +86,12 @@ def sls(
         progress: Whether slow work may show a bar on a terminal.
     """
     efficient = isinstance(weights, str) and weights == "efficient"
+    if efficient and "efficient" in column_names(as_frame(data)):
+        raise DataError(
+            "weights='efficient' could mean the column of that name, or weighting by the inverse "
+            "of the estimated variance. For the column pass weights=data['efficient']; for the "
+            "other, rename the column."
+        )
     given = {**locals(), "weights": None if efficient else weights}
     return estimate(sls, SingleIndexOptions, given, likelihood=False)
 
@@ -97,6 +111,8 @@ def klein_spady(
     monotone: bool = False,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     vcov: str = "auto",

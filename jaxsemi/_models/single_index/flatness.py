@@ -15,7 +15,6 @@ from jaxsemi._models.single_index.influence import Linearization, Searched
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 
 _PROBE = 5.0  # standard errors
-_MOST_PROBED_ROWS = 2**16
 _RARE = 0.05  # the share of rows that differ from a column's usual value
 
 
@@ -73,7 +72,7 @@ def review_flatness(
 ) -> Estimate:
     """Warn of flat terms among the `discrete`, and lift the limit on their size if need be."""
     problem = solved.placed.problem
-    if not (discrete and problem.guided) or problem.sampling.nobs > _MOST_PROBED_ROWS:
+    if not (discrete and problem.guided):
         return found
     assert found.influence is not None
     x = sample.counts.some(sample.x)

@@ -7,7 +7,8 @@ import numpy as np
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.algebra import invert
-from jaxsemi._inference.ratios import Scale
+from jaxsemi._inference.estimate import Influence
+from jaxsemi._inference.ratios import Scale, centered, size_influence
 from jaxsemi._models.options import warn_of_rounding
 from jaxsemi._models.single_index import programs
 from jaxsemi._models.single_index.problem import IndexProblem, LeftOutFits, PlacedProblem
@@ -118,11 +119,17 @@ def fit_and_influence(solved: Searched, vcov: str) -> tuple[Linearization, np.nd
 
 
 def index_scale(
-    problem: IndexProblem, at: Linearization, sample: Sample, params: np.ndarray, binary: bool
+    problem: IndexProblem,
+    at: Linearization,
+    sample: Sample,
+    params: np.ndarray,
+    influence: Influence,
+    binary: bool,
 ) -> Scale:
-    information = problem.weights * problem.trim
+    information = mass = problem.weights * problem.trim
     if binary:  # rows whose outcome is all but certain say little about the index
         low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
         information = information * np.maximum((at.fit - low) * (high - at.fit), 1e-6)
-    strength = problem.strength(problem.unexplained(at.fit, problem.trim))
-    return Scale.of_index(sample.x, params, information, strength)
+    size = size_influence(mass, centered(at.fit, mass), problem.y, at.fit)
+    covariance = influence.beside(size).covariance(sample.sampling)
+    return Scale.of_index(centered(sample.x, information), params, information, covariance)

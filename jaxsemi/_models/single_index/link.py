@@ -1,8 +1,9 @@
 """The errors of an estimated link, and of the predictions and effects that follow from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -81,23 +82,56 @@ class KernelLink(LinkCurve):
         residuals = self.sample.y - self._raw(self.fitted_index)
         return self.sample.counts.mean(residuals**2) * (2 / (count + 1.0)) ** 2
 
-    def band(
+    def _center(self, targets: np.ndarray) -> np.ndarray:
+        """The debiased link, on the scale on which its intervals are symmetric."""
+        fits = [self._raw(targets, self._narrow * widen) for widen, _ in _DEBIASING]
+        if self.kind == GUIDED_BY_LOGIT:
+            return _debiased([logit(self._bounded(fit)) for fit in fits])
+        return self._bounded(_debiased(fits))
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        """The kernel keeps its width in deviations of the index, whose units a draw changes."""
+        sample = replace(self.sample, sampling=self.sample.sampling.redrawn(factors))
+        drawn, spread = replace(self, sample=sample, params=values), self.sample.counts.spread
+        stretch = spread(drawn.fitted_index) / spread(self.fitted_index)
+        return replace(drawn, bandwidth=stretch * self.bandwidth)
+
+    def _resampled_band(
+        self, targets: np.ndarray, x: np.ndarray | None, inference: Inference, alpha: float
+    ) -> pd.DataFrame:
+        """At the rows `x` or, without them, along the index as it was fitted."""
+
+        def drawn(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            link = self.redrawn(self.params if x is None else values, factors)
+            at = targets if x is None else link.index(x)
+            return np.array([link._bounded(link._raw(at)), link._center(at)])
+
+        plain, of_center = inference.drawn_variances(drawn)
+        plain = plain / self._unit(self._raw(targets)) ** 2
+        error = self._band(targets, inference, alpha, plain)["std_error"]
+        return self._band(targets, inference, alpha, of_center).assign(std_error=error)
+
+    def band(self, targets: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        if inference.resamples is not None:
+            return self._resampled_band(targets, None, inference, alpha)
+        return self._band(targets, inference, alpha, self._variances(targets, inference))
+
+    def _band(
         self,
         targets: np.ndarray,
         inference: Inference,
         alpha: float,
+        variance: np.ndarray,
         more_variance: np.ndarray | float = 0.0,
     ) -> pd.DataFrame:
         """The link, in an interval about the debiased link that is widened to hold it."""
         value, free = self.at(targets), self._raw(targets)
-        fits = [self._raw(targets, self._narrow * widen) for widen, _ in _DEBIASING]
-        variance, count = self._variances(targets, inference), self._neighbours(targets)
+        center, count = self._center(targets), self._neighbours(targets)
         unit, hidden = self._unit(free), self._few_neighbours_variance(count)
         if self.kind == GUIDED_BY_LOGIT:
             # Where few rows speak, the log-odds are as unsure as the guide's weight says.
             least = 1 / (count * unit + LOGIT_INFORMATION * min(self.ridge, DEFAULT_RIDGE))
             variance = np.maximum(variance, least) + more_variance / unit**2
-            center = _debiased([logit(self._bounded(fit)) for fit in fits])
             table = inference.table(center, variance, alpha)
             # In a tail the log-odds are the guide's, and a few outcomes cannot vouch for them.
             plain = inference.table(expit(center), variance * unit**2 + hidden, alpha)
@@ -105,7 +139,7 @@ class KernelLink(LinkCurve):
             upper = np.maximum(expit(table["upper"]), plain["upper"])
         else:
             variance = variance + hidden + more_variance
-            table = inference.table(self._bounded(_debiased(fits)), variance, alpha)
+            table = inference.table(center, variance, alpha)
             lower, upper = table["lower"], table["upper"]
         lower = np.min([lower, free, value], axis=0)
         return table.assign(
@@ -116,13 +150,16 @@ class KernelLink(LinkCurve):
         )
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        # To first order the link's noise is uncorrelated with the coefficients'.
         targets = self.index(x)
+        if inference.resamples is not None:
+            return self._resampled_band(targets, x, inference, alpha)
         smoother, data = self._prepare(targets)
         train, rows = put_rows(self.sample.x, "edge"), put_rows(x, "edge")
         form = self.index_function
         jacobian = fetch(programs.jacobian(smoother, form, data, train, self.params, rows))
-        return self.band(targets, inference, alpha, inference.variances(jacobian[: len(x)]))
+        # To first order the link's noise is uncorrelated with the coefficients'.
+        variances = self._variances(targets, inference), inference.variances(jacobian[: len(x)])
+        return self._band(targets, inference, alpha, *variances)
 
     def _of_index(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
@@ -134,6 +171,18 @@ class KernelLink(LinkCurve):
             )
         rows = x if direction is None else direction
         return Linearized(rows @ self.params, mass @ rows)
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        link: Any = partial(self._debiased_at, narrow=_AVERAGING if averaged else 1.0)
+        if self.monotone:
+            link = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
+        targets, rows = np.unique(self.index(x), return_inverse=True)
+        if direction is None:
+            return link(targets)[rows]
+        step = 1e-4 * self.bandwidth
+        above, below = link(np.append(targets + step, targets - step)).reshape(2, -1)
+        speeds = self._of_index(x, direction, np.zeros(len(x))).rows
+        return (above - below)[rows] / (2 * step) * speeds
 
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray

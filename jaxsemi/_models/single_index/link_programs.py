@@ -13,6 +13,8 @@ from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._types import Numbers, Scalar
 
+_FAR_ORIGIN = 10  # standard deviations of the index
+
 
 class LinkRows(NamedTuple):
     fitted: Array  # the index
@@ -53,7 +55,10 @@ def influence_at(smoother: Smoother, data: LinkRows, target: Array) -> Array:
 
 def _refitted(smoother: Smoother, data: LinkRows, fitted: Array, targets: Array) -> Array:
     """The link at `targets` when the fitted rows have another index."""
-    bandwidth = data.bandwidth
+    # The link moves with the index's origin. Far from zero, its derivatives would lose that.
+    is_far = jnp.abs(fitted.mean()) > _FAR_ORIGIN * fitted.std()
+    center, bandwidth = jnp.where(is_far, fitted.mean(), 0), data.bandwidth
+    fitted, targets = fitted - center, targets - center
     if data.near is not None:
         # The bandwidth follows the index's scale, of which a weak normalising term says little.
         mass = jax.lax.stop_gradient(data.weights * data.near)

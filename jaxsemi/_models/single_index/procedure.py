@@ -229,7 +229,9 @@ class SingleIndexOptions(Options):
         refits = IndexRefits(
             replace(problem, optimizer=None), point, sign, at.scale, variance, half @ at.tangents
         )
-        scale = None if index.function else index_scale(problem, at, sample, params, binary)
+        scale = None
+        if not index.function:
+            scale = index_scale(problem, at, sample, params, influence, binary)
         found = Estimate(setup.names, params, influence, refits, setup.pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, _VCOV_LABELS[vcov])
         if self.review_pivot and scale is not None and len(params) > 1:

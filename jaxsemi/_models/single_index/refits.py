@@ -17,6 +17,7 @@ _BOOTSTRAP_SLACK = 100
 
 @dataclass(frozen=True)
 class IndexRefits(Refits):
+    deletes_units = True
     problem: IndexProblem
     point: Point
     sign: float

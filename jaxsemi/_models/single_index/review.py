@@ -12,7 +12,16 @@ from jaxsemi._types import PerRow
 def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:
     explained = 1 - problem.unexplained(at.fit, problem.trim)
     # Searching for the index explains about this much of pure noise.
-    if problem.effective_rows * explained < 2 * columns + 6:
+    noise, sampling = 2 * columns + 6, problem.sampling
+    if problem.effective_rows * explained >= noise:
+        return
+    if sampling.weighted and sampling.effective_size(sampling.weights) < sampling.size / 5:
+        warn(
+            "The weights leave so few effective rows that the direction of the index and its "
+            "standard errors mean little. Trim the largest weights.",
+            IdentificationWarning,
+        )
+    else:
         warn(
             "The regressors explain no more of the outcome than chance would, so the direction "
             "of the index and its standard errors mean little. Add regressors that matter, or "

@@ -7,16 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.amounts import amounts_in, as_amounts, with_amounts
+from jaxsemi._data.expression import as_written
 from jaxsemi._data.formula import evaluate_outcome
+from jaxsemi._data.gaps import gaps_of_terms
 from jaxsemi._data.outcome import binary_outcome
 from jaxsemi._data.parsing import Side, read_formula
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, build_sample
-from jaxsemi._data.table import as_numbers, frame_of, get_column, is_text, row_values
+from jaxsemi._data.sample import Sample, build_sample, columns_of
+from jaxsemi._data.table import (
+    as_numbers,
+    frame_of,
+    get_column,
+    is_text,
+    row_values,
+    select_columns,
+)
 from jaxsemi._errors import DataError, DataWarning, quoted, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._models.valuation.limits import NO_ANSWER
 from jaxsemi._types import PerRow
+
+_FOR_BIDS_OF_ZERO = (
+    "Drop those rows, fit the bid in levels, or if some people's threshold is zero, mark all of "
+    "them with zero="
+)
 
 
 def refuse_rows(wrong: np.ndarray, labels: pd.Index, cause: str, remedy: str) -> None:
@@ -38,18 +53,21 @@ def bid_columns(bid: Any) -> list[str]:
     return names
 
 
-def _outcome_columns(left: Side, table: pd.DataFrame) -> list[pd.Series]:
-    """Each term on the left of the tilde, with its gaps."""
-    variables = left.columns(table)
+def term_columns(side: Side, table: pd.DataFrame) -> list[pd.Series]:
+    """Each term on one side of the tilde, with its gaps."""
+    variables = columns_of(side, table)
     found: list[pd.Series] = []
-    for term in left.terms:
-        read = [left.expressions[f.expr] for f in term.factors if f.expr in left.expressions]
+    for term in side.terms:
+        read = [side.expressions[f.expr] for f in term.factors if f.expr in side.expressions]
         own = {name: variables[name] for expression in read for name in expression.variables}
         if list(own) == [term.factors[0].expr] and len(term.factors) == 1:
             found.extend(own.values())
             continue
-        rows = frame_of(own, pd.RangeIndex(len(table))).dropna()
-        values = evaluate_outcome(left, term, rows, Counts(len(rows))) if len(rows) else pd.Series()
+        rows = frame_of(own, pd.RangeIndex(len(table)))
+        lost = [*gaps_of_terms(read, own).values(), (rows == -np.inf).any(axis=1).to_numpy()]
+        rows, values = rows[~np.any(lost, axis=0)], pd.Series()
+        if len(rows):  # the log of an end of zero or infinity is an open end
+            values = evaluate_outcome(side, term, rows, Counts(len(rows)), infinite=True)
         found.append(values.reindex(range(len(table))).set_axis(table.index).rename(str(term)))
     return found
 
@@ -69,20 +87,22 @@ def _as_answers(columns: list[pd.Series]) -> tuple[np.ndarray, str]:
     return answers, success
 
 
-def _amounts(table: pd.DataFrame, name: str) -> np.ndarray:
-    column, values = get_column(table, name), np.full(len(table), np.nan)
-    values[column.notna().to_numpy()] = as_numbers(column.dropna())
+def _bids(table: pd.DataFrame, name: str, answer: pd.Series) -> np.ndarray:
+    """A value that stands only beside missing answers is a placeholder for a question not asked."""
+    column, answered = get_column(table, name), answer.notna().to_numpy()
+    unasked = ~answered & ~column.isin(column[answered]).to_numpy() if not answered.all() else False
+    amounts, values = amounts_in(table, name, unasked), np.full(len(table), np.nan)
+    values[amounts.notna().to_numpy()] = as_numbers(amounts.dropna())
     return values
 
 
+def _may_have_weight(table: pd.DataFrame, weights: PerRow) -> np.ndarray:
+    """Outside a subgroup, a bid may be a placeholder too."""
+    return ~row_values(table, "weights", weights).isin([0]).to_numpy()
+
+
 def as_limits(column: pd.Series, open_end: float) -> np.ndarray:
-    numbers = pd.to_numeric(column.astype(object) if is_text(column) else column, errors="coerce")
-    if (stray := numbers.isna() & column.notna()).any():
-        raise DataError(
-            f"{column.name!r} holds {column[stray].iloc[0]!r}. Use numbers, and NaN for an open "
-            "end."
-        )
-    return numbers.astype(float).fillna(open_end).to_numpy()
+    return as_amounts(column).astype(float).fillna(open_end).to_numpy()
 
 
 def with_zeros(
@@ -133,12 +153,12 @@ def _require_positive(amounts: np.ndarray, name: str, why: str, remedy: str) -> 
     if (amounts <= 0).any():
         raise DataError(
             f"Column {name!r} has {(amounts <= 0).sum():,} bids that are not positive, and {why} "
-            f"needs positive ones. Drop those rows, or {remedy}."
+            f"needs positive ones. {remedy}."
         )
 
 
 def _limits_of_answers(
-    answers: np.ndarray, amounts: np.ndarray, names: Sequence[str], labels: pd.Index
+    answers: np.ndarray, amounts: np.ndarray, names: Sequence[str], labels: pd.Index, coding: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The highest bid accepted and the lowest refused."""
     usable = ~np.isnan(answers[0] + amounts[0])
@@ -152,9 +172,31 @@ def _limits_of_answers(
         lower >= upper, labels,
         f"The answers to {quoted(names)} contradict each other, accepting a bid no lower than one "
         "that was refused,",
-        "Check that answers and bids are in the same order; then correct or drop those rows",
+        f"{coding}Check that answers and bids are in the same order; then correct or drop those "
+        "rows",
     )  # fmt: skip
     return lower, upper
+
+
+def _coding_advice(columns: list[pd.Series], answers: np.ndarray, success: str) -> str:
+    refused = (c[a == 0].iloc[:1].tolist() for c, a in zip(columns, answers, strict=True))
+    other = next(level for levels in refused for level in levels)
+    if other in (0, "0"):  # no one codes a yes so
+        return ""
+    other = int(other) if isinstance(other, float) and other % 1 == 0 else other
+    terms = " + ".join(f"I(`{column.name}` == {other!r})" for column in columns)
+    return f"{success} was read as yes; if {other} is, write {as_written(terms)} on the left. "
+
+
+def _follow_ups(answers: np.ndarray, amounts: np.ndarray) -> dict[str, np.ndarray]:
+    """Each row's first answer to a higher bid after a yes, or to a lower one after a no."""
+    onward = np.where(answers[0] == 1, amounts[1:] > amounts[0], amounts[1:] < amounts[0])
+    chosen = 1 + np.argmax(onward & ~np.isnan(answers[1:]), axis=0), np.arange(answers.shape[1])
+    answer, amount = answers[chosen], amounts[chosen]
+    return {
+        "second_answer": np.nan_to_num(answer, nan=NO_ANSWER),
+        "second_bid": np.nan_to_num(amount),
+    }
 
 
 def answers_sample(
@@ -162,12 +204,10 @@ def answers_sample(
 ) -> Sample:
     """The first answer is the outcome, and its bid the first regressor, as predictions need."""
     names = bid_columns(bid)
-    amounts = np.array([_amounts(table, name) for name in names])
+    select_columns(table, names)  # which refuses a name that the table lacks
     reserved = [*names, *[zero] * isinstance(zero, str)]
     left, right = read_formula(formula, table, reserved)
-    for name, amount in zip(names, amounts, strict=True):
-        if log:
-            _require_positive(amount, name, "a log model", "fit the bid in levels")
+    for name in names:
         if name in right.variables:
             raise DataError(
                 f"The bid {name!r} is also among the covariates. Remove it from the formula."
@@ -177,6 +217,15 @@ def answers_sample(
             f"The formula {formula!r} has {len(left.terms)} outcomes, but bid= names {len(names)}. "
             "Give each answer its bid, as in 'yes1 + yes2 ~ x' with bid=['bid1', 'bid2']."
         )
+    columns = term_columns(left, table)
+    amounts = np.array([_bids(table, *pair) for pair in zip(names, columns, strict=True)])
+    weighed = slice(None) if rows.weights is None else _may_have_weight(table, rows.weights)
+    for name, amount in zip(names, amounts[:, weighed], strict=True):
+        if zero is not None:
+            _require_positive(amount[amount != 0], name, "zero=", "Drop those rows, or omit zero=")
+        elif log:
+            _require_positive(amount, name, "a log model", _FOR_BIDS_OF_ZERO)
+    table = table.assign(**{names[0]: amounts[0]})
     outcome, _, covariates = formula.partition("~")
     term = f"np.log(`{names[0]}`)" if log else f"`{names[0]}`"
     formula = f"{outcome} ~ {term} + {covariates}"
@@ -188,21 +237,24 @@ def answers_sample(
             "trials= is for one yes or no in each row. With follow-up answers or zero=, give each "
             "pattern of answers a row, and its count in frequencies=."
         )
-    columns = _outcome_columns(left, table)
     answers, success = _as_answers(columns)
+    coding = _coding_advice(columns, answers, success)
+    if zero is not None:  # to accept a bid of zero tells no more than the mark does
+        answers[(amounts == 0) & (answers == 1)] = np.nan
     accepted_unpriced = (answers[0] == 1) & np.isnan(amounts[0])
-    extras = with_zeros(table, zero, *_limits_of_answers(answers, amounts, names, table.index))
+    limits = _limits_of_answers(answers, amounts, names, table.index, coding)
+    extras = with_zeros(table, zero, *limits)
     if zero is not None:
-        _require_positive(amounts[~np.isnan(answers)], names[0], "zero=", "omit zero=")
+        amounts[amounts == 0] = np.nan
         # Those who would pay nothing are often shown no bid, and would refuse any.
         known = extras["zero"] & ~accepted_unpriced
         answers[0, known], unasked = 0, known & np.isnan(amounts[0])
         if unasked.any() and not np.isnan(amounts[0]).all():
             typical = np.nanmedian(np.unique(amounts[0]))
-            table = table.assign(**{names[0]: np.where(unasked, typical, amounts[0])})
+            amounts[0, unasked] = typical
+        table = table.assign(**{names[0]: amounts[0]})
     if len(names) > 1:
-        extras["second_answer"] = np.nan_to_num(answers[1], nan=NO_ANSWER)
-        extras["second_bid"] = np.nan_to_num(amounts[1])
+        extras |= _follow_ups(answers, amounts)
     first = pd.Series(answers[0], table.index, name=columns[0].name)
     sample = build_sample(
         formula, table, rows, intercept=False, extras=extras, reserved=reserved, outcome=first
@@ -221,7 +273,8 @@ def intervals_sample(
             f"The formula {formula!r} must have two outcomes, each interval's limits, as in "
             "'low + high ~ x'."
         )
-    low, high = _outcome_columns(left, table)
+    plain = [e.bare_variable for e in left.expressions.values() if e.bare_variable]
+    low, high = term_columns(left, with_amounts(table, set(plain) - set(left.borrowed)))
     lower, upper = as_limits(low, -np.inf), as_limits(high, np.inf)
     refuse_rows(
         (lower > upper) | (lower == np.inf) | (upper == -np.inf), labels,

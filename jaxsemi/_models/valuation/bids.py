@@ -34,7 +34,8 @@ def review_trend(name: str, bids: np.ndarray, sample: Sample) -> bool:
         warn(
             f"Acceptance rises with the bid {name!r}, so the answers do not describe a threshold "
             "and the estimates mean nothing. If yes means that the threshold is below the bid, "
-            "as for failure at a dose, model the opposite answer.",
+            "as for failure at a dose, or if the codes are 1 for yes and 2 for no, "
+            "model the opposite answer, as with I(answer == 0) or I(answer == 1) on the left.",
             IdentificationWarning,
         )
     elif z > -3:

@@ -12,7 +12,7 @@ from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame, column_names
 from jaxsemi._data.whiten import whiten
-from jaxsemi._errors import DataError, IdentificationWarning, warn, warn_unused
+from jaxsemi._errors import DataError, DataWarning, IdentificationWarning, warn, warn_unused
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._models.single_index.index import IndexFunction
@@ -96,6 +96,7 @@ class ValuationOptions(ThresholdOptions):
             "center": method == "kernel_weighting" or self._by_least_squares,
             "bandwidth": by_curve or method in NONPARAMETRIC,
             "optimizer": searches or method in BY_LIKELIHOOD,
+            "max_steps": searches or method in BY_LIKELIHOOD,
             "log": method != "turnbull",
         }
         self.unused(f"with method={method!r}", *(name for name in used if not used[name]))
@@ -110,7 +111,8 @@ class ValuationOptions(ThresholdOptions):
             options = SingleIndexOptions(
                 smoother="linear",
                 likelihood=True, review_pivot=False, one_step=found is not None,
-                optimizer=self.optimizer, seed=self.seed, progress=self.progress,
+                optimizer=self.optimizer, max_steps=self.max_steps, seed=self.seed,
+                progress=self.progress,
             )  # fmt: skip
             found = by_klein_spady(sample, shift, found.theta if found else start, options)
         found = found or ShiftEstimate(start, np.empty((len(sample.y), 0)), NothingToRefit())
@@ -206,9 +208,12 @@ def valuation(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     optimizer: Optimizer = None,
+    max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
     dtype: DTypeLike = "float64",
@@ -246,6 +251,13 @@ def valuation(
             inverse of an estimate of their variance.
     """
     efficient = isinstance(weights, str) and weights == "efficient"
-    efficient = efficient and "efficient" not in column_names(as_frame(data))
+    if efficient and "efficient" in column_names(as_frame(data)):
+        efficient = False
+        if coefficients in ("least_squares", "one_step"):
+            warn(
+                "weights='efficient' was read as the column of that name. To weight by the inverse "
+                "of the estimated variance instead, rename the column.",
+                DataWarning,
+            )
     given = {**locals(), "weights": None if efficient else weights}
     return estimate(valuation, ValuationOptions, given, log=log or method in IN_LOGS)

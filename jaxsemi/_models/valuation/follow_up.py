@@ -52,4 +52,4 @@ def follow_up_test(sample: Sample, model: Acceptance, found: Estimate, log: bool
     )
     covariance = summed(*sources).covariance(sample.sampling)
     hypothesis = "one threshold explains both answers"
-    return wald(hypothesis, surprises.sum(axis=0), covariance, sample.sampling.degrees_of_freedom)
+    return wald(hypothesis, surprises.sum(axis=0), covariance, sample.sampling)

@@ -63,7 +63,7 @@ class IntervalSolver:
     sample: Sample
     model: Acceptance
     optimizer: Optimizer = None
-    seed: int = 0
+    max_steps: int | None = None
 
     def _solved(
         self,
@@ -72,7 +72,8 @@ class IntervalSolver:
         tolerance: float,
         steps: int | None = None,
     ) -> Solved:
-        steps = check_optimizer(self.optimizer, steps)
+        most = check_optimizer(self.optimizer, self.max_steps)
+        steps = most if steps is None else min(steps, most)
         return problem.solved(information, tolerance, self.optimizer, steps)
 
     def _parametric(
@@ -180,7 +181,7 @@ class IntervalSolver:
         )
         influence, kind = self._influence(problem, at.scores, curvature)
         jacobian, values = problem.reported(problem.coords)
-        refits = IntervalRefits(problem, curvature, self.seed)
+        refits = IntervalRefits(problem, curvature)
         seen = smoothness.seen_range(*problem.errors(problem.theta), sample.counts)
         low, high = seen - problem.axis.tilt @ problem.theta
         restrained = np.trace(np.linalg.solve(curvature, problem.penalty))

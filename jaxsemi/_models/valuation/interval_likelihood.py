@@ -245,7 +245,10 @@ class IntervalProblem:
 class IntervalRefits(Refits):
     problem: IntervalProblem
     curvature: np.ndarray
-    seed: int
+    seed: int = 0
+
+    def seeded(self, seed: int) -> Refits:
+        return replace(self, seed=seed)
 
     def resampler(self) -> Resampler:
         problem, basis = self.problem, unit_steps(self.curvature)

@@ -11,7 +11,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, DataWarning, require_choice, require_flag, warn
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._inference.response import ParametricResponse, resampled_table
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.valuation.answers import intervals_sample
@@ -32,6 +32,8 @@ class MeanResponse(ParametricResponse):
     """An amount of money, and so with a plain interval."""
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        if inference.resamples is not None:
+            return resampled_table(self, x, inference, alpha)
         return inference.table(self.mean(x), self.variances(x, inference), alpha)
 
 
@@ -94,8 +96,11 @@ def valuation_intervals(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     optimizer: Optimizer = None,
+    max_steps: int | None = None,
     seed: int = 0,
     missing: str = "drop",
     dtype: DTypeLike = "float64",

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -245,6 +245,12 @@ class KernelLaw:
         blocks = (x[start : start + _TARGETS] for start in range(0, len(x), _TARGETS))
         found = [(self._evaluate(b, 0.0)[0] * self._picks(b, b[:, 0])).sum(axis=1) for b in blocks]
         return np.clip(np.concatenate(found), 0, 1)
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> NoReturn:
+        raise NotImplementedError  # it has no parameters, so bootstrap() refuses it
+
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        return self.linearize(x, direction, np.zeros(len(x))).rows
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         return inference.table(self.mean(x), self.variances(x[:, 0], x, inference), alpha, (0, 1))

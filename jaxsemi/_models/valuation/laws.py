@@ -7,7 +7,7 @@ import numpy as np
 from jaxsemi._data.checks import distinct_values
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, IdentificationWarning, warn
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, warn
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._models.parametric.estimators import baseline
 from jaxsemi._models.valuation import semiparametric
@@ -53,9 +53,14 @@ class FittedLaw:
         return replace(self, law=law, estimate=found, objective=float(objective))
 
 
-def fit_binary_law(link: str, sample: Sample, optimizer: Optimizer) -> FittedLaw:
+def fit_binary_law(
+    link: str, sample: Sample, optimizer: Optimizer, max_steps: int | None
+) -> FittedLaw:
     """Single answers under a symmetric law are a plain probit or logit."""
-    fit, names = baseline(link, sample, sample.x, sample.names, optimizer), sample.names[1:]
+    fit = baseline(link, sample, sample.x, sample.names, optimizer=optimizer, max_steps=max_steps)
+    if not fit.params.iloc[1]:  # the bid's coefficient, by which the others are divided
+        raise NoEstimateError("The fit stopped before its first step. Raise max_steps.")
+    names = sample.names[1:]
     found = fit._inference.estimate.transformed(
         [INTERCEPT, *names, "scale"], InBidUnits(constant=True)
     )

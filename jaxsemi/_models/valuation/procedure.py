@@ -59,7 +59,7 @@ class ThresholdOptions(Options):
         """By likelihood, with no logit for the zeros: the rows hold none, or the law makes them."""
         error, (shift, start, names) = PARAMETRIC.get(method, method), self._shift(sample)
         if error in ("logit", "probit") and not has_limits(sample):
-            return fit_binary_law(error, sample, self.optimizer)
+            return fit_binary_law(error, sample, self.optimizer, self.max_steps)
         floor = 0.0 if zeros_of(sample) is not None and not self.log else None
         model = Acceptance(shift, error, floor=floor)
         if method == "spline":
@@ -67,7 +67,7 @@ class ThresholdOptions(Options):
             model = replace(
                 model, knots=knot_count(sample.sampling.size), truncated=floor is not None
             )
-        solver = IntervalSolver(sample, model, self.optimizer, self.seed)
+        solver = IntervalSolver(sample, model, self.optimizer, self.max_steps)
         return fit_interval_law(solver, start, names, self.log)
 
     def _by_likelihood(self, sample: Sample, method: str) -> FittedLaw:

@@ -1,6 +1,7 @@
 """The result of `valuation` and `valuation_intervals`: means, truncated or whole."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
 
@@ -25,7 +26,6 @@ from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, head
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
 from jaxsemi._settings import on_fit_device
-from jaxsemi._types import PerRow
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -47,6 +47,17 @@ class ValuationResult(ThresholdResult, MeanModel):
         super()._warn_if_truncated()
         if self._unseen and (message := self._unseen.describe(self._log)):
             warn(message, IdentificationWarning)
+
+    @property
+    def _fills_between_bids(self) -> bool:
+        return self.method == "spline" and not self._sample.x[:, int(self._encodes_bid) :].size
+
+    def _by_draws(
+        self, values: np.ndarray, number: Callable[[Any], np.ndarray], alpha: float
+    ) -> pd.DataFrame | None:
+        if self._inference.resamples is None or not isinstance(self._law, ShiftedLaw):
+            return None
+        return self._law.resampled_table(values, number, self._inference, alpha)
 
     def _cap(self, r: InMoney, top: float | None) -> float | None:
         """Where a moment is truncated: as asked, or at the highest bid if its tail is hopeless."""
@@ -104,6 +115,9 @@ class ValuationResult(ThresholdResult, MeanModel):
             values, variances = self._law.moment(r, x, inference, limits)
             if not np.isfinite(values).all():
                 raise DataError("The moment is not finite. Check r, at zero too, or give top=.")
+            drawn = self._by_draws(values, lambda law: law.moment_values(r, x, limits), alpha)
+            if drawn is not None:
+                return drawn
             table = inference.table(values, variances, alpha)
             if self._has_tails and self._log and r.function == MEAN and top is None:
                 # A long tail errs by a factor, so the interval is symmetric in logs.
@@ -159,15 +173,28 @@ class ValuationResult(ThresholdResult, MeanModel):
     def _within_the_bids(self, whole: pd.DataFrame, alpha: float) -> dict[str, pd.DataFrame]:
         """The mean without the tails that no bid reaches, if they matter, and who lies above."""
         (low, top), mean = self._offered[[0, -1]], InMoney(MEAN, self._log)
+        quick = self._without_draws  # which is enough to see whether they do
         may_be_negative = low >= 0 and not (self._log or self._has_zero)
-        negative = may_be_negative and self._share_above(0, alpha)["estimate"].item() < 0.995
-        cut = self._moment(mean, None, 0.0 if negative else None, top, alpha)
-        above, (value, error) = self._share_above(top, alpha), whole.iloc[0, :2]
+        negative = may_be_negative and quick._share_above(0, alpha)["estimate"].item() < 0.995
+
+        def tables(fit: ValuationResult) -> tuple[pd.DataFrame, pd.DataFrame]:
+            cut = fit._moment(mean, None, 0.0 if negative else None, top, alpha)
+            return cut, fit._share_above(top, alpha)
+
+        (cut, above), (value, error) = tables(quick), whole.iloc[0, :2]
         many = above["estimate"].item() > MANY_PEOPLE
         much = matters(value - cut["estimate"].item(), value, error)
         if whole.columns.name == "mean" and not (many or much):
             return {}
+        cut, above = (cut, above) if quick is self else tables(self)
         return {str(cut.columns.name): cut, f"share above {top:g}": above}
+
+    @property
+    def _without_draws(self) -> Self:
+        if self._inference.resamples is None:
+            return self
+        own = replace(self._inference.uncertainty, resamples=None)
+        return replace(self, _inference=replace(self._inference, uncertainty=own))
 
     def _means(self, alpha: float) -> dict[str, pd.DataFrame]:
         mean = self._moment(InMoney(MEAN, self._log), None, None, None, alpha)
@@ -191,10 +218,10 @@ class ValuationResult(ThresholdResult, MeanModel):
             return super()._points()
         return *rough_steps(self._sample), "Turnbull's estimate"
 
-    def _resampled(self, plan: Plan, cluster: PerRow, strata: PerRow) -> Self:
+    def _resampled(self, plan: Plan, *groups: Any) -> Self:
         if self._inference.estimate.refits is None:
             raise DataError(
                 f"method={self.method!r} has no coefficients to resample. Its errors come from "
                 "influence functions; to allow for clusters, fit with cluster=."
             )
-        return super()._resampled(plan, cluster, strata)
+        return super()._resampled(plan, *groups)

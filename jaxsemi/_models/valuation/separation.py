@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsemi._data.checks import separating_columns
+from jaxsemi._data.checks import blamed, separating_columns
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import NoEstimateError, quoted
@@ -36,6 +36,7 @@ def refuse_separated_intervals(
         name for name, is_involved in zip(sample.names[1:], involved, strict=False) if is_involved
     ]
     if by_amount or names:
+        names = blamed(sample, names, np.where(accepted & refused, 0.5, accepted))
         predictors = " and ".join(["the amounts"] * bool(by_amount) + [quoted(names)] * bool(names))
         raise NoEstimateError(
             f"Perfect separation: {predictors} can predict the answers without error, in all rows "

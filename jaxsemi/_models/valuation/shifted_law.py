@@ -1,10 +1,12 @@
 """The law of a threshold that the covariates only shift, with a parametric or estimated error."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy import sparse
 
@@ -20,6 +22,7 @@ from jaxsemi._runtime import fetch
 from jaxsemi._smoothing.binned import NODES
 
 _GROUPS = 512
+_GROUPS_OF_DRAWS = 24  # which are only compared with the fit on as few
 _GROUPS_EACH_WAY = 24  # when the chance of a zero is a second index
 _EVEN = np.linspace(0, 1, 2049)
 
@@ -53,7 +56,7 @@ class Population(NamedTuple):
     def average(self, response: ParametricResponse, inference: Inference) -> tuple[float, float]:
         """The mean response, and its variance."""
         shares = self.members.sum(axis=0)
-        rows, gradient, _ = response.linearize(self.x, None, shares)
+        rows, gradient, *_ = response.linearize(self.x, None, shares)
         sampled = inference.sampling.population_variance(self.members @ (rows - shares @ rows))
         # The parameters' error has mean zero given x, so the two variances add.
         return shares @ rows, sampled + inference.variances(gradient[None])[0]
@@ -64,12 +67,29 @@ class ShiftedLaw:
     sample: Sample
     acceptance: Acceptance
     params: np.ndarray
+    factors: Any = None  # on the rows' weights, if this is the law of a resample
+
+    def resampled_table(
+        self,
+        values: np.ndarray,
+        number: Callable[["ShiftedLaw"], np.ndarray],
+        inference: Inference,
+        alpha: float,
+    ) -> pd.DataFrame:
+        """The `values` of some `number`, with the errors and intervals of its draws."""
+
+        def drawn(params: np.ndarray, factors: np.ndarray) -> np.ndarray:
+            return number(replace(self, params=params, factors=np.maximum(factors, 1e-9)))
+
+        center = drawn(self.params, np.ones(1))
+        return inference.drawn_table(values, drawn, alpha, center).drop(columns="p_value")
 
     def _shifts(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.acceptance.shift(self.acceptance.named(self.params).theta, x[:, 1:]))
 
     def _members(self, groups: np.ndarray) -> sparse.csr_array:
-        return membership(groups, self.sample.weights / self.sample.weights.sum())
+        weights = self.sample.weights * (1 if self.factors is None else self.factors)
+        return membership(groups, weights / weights.sum())
 
     @cached_property
     def _everyone(self) -> Population:
@@ -78,10 +98,11 @@ class ShiftedLaw:
     def _bins(self, index: np.ndarray, count: int) -> np.ndarray:
         """One for each value if there are few; else some of equal width and some of equal share."""
         counts, even = self.sample.counts, np.linspace(0, 1, count)
-        if counts.written_out <= 2 * _GROUPS:
+        if counts.written_out <= 2 * _GROUPS and self.factors is None:
             return distinct(index)[1]
         edges = np.union1d(counts.quantile(index, even), index.min() + even * np.ptp(index))
-        return np.searchsorted(edges, index)
+        # Quantiles fall on rows, which rounding must not move from one of a few groups to the next.
+        return np.searchsorted(edges + 1e-9 * np.ptp(index) * (self.factors is not None), index)
 
     @cached_property
     def _grouped(self) -> Population:
@@ -89,7 +110,8 @@ class ShiftedLaw:
         x, model = self.sample.x, self.acceptance
         if model.shift.function is not None:
             return self._everyone
-        bins = self._bins(self._shifts(x), _GROUPS_EACH_WAY if model.zero_terms > 1 else _GROUPS)
+        count = _GROUPS if self.factors is None else _GROUPS_OF_DRAWS
+        bins = self._bins(self._shifts(x), _GROUPS_EACH_WAY if model.zero_terms > 1 else count)
         if model.zero_terms > 1:
             bins = bins * len(x) + self._bins(model.zero_index(self.params, x), _GROUPS_EACH_WAY)
         members = self._members(np.unique(bins, return_inverse=True)[1])
@@ -104,19 +126,28 @@ class ShiftedLaw:
         tails = max(0 if at_zero else terms[0], terms[-1])
         return bool(np.isfinite(terms).all() and tails <= 1e-6 * terms.sum())
 
+    def _moment_terms(
+        self, r: InMoney, x: np.ndarray | None, limits: Clip
+    ) -> tuple[ParametricResponse, np.ndarray, Any]:
+        """The moment as a function of rows, those rows, and the population's members if no `x`."""
+        limited, members = limits != UNCLIPPED, None
+        if x is None:
+            x, members = self._grouped if r.covariates is None else self._everyone
+        rows = np.hstack([np.tile(limits, (len(x), 1)), x]) if limited else x
+        return ParametricResponse(Moment(self.acceptance, r, limited), self.params), rows, members
+
+    def moment_values(self, r: InMoney, x: np.ndarray | None, limits: Clip) -> np.ndarray:
+        response, rows, members = self._moment_terms(r, x, limits)
+        values = response.mean(rows)
+        return values if members is None else members.sum(axis=0)[None] @ values
+
     def moment(
         self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip = UNCLIPPED
     ) -> tuple[np.ndarray, np.ndarray]:
-        limited = limits != UNCLIPPED
-        response = ParametricResponse(Moment(self.acceptance, r, limited), self.params)
-
-        def with_limits(rows: np.ndarray) -> np.ndarray:
-            return np.hstack([np.tile(limits, (len(rows), 1)), rows]) if limited else rows
-
-        if x is not None:
-            return response.mean(with_limits(x)), response.variances(with_limits(x), inference)
-        rows, members = self._grouped if r.covariates is None else self._everyone
-        value, variance = Population(with_limits(rows), members).average(response, inference)
+        response, rows, members = self._moment_terms(r, x, limits)
+        if members is None:
+            return response.mean(rows), response.variances(rows, inference)
+        value, variance = Population(rows, members).average(response, inference)
         return np.array([value]), np.array([variance])
 
     @cached_property

@@ -78,6 +78,16 @@ def crossing(bids: np.ndarray, falling: np.ndarray, share: float) -> float:
     return float(np.mean([np.interp(-share, margin - falling - s, bids) for s in (0, margin[-1])]))
 
 
+def _falling_curves(law: Law, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    bids, curves = law.curves(x)
+    return bids, np.clip([isotonic_regression(c, increasing=False).x for c in curves], 0, 1)
+
+
+def _inverted(bids: np.ndarray, curves: np.ndarray, shares: Any) -> np.ndarray:
+    rows = zip(bids, curves, np.broadcast_to(shares, len(bids)), strict=True)
+    return np.array([crossing(*row) for row in rows])
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ThresholdResult(Result):
     """A fitted distribution of thresholds, such as willingness to pay."""
@@ -88,6 +98,10 @@ class ThresholdResult(Result):
     _truncation: str | None = None
     _encodes_bid: bool = True  # an interval has no one bid
     _top: float | None = None  # where the command line asked for a truncated mean
+
+    @property
+    def _in_outcome_units(self) -> bool:
+        return True
 
     def _money(self, bids: Any) -> Any:
         return np.exp(bids) if self._log else bids
@@ -162,10 +176,22 @@ class ThresholdResult(Result):
         """A summary's rows above the median, by name. The first is what mean() gives."""
         raise NotImplementedError
 
+    @cached_property
+    def _known_features(self) -> dict[float, pd.DataFrame]:
+        """By alpha. After a bootstrap they take a pass over the draws, and a fit prints often."""
+        return {}
+
     @on_fit_device
     def _features(self, alpha: float) -> pd.DataFrame:
-        rows = self._means(alpha) | {"median": self._quantile(0.5, None, alpha)[0]}
-        return pd.concat(rows.values()).set_axis(list(rows))
+        if alpha not in self._known_features:
+            rows = self._means(alpha) | {"median": self._quantile(0.5, None, alpha)[0]}
+            self._known_features[alpha] = pd.concat(rows.values()).set_axis(list(rows))
+        return self._known_features[alpha].copy()
+
+    @property
+    def _fills_between_bids(self) -> bool:
+        """Whether the curve is seen at a few bids only, and is much less sure between them."""
+        return False
 
     def _room(self, alpha: float) -> tuple[Any, Any]:
         """How far the curve may lie below and above its estimate, beyond what its variance says."""
@@ -175,32 +201,47 @@ class ThresholdResult(Result):
         if self._truncation:
             warn(self._truncation, IdentificationWarning)
 
-    def _falling_curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        bids, curves = self._law.curves(x)
-        return bids, np.clip([isotonic_regression(c, increasing=False).x for c in curves], 0, 1)
+    def _by_draws(
+        self, values: np.ndarray, number: Callable[[Any], np.ndarray], alpha: float
+    ) -> pd.DataFrame | None:
+        """The table of a `number` of the law, if it is to be computed on each resample.
+
+        Turnbull's numbers are linear in his shares, so the shares' draws already give theirs.
+        """
+        return None
 
     def _quantile(
         self, q: float, x: np.ndarray | None, alpha: float
     ) -> tuple[pd.DataFrame, np.ndarray]:
         """The quantiles, and which of them the curve never reaches."""
         share, z = 1 - require_share("q", q), self._inference.critical(alpha)
-        bids, curves = self._falling_curves(x)
+        bids, curves = _falling_curves(self._law, x)
 
         below, above = self._room(alpha)
         least = np.maximum.accumulate((curves - below)[:, ::-1], axis=1)[:, ::-1]
         most = np.minimum.accumulate(curves + above, axis=1)
 
-        def invert(curves: np.ndarray, shares: Any) -> np.ndarray:
-            rows = zip(bids, curves, np.broadcast_to(shares, len(bids)), strict=True)
-            return np.array([crossing(*row) for row in rows])
+        def in_money(found: np.ndarray) -> np.ndarray:
+            return np.where(self._has_zero & (found <= floor_of(self._log)), 0, self._money(found))
+
+        def of_law(law: Law) -> np.ndarray:
+            return in_money(_inverted(*_falling_curves(law, x), share))
 
         # Inverting the band for the curve needs no estimate of the density, which is noisy.
-        estimate = invert(curves, share)
-        half = z * np.sqrt(self._law.variances(estimate, x, self._inference))
-        found = np.array([estimate, invert(least, share + half), invert(most, share - half)])
-        found = np.where(self._has_zero & (found <= floor_of(self._log)), 0, self._money(found))
-        estimate, lower, upper = found
+        found = _inverted(bids, curves, share)
+        half = z * np.sqrt(self._law.variances(found, x, self._inference))
+        ends = _inverted(bids, least, share + half), _inverted(bids, most, share - half)
+        # Where the band is uneven, each end takes the band's width at that end.
+        for _ in range(2 * self._fills_between_bids):
+            halves = z * np.sqrt([self._law.variances(end, x, self._inference) for end in ends])
+            ends = (
+                _inverted(bids, least, share + halves[0]),
+                _inverted(bids, most, share - halves[1]),
+            )
+        estimate, lower, upper = in_money(np.array([found, *ends]))
         error = (upper - lower) / (2 * z)
+        if (drawn := self._by_draws(estimate, of_law, alpha)) is not None:
+            _, error, lower, upper = drawn.to_numpy(copy=True).T
         lower[share + half > least[:, 0] + 1e-12] = 0.0 if self._log or self._has_zero else -np.inf
         upper[share - half < most[:, -1] - 1e-12] = np.inf
         unreached = (share > curves[:, 0]) & (not self._has_zero) | (share < curves[:, -1])
@@ -250,15 +291,21 @@ class ThresholdResult(Result):
             )
         with np.errstate(divide="ignore"):
             scaled = np.maximum(np.log(money), floor_of(True)) if self._log else money
-        (known,), (curve,) = self._falling_curves(None)
+        (known,), (curve,) = _falling_curves(self._law, None)
         span = self._money(known[[0, -1]])
         if ((scaled < known[0] - 1e-9) | (scaled > known[-1] + 1e-9)).any():
             warn(
                 f"The curve is held flat outside {span[0]:.4g} to {span[1]:.4g}.",
                 ExtrapolationWarning,
             )
-        variances = self._law.variances(scaled, None, self._inference)
-        table = self._inference.table(np.interp(scaled, known, curve), variances, alpha, (0, 1))
+
+        def of_law(law: Law) -> np.ndarray:
+            return np.interp(scaled, *(part[0] for part in _falling_curves(law, None)))
+
+        shares = np.interp(scaled, known, curve)
+        if (table := self._by_draws(shares, of_law, alpha)) is None:
+            variances = self._law.variances(scaled, None, self._inference)
+            table = self._inference.table(shares, variances, alpha, (0, 1))
         below, above = (np.interp(scaled, known, room + 0 * known) for room in self._room(alpha))
         ends = {
             "lower": (table["lower"] - below).clip(0),
@@ -294,7 +341,7 @@ class ThresholdResult(Result):
     def _facts(self) -> dict[str, str]:
         if (test := self._follow_up_if_any) is None:
             return self._details
-        agreement = f"chi2({test.df}) = {test.statistic:.2f}, p = {test.pvalue:.3f}"
+        agreement = f"{test._statistic(2)}, p = {test.pvalue:.3f}"
         return {**self._details, "Follow-ups": f"test of agreement with first answers: {agreement}"}
 
     def _plotted_bids(self) -> np.ndarray:

@@ -1,18 +1,18 @@
 """Turnbull's estimator for single answers, and as a method of `valuation`."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from jaxsemi._data.parsing import read_formula
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample
+from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.valuation.answers import answers_sample
+from jaxsemi._models.valuation.answers import answers_sample, term_columns
 from jaxsemi._models.valuation.bids import are_continuous, count_levels, review_trend
 from jaxsemi._models.valuation.cells import averaged_steps, find_cells
 from jaxsemi._models.valuation.limits import has_limits, limits_of, without_zeros
@@ -77,14 +77,16 @@ class TurnbullOptions(Options):
     zero: PerRow = None
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
-        if self.zero is None:
-            return super().sample(formula, data, rows)
         table = as_frame(data)
-        right = read_formula(formula, table)[1]
-        if len(right.variables) != 1 or list(right.expressions) != right.variables:
-            raise _not_one_bid(list(right.expressions))
+        right = read_equation(formula, table, rows, [self.zero] * isinstance(self.zero, str))[1]
+        terms, bid = list(right.expressions), right.variables[0] if right.variables else ""
+        if len(terms) == 1 and re.fullmatch(rf"`?{re.escape(bid)}`?\.fillna\(.*\)", terms[0]):
+            (filled,) = term_columns(right.only(right.terms[-1:]), table)
+            table = table.assign(**{bid: filled.array})
+        elif terms != [bid]:
+            raise _not_one_bid(terms)
         answer = f"{formula.partition('~')[0]} ~ 1"
-        return answers_sample(answer, table, rows, right.variables[0], False, self.zero)
+        return answers_sample(answer, table, rows, bid, False, self.zero)
 
     def for_refits(self, result: Result) -> Self:
         return replace(self, zero=None)  # the sample has the marks
@@ -154,6 +156,8 @@ def turnbull(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     trials: PerRow = None,
     missing: str = "drop",

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.amounts import with_amounts
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, row_values
@@ -30,9 +31,15 @@ class IntervalOptions(Options):
         if data is None and (np.asarray(self.lower).ndim != 1 or isinstance(self.upper, str)):
             raise DataError("Pass lower and upper as arrays, or as names of the columns of data=.")
         table = as_frame({"lower": self.lower} if data is None else data)
+        table = with_amounts(
+            table, [end for end in (self.lower, self.upper) if isinstance(end, str)]
+        )
         low = as_limits(row_values(table, "lower", self.lower), -np.inf)
         high = as_limits(row_values(table, "upper", self.upper), np.inf)
-        extras = with_zeros(table, self.zero, low, high)
+        zero, nothing = self.zero, (low == 0) & (high == 0)
+        if zero is None and nothing.any() and (high[~nothing] > 0).all():
+            zero = nothing if (low[np.isfinite(low)] >= 0).all() else None
+        extras = with_zeros(table, zero, low, high)
         answered = np.isfinite(low) | np.isfinite(high) | extras.get("zero", False)
         low, high = extras["lower"], extras["upper"]
         if (wrong := low >= high).any():
@@ -46,8 +53,7 @@ class IntervalOptions(Options):
         # A row with neither limit is missing. Its outcome orders an interval among the others.
         bid = np.where(np.isfinite(high), high, np.where(answered, low, np.nan))
         rank = sum(np.unique(ends, return_inverse=True)[1] for ends in (low, high))
-        given = {k: v for k, v in vars(rows).items() if k != "missing" and v is not None}
-        rows = replace(rows, **{k: row_values(table, k, v) for k, v in given.items()})
+        rows = replace(rows, **{k: row_values(table, k, v) for k, v in rows.per_row.items()})
         described = pd.DataFrame({"rank": rank, "bid": bid}, table.index)
         sample = build_sample(
             "rank ~ bid", described, rows, intercept=False, binary=False, extras=extras
@@ -72,13 +78,15 @@ def turnbull_intervals(
     weights: PerRow = None,
     cluster: PerRow = None,
     strata: PerRow = None,
+    nest: bool = False,
+    lonely_psu: str = "fail",
     frequencies: PerRow = None,
     missing: str = "drop",
 ) -> TurnbullResult:
     """The distribution of a threshold that each row places between two limits.
 
     Args:
-        lower: The highest bid accepted; 0, -inf or NaN if none was.
+        lower: The highest bid accepted; 0, -inf or NaN if none was. Limits of (0, 0) mark a zero.
         upper: The lowest bid refused; inf or NaN if none was.
         data: A table, if the other arguments name its columns.
         zero: True for the people known to value the good at zero.

@@ -53,6 +53,11 @@ class TurnbullResult(ThresholdResult):
             fit = replace(fit, _law=replace(fit._law, witnesses=None))
         return fit
 
+    def _resampled_alike(self, cell: "TurnbullResult") -> "TurnbullResult":
+        if (drawn := self._inference.resamples) is None:
+            return cell
+        return cell.bootstrap(len(drawn.succeeded), seed=drawn.seed)
+
     def _by_cell(self, at: At, report: Callable[["TurnbullResult"], pd.DataFrame]) -> pd.DataFrame:
         if isinstance(at, str):
             raise DataError(
@@ -62,7 +67,7 @@ class TurnbullResult(ThresholdResult):
         variables = [name for name in self._sample.frame if name != self._bid]
         rows = select_columns(as_frame(at), variables)
         found = {
-            key: report(self._fit_cell(variables, key))
+            key: report(self._resampled_alike(self._fit_cell(variables, key)))
             for key in dict.fromkeys(rows.itertuples(index=False))
         }
         return pd.concat([found[key] for key in rows.itertuples(index=False)]).set_axis(rows.index)
