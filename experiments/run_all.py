@@ -13,7 +13,7 @@ STUDIES = (
     "versus_np", "ichimura_tables", "index_coverage", "after_fit", "score_search", "score_coverage",
     "two_stage_tables", "valuation_study", "interval_study", "panel_study", "varying_study",
     "sampling_coverage", "real_regressors", "real_data", "neural_index", "second_index_study",
-    "score_gaps",
+    "score_gaps", "size_and_power", "hard_cases",
 )  # fmt: skip
 
 if __name__ == "__main__":
