@@ -135,8 +135,8 @@ def test_an_optimizer_is_never_stored(folder):
 
 
 def test_a_users_function_gives_no_key_wherever_it_stands():
-    from jaxsemi._models.single_index.index import Index
     from jaxsemi._user_functions import JaxFunction
+    from jaxsemi.pure._single_index.index import Index
 
     @dataclass(frozen=True)
     class Theirs:

@@ -9,7 +9,7 @@ import samples
 from samples import BETA, FORMULA, single_index
 
 import jaxsemi as js
-from jaxsemi._models.single_index.problem import PlacedProblem
+from jaxsemi.pure._single_index.problem import PlacedProblem
 
 pytestmark = pytest.mark.usefixtures("quiet")
 LINKS = {

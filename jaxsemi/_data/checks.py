@@ -1,11 +1,9 @@
 """Checks that a model can be identified from the data."""
 
 import numpy as np
-from scipy.special import expit
 
 from jaxsemi._data.factor_values import Category
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import (
     DataError,
     IdentificationWarning,
@@ -15,16 +13,16 @@ from jaxsemi._errors import (
     warn,
 )
 from jaxsemi._inference.counts import Counts
-from jaxsemi._runtime import total, unsharded
-
-DISCRETE_BELOW = 10
-UNUSABLE_BELOW = 6
-WEAK_RATIO = 3.0
-_FEWEST_ROWS = 30
-
-
-def distinct_values(x: np.ndarray, counts: Counts) -> np.ndarray:
-    return np.array([len(np.unique(column)) for column in counts.some(x).T])
+from jaxsemi._runtime import total
+from jaxsemi.pure._identification import (
+    DISCRETE_BELOW,
+    FEWEST_ROWS,
+    UNUSABLE_BELOW,
+    WEAK_RATIO,
+    distinct_values,
+    separating_columns,
+)
+from jaxsemi.pure._whitening import Whitening
 
 
 def find_pivot(names: list[str], normalize: str | None) -> int:
@@ -40,9 +38,9 @@ def find_pivot(names: list[str], normalize: str | None) -> int:
 
 
 def require_enough_rows(rows: int) -> None:
-    if rows < _FEWEST_ROWS:
+    if rows < FEWEST_ROWS:
         raise NoEstimateError(
-            f"There are too few rows: {rows}, where at least {_FEWEST_ROWS} are needed to "
+            f"There are too few rows: {rows}, where at least {FEWEST_ROWS} are needed to "
             "estimate a distribution. Add data, or use a probit or logit."
         )
 
@@ -76,39 +74,6 @@ def review_pivot(names: list[str], pivot: int, distinct: np.ndarray, ratios: np.
         else f"is weak (|z| = {ratios[pivot]:.1f}), so go by intervals, and not by standard errors"
     )
     warn(f"The normalising term {names[pivot]!r} {cause}. {remedy}", IdentificationWarning)
-
-
-def _separating_direction(signed: np.ndarray) -> np.ndarray | None:
-    """A direction in which a logit's Newton steps never shrink, if there is one."""
-    # Separation is unchanged by rescaling rows, and unit rows keep outliers from stalling Newton.
-    signed = signed / np.maximum(np.linalg.norm(signed, axis=1, keepdims=True), 1e-300)
-    index = np.zeros(len(signed))
-    for _ in range(24):
-        miss = expit(-index)
-        curvature = total((signed.T * (miss * (1 - miss))) @ signed)
-        step = np.linalg.lstsq(curvature, total(miss @ signed), rcond=1e-15)[0]
-        change = signed @ step
-        if not total(np.sum(np.abs(change) > 1e-3)):
-            return None
-        index += change
-    return step
-
-
-def separating_columns(y: np.ndarray, white: Whitening, constant: bool = True) -> np.ndarray:
-    """Which columns together predict the outcome without error, in all rows or in some."""
-
-    def signed(z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.column_stack([z, np.ones((len(z), int(constant)))]) * (2 * y - 1)[:, None]
-
-    few = signed(*(Counts(len(y)).some(a, 4096) for a in (white.z, y)))
-    with unsharded():
-        cleared = np.linalg.matrix_rank(few.T @ few) == few.shape[1]
-        cleared = cleared and _separating_direction(few) is None
-    step = None if cleared else _separating_direction(signed(white.z, y))
-    if step is None:
-        return np.zeros(white.z.shape[1], bool)
-    size = np.abs(white.transform @ step[: len(white.spread)]) * white.spread
-    return size >= 0.02 * size.max()
 
 
 def _lone_labels(sample: Sample) -> str:

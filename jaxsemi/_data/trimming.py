@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsemi._data.checks import DISCRETE_BELOW, distinct_values
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_numbers
 from jaxsemi._errors import DataError
 from jaxsemi._types import PerRow
+from jaxsemi.pure._identification import DISCRETE_BELOW, distinct_values
 
 
 def is_automatic(trim: PerRow) -> bool:

@@ -23,9 +23,6 @@ from jaxsemi._models.panel.result import RandomEffectsProbit
 from jaxsemi._models.parametric.likelihood import ParametricRefits
 from jaxsemi._models.score.cube_root import CubeRoot
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
-from jaxsemi._models.score.problem import ScoreProblem
-from jaxsemi._models.score.smooth_fit import SmoothFit
-from jaxsemi._models.single_index.problem import IndexProblem
 from jaxsemi._models.single_index.refits import IndexRefits
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.semiparametric import Semiparametric
@@ -34,6 +31,9 @@ from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._stored.encoders import upgraded
 from jaxsemi._stored.format1_sampling import clustered
 from jaxsemi._stored.plain_state import classes
+from jaxsemi.pure._score.problem import ScoreProblem
+from jaxsemi.pure._score.smooth_fit import SmoothFit
+from jaxsemi.pure._single_index.problem import IndexProblem
 
 
 class Old:

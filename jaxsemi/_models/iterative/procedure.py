@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, require_choice, require_count, require_positive
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
@@ -29,6 +29,7 @@ from jaxsemi._smoothing.bandwidth import widened_for_signal
 from jaxsemi._smoothing.engine import ENGINES
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._types import Start
+from jaxsemi.pure._whitening import Whitening
 
 QUICKEST = "one step if that suffices"  # a method of resampling
 

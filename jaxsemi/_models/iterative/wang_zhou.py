@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import lenient
 from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
 from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import Variant
@@ -13,6 +12,7 @@ from jaxsemi._models.iterative.result import IterativeResult
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.link_curve import LinearIndex
 from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi.pure._whitening import lenient
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import ConvergenceWarning, IdentificationWarning, warn
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.ratios import Scale
@@ -29,6 +28,7 @@ from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import full_precision, single_precision, total, unsharded
 from jaxsemi._solve.driver import Status
 from jaxsemi._vectors import pack
+from jaxsemi.pure._whitening import Whitening
 
 VCOV_LABELS = {"outer_product": "outer product of scores", "hessian": "Hessian sandwich"}
 _QUADRATURE_LIMIT = 2e-3  # in a person's log-likelihood

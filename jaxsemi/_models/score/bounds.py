@@ -7,16 +7,16 @@ the fitted one beats it by too much beside the root of the number of rows on whi
 import numpy as np
 
 from jaxsemi._compile import program
-from jaxsemi._data.checks import DISCRETE_BELOW
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.profiles import Profiles
-from jaxsemi._models.score.crossing import crosses_everywhere
 from jaxsemi._models.score.search import merged_rows
-from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
 from jaxsemi._solve.extremes import Goals, Region, farthest, luck_for_goals
+from jaxsemi.pure._identification import DISCRETE_BELOW
+from jaxsemi.pure._score.crossing import crosses_everywhere
+from jaxsemi.pure._score.smooth_fit import SmoothFit
 
 # The normal statistics for which ends are found, each just above a usual critical value.
 _LEVELS = np.array([0.68, 1.29, 1.65, 1.96, 2.58, 3.75])

@@ -13,12 +13,13 @@ from jaxsemi._inference.profiles import Profiles
 from jaxsemi._inference.resampling import Draws, Plan, Resampler, resample
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score.bounds import find_bounds
-from jaxsemi._models.score.problem import ScoreProblem
+from jaxsemi._models.score.problem import review_normalization
 from jaxsemi._models.score.search import Box, nearest_rows, step_shape, walk_each
-from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._runtime import bucket, fetch, pad
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.lines import Landscape
+from jaxsemi.pure._score.problem import ScoreProblem
+from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
 METHODS = {"reshaped": "reshaped bootstrap", "subsampling": "subsampling"}
 
@@ -90,7 +91,7 @@ class CubeRoot(Refits):
         ratios, directions = eigh(along.T @ along / len(along), least)
         stretched = along @ directions / np.sqrt(np.clip(ratios, 1e-6, 1))
         errors = stretched @ np.linalg.inv(directions) @ tangents
-        self.problem.review(self.coords, errors.T @ errors / len(errors))
+        review_normalization(self.problem, self.coords, errors.T @ errors / len(errors))
         errors = errors @ self.problem.jacobian(self.coords).T
         if self.box and (outside := self.box.excludes(estimate.values + errors).any(axis=1)).any():
             warn(

@@ -22,14 +22,15 @@ from jaxsemi._inference.resampling import Plan
 from jaxsemi._models.options import Options, estimate, warn_if_unclustered
 from jaxsemi._models.score import search
 from jaxsemi._models.score.cube_root import CubeRoot, check_method
-from jaxsemi._models.score.problem import ScoreProblem, score_problem
+from jaxsemi._models.score.problem import require_both_sides, score_problem
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._models.score.search import Box
-from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._report.result import Result
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.mixed_integer import certify
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._score.problem import ScoreProblem
+from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
 MAX_MIXED_INTEGER_ROWS = 5_000
 
@@ -142,7 +143,7 @@ class MaximumOptions(Options):
         warn_if_unclustered(self.vcov, sample)
         box = Box.parse(self.bounds, sample.names, problem.pivot)
         found, gap, how, pilot = self._maximize(sample, problem, box)
-        problem.require_both_sides(found.coords, sample.outcome)
+        require_both_sides(problem, found.coords, sample.outcome)
         refits = CubeRoot(problem, self.seed, found.coords, box, pilot)
         _warn_of_bounds(sample, refits, found, box)
         if gap:

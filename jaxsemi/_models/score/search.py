@@ -12,8 +12,6 @@ from jax import Array
 from jaxsemi._compile import program
 from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.algebra import distinct
-from jaxsemi._models.score.problem import ScoreProblem
-from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._solve.lines import (
@@ -30,6 +28,8 @@ from jaxsemi._solve.lines import (
     walk_edges,
 )
 from jaxsemi._solve.mixed_integer import center, unit_rows
+from jaxsemi.pure._score.problem import ScoreProblem
+from jaxsemi.pure._score.smooth_fit import SmoothFit
 
 _WALKERS = 32
 _ROUNDS = 12

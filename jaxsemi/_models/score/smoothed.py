@@ -20,14 +20,15 @@ from jaxsemi._models.options import (
     warn_of_rounding,
 )
 from jaxsemi._models.score.bounds import find_bounds
-from jaxsemi._models.score.problem import ScoreProblem, score_problem
+from jaxsemi._models.score.problem import require_both_sides, review_normalization, score_problem
 from jaxsemi._models.score.result import ScoreResult
-from jaxsemi._models.score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._score.problem import ScoreProblem
+from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
 _FEWEST_NEAR = 20  # for each free coefficient; under this, the sandwich covered about 90%
 
@@ -70,14 +71,14 @@ class SmoothedOptions(Options):
         smooth = fit_smooth(
             problem, get_kernel(self.kernel), bandwidth, self.n_starts, self.seed, *solver
         )
-        problem.require_both_sides(smooth.coords, sample.outcome)
+        require_both_sides(problem, smooth.coords, sample.outcome)
         rows = smooth.linearized[0]
         influence = Influence(rows, problem.jacobian(smooth.coords))
         in_coords = sample.sampling.covariance(rows)
         if single_precision():
             step = total(rows.sum(axis=0))
             warn_of_rounding(float(np.sqrt(step @ np.linalg.pinv(in_coords, 1e-10) @ step)))
-        problem.review(smooth.coords, in_coords)
+        review_normalization(problem, smooth.coords, in_coords)
         found = problem.estimate(sample.names, smooth.coords, smooth, influence)
         found = replace(found, profiles=find_bounds(smooth, found, self.seed))
         inference = Inference.of(sample.sampling, found, "Hessian sandwich")

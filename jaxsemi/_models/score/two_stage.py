@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import DTypeLike
 
-from jaxsemi._data.checks import distinct_values
 from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import numeric_outcome
 from jaxsemi._data.parsing import read_formula
@@ -27,6 +26,7 @@ from jaxsemi._models.score.smoothed import SmoothedOptions
 from jaxsemi._report.result import Result
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._identification import distinct_values
 
 _SMALL_GROUP = 50
 _NOISE_DRAWS = 32

@@ -7,13 +7,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
 from jaxsemi._data.amounts import with_any_amounts
-from jaxsemi._data.checks import (
-    DISCRETE_BELOW,
-    UNUSABLE_BELOW,
-    distinct_values,
-    find_pivot,
-    review_pivot,
-)
+from jaxsemi._data.checks import find_pivot, review_pivot
 from jaxsemi._data.equations import equation, own_columns, paired_sample
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, read_equation
@@ -36,6 +30,7 @@ from jaxsemi._models.second_index.two_steps import (
 )
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
 
 
 @dataclass(frozen=True)

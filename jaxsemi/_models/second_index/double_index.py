@@ -7,11 +7,7 @@ from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
-from jaxsemi._data.checks import (
-    WEAK_RATIO,
-    distinct_values,
-    review_pivot,
-)
+from jaxsemi._data.checks import review_pivot
 from jaxsemi._data.equations import beyond_span, equation, paired_sample
 from jaxsemi._data.parsing import has_tilde, outcome_text
 from jaxsemi._data.row_options import RowOptions
@@ -30,6 +26,7 @@ from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
 from jaxsemi._models.second_index.search import USUAL_STARTS
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._identification import WEAK_RATIO, distinct_values
 
 _SURFACE_FREEDOM = 6  # about how many parameters the second index adds to the surface
 

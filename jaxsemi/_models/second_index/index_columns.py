@@ -4,16 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi._data.checks import (
-    DISCRETE_BELOW,
-    UNUSABLE_BELOW,
-    distinct_values,
-    find_pivot,
-)
+from jaxsemi._data.checks import find_pivot
 from jaxsemi._data.equations import beyond_span, own_columns
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening
 from jaxsemi._errors import IdentificationWarning, NoEstimateError, quoted, warn
+from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
+from jaxsemi.pure._whitening import Whitening
 
 
 class IndexColumns(NamedTuple):

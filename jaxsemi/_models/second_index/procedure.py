@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening, lenient, whiten
+from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, DataWarning, require_count, warn
 from jaxsemi._inference.estimate import Influence, Refits
 from jaxsemi._inference.ratios import Scale, centered, size_influence
@@ -23,6 +23,7 @@ from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._runtime import fetch, pad, widen
 from jaxsemi._smoothing.surface import MOST_NODES, smallest_bandwidth, squeezed
 from jaxsemi._solve.driver import Status
+from jaxsemi.pure._whitening import Whitening, lenient
 
 SANDWICH = "Gauss-Newton sandwich"
 _BOOTSTRAP_PRECISION = 0.01  # standard errors

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxsemi._data.checks import WEAK_RATIO, require_enough_rows
+from jaxsemi._data.checks import require_enough_rows
 from jaxsemi._data.equations import SelectedSample, own_columns, selected_sample
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
-from jaxsemi._data.whiten import closeness, lenient, whiten
+from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import (
     DataError,
     DataWarning,
@@ -37,6 +37,8 @@ from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow
+from jaxsemi.pure._identification import WEAK_RATIO
+from jaxsemi.pure._whitening import closeness, lenient
 
 _BANDWIDTH_CONSTANT = 1.8
 

@@ -5,12 +5,12 @@ from numpy.typing import DTypeLike
 from jaxsemi._data.table import as_frame, column_names
 from jaxsemi._errors import DataError
 from jaxsemi._models.options import estimate
-from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._smoothing.local import DEFAULT_RIDGE
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi.pure._single_index.index import IndexFunction
 
 
 def sls(

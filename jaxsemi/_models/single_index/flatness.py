@@ -11,8 +11,8 @@ import numpy as np
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.estimate import Estimate
-from jaxsemi._models.single_index.influence import Linearization, Searched
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
+from jaxsemi.pure._single_index.influence import Linearization, Searched
 
 _PROBE = 5.0  # standard errors
 _RARE = 0.05  # the share of rows that differ from a column's usual value

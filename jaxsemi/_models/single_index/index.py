@@ -1,70 +1,19 @@
-"""Linear and nonlinear indices, in the whitened coordinates that the optimiser sees."""
+"""An index and its starting values, from a user's options."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsemi._data.checks import find_pivot
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import Whitening, whiten
+from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._models.options import start_names, start_vector
 from jaxsemi._runtime import many_hosts, total
 from jaxsemi._types import Start
-
-IndexFunction = Callable[[Array, Array], Array]
-
-
-@partial(
-    jax.tree_util.register_dataclass,
-    data_fields=["origin", "basis", "lead"],
-    meta_fields=["function"],
-)
-@dataclass(frozen=True)
-class Index:
-    """Parameters are origin + basis @ coords.
-
-    A linear index (`function` is None) works on whitened rows, and only the direction of
-    its coordinates matters; `lead` is the row of `basis` for the normalising term.
-    """
-
-    function: IndexFunction | None
-    origin: Any
-    basis: Any
-    lead: Any
-
-    def standardized(self, coords: Array, x: Array, weights: Array) -> tuple[Array, Array]:
-        """The index in standard deviations, and one such deviation in reported units."""
-        if self.function is None:
-            direction = coords / jnp.linalg.norm(coords)
-            return x @ direction, 1 / jnp.abs(self.lead @ direction)
-        values = self.function(self.origin + self.basis @ coords, x)
-        values = values - weights @ values / weights.sum()
-        spread = jnp.sqrt(weights @ values**2 / weights.sum())
-        return values / spread, spread
-
-    def tangents(self, coords: np.ndarray) -> np.ndarray:
-        """Rows spanning the directions in which the standardised index changes."""
-        if self.function is None:
-            return np.linalg.svd(coords[None])[2][1:]
-        return np.eye(len(coords))
-
-    def params(self, coords: np.ndarray, sign: float) -> np.ndarray:
-        """Reported parameters, for one set of coordinates or a batch."""
-        values = self.origin + coords @ self.basis.T
-        return values if self.function else sign * values / (coords @ self.lead)[..., None]
-
-    def jacobian(self, coords: np.ndarray, sign: float) -> np.ndarray:
-        if self.function:
-            return self.basis
-        lead = coords @ self.lead
-        return (sign * self.basis - np.outer(self.params(coords, sign), self.lead)) / lead
+from jaxsemi.pure._single_index.index import Index, IndexFunction, moment_directions
+from jaxsemi.pure._whitening import Whitening
 
 
 @dataclass(frozen=True)
@@ -74,19 +23,6 @@ class IndexSetup:
     names: list[str]
     pivot: int | None
     starts: np.ndarray
-
-
-def moment_directions(white: Whitening, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The least-squares direction, then that of most curvature, which finds U-shaped links."""
-    mass, z = weights * white.closeness, white.z
-    mass = mass / total(mass.sum())
-    y = y - total(mass @ y)
-    slope = total((mass * y) @ z)
-    values, vectors = np.linalg.eigh(total((z.T * (mass * (y - z @ slope))) @ z))
-    curved = vectors[:, np.abs(values).argmax()]
-    curved = curved if curved @ slope >= 0 else -curved
-    straight = slope / np.linalg.norm(slope) if slope.any() else curved
-    return np.array([straight, curved])
 
 
 def linear_setup(

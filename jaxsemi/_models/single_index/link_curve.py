@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._data.whiten import closeness, lenient
 from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._models.single_index import link_programs as programs
@@ -19,6 +18,7 @@ from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.kernels import KERNELS, Kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED, Smoother
+from jaxsemi.pure._whitening import closeness, lenient
 
 LEAST_CHANCE = 1e-12  # so that rounding never makes an outcome certain
 

@@ -7,17 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from jaxsemi._data.checks import (
-    DISCRETE_BELOW,
-    find_pivot,
-    refuse_separation,
-    require_continuous,
-    review_pivot,
-)
+from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.trimming import chosen_trimming, is_automatic, trim_by_row
-from jaxsemi._data.whiten import Whitening, lenient, whiten
+from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, require_choice, require_count, require_flag
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate, Influence
@@ -30,23 +24,11 @@ from jaxsemi._models.options import (
     report_convergence,
     start_vector,
 )
-from jaxsemi._models.single_index import large, review, search
+from jaxsemi._models.single_index import review
 from jaxsemi._models.single_index.flatness import review_flatness
-from jaxsemi._models.single_index.index import (
-    IndexFunction,
-    IndexSetup,
-    linear_setup,
-    nonlinear_setup,
-)
-from jaxsemi._models.single_index.influence import (
-    Linearization,
-    Searched,
-    fit_and_influence,
-    index_scale,
-)
+from jaxsemi._models.single_index.index import IndexSetup, linear_setup, nonlinear_setup
 from jaxsemi._models.single_index.link import KernelLink
 from jaxsemi._models.single_index.link_curve import LinearIndex
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi._models.single_index.refits import IndexRefits
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._models.single_index.weighting import inverse_variances
@@ -57,6 +39,17 @@ from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED, GUIDED_BY_LOGIT, smoother_kind
 from jaxsemi._types import Data, PerRow, Start
 from jaxsemi._user_functions import RowFunction
+from jaxsemi.pure._identification import DISCRETE_BELOW
+from jaxsemi.pure._single_index import large, search
+from jaxsemi.pure._single_index.index import IndexFunction
+from jaxsemi.pure._single_index.influence import (
+    Linearization,
+    Searched,
+    fit_and_influence,
+    index_scale,
+)
+from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
+from jaxsemi.pure._whitening import Whitening, lenient
 
 _VCOV_LABELS = {"gauss_newton": "Gauss-Newton sandwich", "hessian": "Hessian sandwich"}
 _SMOOTHER_LABELS = {

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxsemi._inference.estimate import BandwidthPath, Refits, along_path
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi._runtime import fetch, pad
 from jaxsemi._solve.driver import Point, Solution, Status
+from jaxsemi.pure._single_index import programs
+from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 
 # A resampled estimate need only be placed well within its own sampling error.
 _BOOTSTRAP_SLACK = 100

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxsemi._data.trimming import is_automatic
 from jaxsemi._errors import DataWarning, IdentificationWarning, warn
-from jaxsemi._models.single_index.influence import Linearization
-from jaxsemi._models.single_index.problem import IndexProblem
 from jaxsemi._types import PerRow
+from jaxsemi.pure._single_index.influence import Linearization
+from jaxsemi.pure._single_index.problem import IndexProblem
 
 
 def warn_if_noise(problem: IndexProblem, at: Linearization, columns: int) -> None:

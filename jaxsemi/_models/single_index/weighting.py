@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from jaxsemi._data.whiten import Whitening
-from jaxsemi._models.single_index.problem import PlacedProblem
 from jaxsemi._runtime import each_host, total
 from jaxsemi._solve.driver import Point
+from jaxsemi.pure._single_index.problem import PlacedProblem
+from jaxsemi.pure._whitening import Whitening
 
 _WEIGHT_RANGE = 10.0  # how far an estimated variance may lie from the typical one
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import DTypeLike
 
-from jaxsemi._data.checks import UNUSABLE_BELOW, distinct_values, require_enough_rows
+from jaxsemi._data.checks import require_enough_rows
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame, column_names
@@ -15,7 +15,6 @@ from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, DataWarning, IdentificationWarning, warn, warn_unused
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._models.options import check_bandwidth, estimate
-from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.valuation import bids
 from jaxsemi._models.valuation.answers import answers_sample, bid_columns
@@ -47,6 +46,8 @@ from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi.pure._identification import UNUSABLE_BELOW, distinct_values
+from jaxsemi.pure._single_index.index import IndexFunction
 
 
 @dataclass(frozen=True, kw_only=True)

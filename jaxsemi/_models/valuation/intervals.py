@@ -13,7 +13,6 @@ from jaxsemi._errors import DataError, DataWarning, require_choice, require_flag
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse, resampled_table
 from jaxsemi._models.options import estimate
-from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.valuation.answers import intervals_sample
 from jaxsemi._models.valuation.limits import limits_of, with_blank_bid, without_zeros
 from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, DESCRIPTIONS, IN_LOGS
@@ -23,6 +22,7 @@ from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.threshold import MEAN, InMoney, MeanThreshold, Moment
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi.pure._single_index.index import IndexFunction
 
 _HEAP, _FEWEST_IN_A_HEAP = 0.1, 10
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from jaxsemi._data.checks import distinct_values
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, warn
@@ -25,6 +24,7 @@ from jaxsemi._models.valuation.zeros import floor_of, in_two_parts
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._vectors import pack
+from jaxsemi.pure._identification import distinct_values
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,6 @@ from jaxsemi._errors import DataError, ExtrapolationWarning, silenced
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import Options, start_names, start_vector
-from jaxsemi._models.single_index.index import IndexFunction
 from jaxsemi._models.valuation.interval_fit import IntervalSolver
 from jaxsemi._models.valuation.kernel_law import KernelLaw
 from jaxsemi._models.valuation.laws import FittedLaw, fit_binary_law, fit_interval_law
@@ -25,6 +24,7 @@ from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
 from jaxsemi._types import PerRow, Start
 from jaxsemi._user_functions import RowFunction
+from jaxsemi.pure._single_index.index import IndexFunction
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxsemi._data.checks import blamed, separating_columns
+from jaxsemi._data.checks import blamed
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import NoEstimateError, quoted
+from jaxsemi.pure._identification import separating_columns
 
 
 def refuse_separated_intervals(

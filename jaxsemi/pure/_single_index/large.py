@@ -9,15 +9,15 @@ from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._inference.algebra import invert
-from jaxsemi._models.single_index.influence import Linearization, linearize, weighted
-from jaxsemi._models.single_index.problem import PlacedProblem
-from jaxsemi._models.single_index.programs import Criterion, IndexRows, IndexTarget
 from jaxsemi._runtime import cast, fetch, many_hosts, total
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Point, Solution, Status, minimize
 from jaxsemi._types import Scalar
+from jaxsemi.pure._single_index.influence import Linearization, linearize, weighted
+from jaxsemi.pure._single_index.problem import PlacedProblem
+from jaxsemi.pure._single_index.programs import Criterion, IndexRows, IndexTarget
 
 FEWEST_ROWS = 2**16
 _BINS = np.linspace(-10, 10, 4096)  # in standard deviations of the index

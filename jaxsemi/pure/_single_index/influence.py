@@ -10,12 +10,12 @@ from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.ratios import Scale, centered, size_influence
 from jaxsemi._models.options import warn_of_rounding
-from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.problem import IndexProblem, LeftOutFits, PlacedProblem
 from jaxsemi._runtime import each_host, full_precision, single_precision, total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._smoothing.projection import spline_fit
 from jaxsemi._solve.driver import Point
+from jaxsemi.pure._single_index import programs
+from jaxsemi.pure._single_index.problem import IndexProblem, LeftOutFits, PlacedProblem
 
 
 class Linearization(NamedTuple):

@@ -11,8 +11,6 @@ import numpy as np
 
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.index import Index
 from jaxsemi._runtime import (
     bucket,
     cast,
@@ -36,6 +34,8 @@ from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Point, Solution, best_first
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
+from jaxsemi.pure._single_index import programs
+from jaxsemi.pure._single_index.index import Index
 
 _LOOSEST = 0.02  # a tolerance of about a tenth of a standard error
 

@@ -7,13 +7,13 @@ from scipy.special import chdtri
 
 from jaxsemi._errors import DataError, IdentificationWarning, warn
 from jaxsemi._inference.algebra import apart
-from jaxsemi._models.single_index import programs
-from jaxsemi._models.single_index.influence import linearize
-from jaxsemi._models.single_index.large import FEWEST_ROWS
-from jaxsemi._models.single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi._runtime import total, unsharded
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Point, Solution, Status, best_first
+from jaxsemi.pure._single_index import programs
+from jaxsemi.pure._single_index.influence import linearize
+from jaxsemi.pure._single_index.large import FEWEST_ROWS
+from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 
 Tries = Literal["none", "until conclusive", "every start"]
 

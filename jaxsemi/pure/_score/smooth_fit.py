@@ -13,8 +13,6 @@ from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits, along_p
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import Plan, Resampler, resample
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._models.score import programs
-from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS, ScoreProblem, rough_logit
 from jaxsemi._runtime import (
     cast,
     column_bucket,
@@ -31,6 +29,8 @@ from jaxsemi._runtime import (
 )
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._solve.driver import Optimizer, Point, Solution, Status, best_first
+from jaxsemi.pure._score import programs
+from jaxsemi.pure._score.problem import LOGIT_SPREAD, PILOT_ROWS, ScoreProblem, rough_logit
 
 DEFAULT_KERNEL = "gaussian4"
 _FOLDS = 8

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._compile import program
-from jaxsemi._models.single_index.index import Index
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, multi_start, over_batch
 from jaxsemi._solve.fixed_point import solve_with_feedback
 from jaxsemi._types import Scalar
 from jaxsemi.objectives._single_index import RowLoss, leave_one_out_loss
+from jaxsemi.pure._single_index.index import Index
 
 # Cross-validation searches this many times either side of the rule's bandwidth.
 CV_BELOW, CV_ABOVE = 20.0, 4.0

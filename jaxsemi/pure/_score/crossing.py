@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
-from jaxsemi._models.score.problem import LOGIT_SPREAD, PILOT_ROWS
-from jaxsemi._models.score.smooth_fit import SmoothFit
 from jaxsemi._runtime import total, unsharded
+from jaxsemi.pure._score.problem import LOGIT_SPREAD, PILOT_ROWS
+from jaxsemi.pure._score.smooth_fit import SmoothFit
 
 # In standard errors: evidence that suffices alone, and the least that counts at all.
 _CLEAR, _FAINT = 2.5, 0.9

@@ -1,0 +1,1 @@
+"""Whole fits on arrays."""

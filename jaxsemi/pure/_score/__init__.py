@@ -1,0 +1,1 @@
+"""Horowitz's smoothed maximum score."""

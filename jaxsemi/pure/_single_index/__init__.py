@@ -1,0 +1,1 @@
+"""Semiparametric least squares, and Klein and Spady's likelihood."""
