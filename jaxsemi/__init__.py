@@ -17,7 +17,7 @@ from jaxsemi._errors import (
 )
 
 if TYPE_CHECKING:
-    from jaxsemi import datasets, objectives
+    from jaxsemi import datasets, objectives, pure
     from jaxsemi._compile import enable_cache
     from jaxsemi._files.reader import read_table
     from jaxsemi._models.iterative.varying_coefficients import varying_coefficients
@@ -59,6 +59,7 @@ __all__ = [
     "objectives",
     "panel_sieve",
     "probit",
+    "pure",
     "read_table",
     "selection",
     "sls",
@@ -100,7 +101,7 @@ _HOMES = {
 if not TYPE_CHECKING:  # or a type checker would accept any name
 
     def __getattr__(name: str) -> Any:
-        if name in ("datasets", "objectives", "sklearn"):
+        if name in ("datasets", "objectives", "pure", "sklearn"):
             return _import_module(f"jaxsemi.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module 'jaxsemi' has no attribute {name!r}")

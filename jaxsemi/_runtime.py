@@ -1,7 +1,7 @@
 """Where rows live and in what precision, for the length of one call.
 
 Host code reaches the rows of other processes only through `total` and `gather`, which do
-nothing in a single process.
+nothing in a single process. Under a transformation, rows stay where and as long as they are.
 """
 
 from collections.abc import Iterator
@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import DTypeLike
 
+from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._errors import DataError
 from jaxsemi._types import Device
 
@@ -91,9 +92,9 @@ def on_one_device(dtype: DTypeLike, device: Device) -> Iterator[None]:
 
 
 @contextmanager
-def unsharded() -> Iterator[None]:
+def unsharded(applies: bool = True) -> Iterator[None]:
     """For work on a small sample that every process holds whole."""
-    with _using(_Placement(_current.get().dtype)):
+    with _using(_Placement(_current.get().dtype) if applies else _current.get()):
         yield
 
 
@@ -112,16 +113,18 @@ def many_hosts() -> bool:
     return _current.get().many_hosts
 
 
-def each_host(value: Any) -> np.ndarray:
+def each_host(value: Any) -> Values:
     """`value` from every process, stacked in their order."""
     if not many_hosts():
-        return np.asarray(value)[None]
+        return namespace(value).asarray(value)[None]
     from jax.experimental.multihost_utils import process_allgather
 
     return np.asarray(process_allgather(np.asarray(value)))
 
 
 def total(value: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value
     return each_host(value).sum(axis=0) if many_hosts() else np.asarray(value)[()]
 
 
@@ -159,19 +162,19 @@ def bucket(count: int, smallest: int = 256) -> int:
     return max(1, -(-count // step)) * step
 
 
-def is_widened(rows: int) -> bool:
+def is_widened(rows: Values) -> bool:
     """On many rows, idle columns would cost more than compiling does."""
-    return rows <= _MOST_WIDENED_ROWS and not many_hosts()
+    return len(rows) <= _MOST_WIDENED_ROWS and not (many_hosts() or is_traced(rows))
 
 
-def column_bucket(columns: int, rows: int) -> int:
+def column_bucket(columns: int, rows: Values) -> int:
     """A padded width, so that another regressor seldom compiles anything."""
     return -(-columns // 8) * 8 if is_widened(rows) else columns
 
 
-def widen(values: Any, width: int) -> np.ndarray:
+def widen(values: Any, width: int) -> Values:
     """With zeros after the last axis, and in the precision of the solve."""
-    return cast(pad(np.asarray(values), width, axis=-1))
+    return cast(pad(namespace(values).asarray(values), width, axis=-1))
 
 
 def pad(rows: np.ndarray, length: int, mode: Any = "constant", axis: int = 0) -> np.ndarray:
@@ -184,8 +187,15 @@ def pad(rows: np.ndarray, length: int, mode: Any = "constant", axis: int = 0) ->
     return np.concatenate([rows, np.broadcast_to(filler, shape)], axis)
 
 
-def cast(value: Any) -> np.ndarray:
+def cast(value: Any) -> Values:
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(jax.dtypes.canonicalize_dtype(_current.get().dtype))
     return np.asarray(value, _current.get().dtype)
+
+
+def in_full(values: Values) -> Values:
+    """A program's result in float64, or under a transformation in the widest type allowed."""
+    return namespace(values).asarray(values, float)
 
 
 def block_count() -> int:
@@ -206,14 +216,16 @@ def put_blocks(blocks: np.ndarray) -> jax.Array:
 
 def put_rows(rows: np.ndarray, mode: Any = "constant", smallest: int = 256) -> jax.Array:
     """Rows padded to their bucket and placed. Padding weighs nothing, as weights pad with 0."""
+    if is_traced(rows):
+        return cast(rows)
     length = bucket(int(each_host(len(rows)).max()), smallest)
     return put_blocks(pad(rows, length + -length % block_count(), mode))
 
 
-def fetch_rows(rows: jax.Array, count: int) -> np.ndarray:
+def fetch_rows(rows: jax.Array, count: int) -> Values:
     """This process's rows of a result, without the padding."""
     if not many_hosts():
-        return np.asarray(rows, np.float64)[:count]
+        return in_full(rows)[:count]
     if not rows.size:  # JAX 0.8 cannot shard an array with no columns
         return np.empty((count, *rows.shape[1:]))
     sharding = NamedSharding(_current.get().mesh, PartitionSpec("rows"))  # type: ignore[arg-type]
@@ -224,4 +236,4 @@ def fetch_rows(rows: jax.Array, count: int) -> np.ndarray:
 
 def fetch(tree: T) -> T:
     """Small results as NumPy arrays. Waiting this way lets Ctrl-C through."""
-    return jax.tree.map(np.asarray, jax.block_until_ready(tree))
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, jax.block_until_ready(tree))

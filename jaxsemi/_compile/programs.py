@@ -64,6 +64,7 @@ class Program:
     def __init__(self, function: Callable[..., Any], static: int, effort: Effort) -> None:
         self.function, self.static, self._effort = function, static, effort
         self._jitted: dict[Effort, Any] = {}
+        self._nested = jax.jit(function, static_argnums=range(static))  # within another program
 
     def effort(self, longest: int) -> Effort:
         """For arguments whose longest axis has this length."""
@@ -74,6 +75,8 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         static, dynamic = args[: self.static], args[self.static :]
         (leaves, tree), device = jax.tree.flatten(dynamic), _default_device()
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return self._nested(*args)
         arrays = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
         effort = self.effort(max((size for shape, *_ in arrays for size in shape), default=0))
         config: Any = jax.config
@@ -91,7 +94,7 @@ class Program:
 def _all_plain(leaves: list[Any], device: Any) -> bool:
     """Whether each is a value on the host, or on that one device."""
     arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
-    return all(not isinstance(a, jax.core.Tracer) and a.devices() == {device} for a in arrays)
+    return all(a.devices() == {device} for a in arrays)
 
 
 def _lowered(function: Callable[..., Any], shapes: Any, effort: Effort, name: str) -> Any:

@@ -18,8 +18,8 @@ from jaxsemi.pure._identification import (
     DISCRETE_BELOW,
     FEWEST_ROWS,
     UNUSABLE_BELOW,
-    WEAK_RATIO,
     distinct_values,
+    is_poor_pivot,
     separating_columns,
 )
 from jaxsemi.pure._whitening import Whitening
@@ -61,9 +61,9 @@ def require_continuous(x: np.ndarray, names: list[str], counts: Counts) -> np.nd
 def review_pivot(names: list[str], pivot: int, distinct: np.ndarray, ratios: np.ndarray) -> None:
     """Warn of a discrete or weak normalising term. `ratios` are scale-free z statistics."""
     ratios = np.nan_to_num(np.abs(ratios), nan=0.0)
-    discrete, weak = distinct[pivot] < DISCRETE_BELOW, ratios[pivot] < WEAK_RATIO
-    if not (discrete or weak):
+    if not is_poor_pivot(distinct[pivot], ratios[pivot]):
         return
+    discrete = distinct[pivot] < DISCRETE_BELOW
     usable = (distinct >= DISCRETE_BELOW) & (discrete | (ratios > ratios[pivot]))
     remedy = "No other regressor would do better; treat the coefficients with caution."
     if usable.any():

@@ -1,15 +1,14 @@
-"""Coordinates in which units, column order and far-out rows make no difference."""
+"""Whitening a sample, with errors that name the columns at fault."""
 
 import numpy as np
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._errors import DataError, NoEstimateError, quoted
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._runtime import each_host, total
-from jaxsemi.pure._whitening import Design, Whitening, closeness
+from jaxsemi._runtime import each_host
+from jaxsemi.pure._whitening import Design, Whitening, correlation, least_rows, whitened
 
 _LARGEST = 1e150
-_COLLINEAR = 1e-11  # smallest eigenvalue of the correlation matrix that is told from zero
 
 
 def whiten(
@@ -17,7 +16,7 @@ def whiten(
 ) -> Whitening:
     """Whiten by a robust covariance, refusing constant and collinear columns."""
     rows, columns = sampling.nobs, x.shape[1]
-    if rows < (needed := max(10, 3 * (columns + 1))):
+    if rows < (needed := least_rows(columns)):
         raise NoEstimateError(
             f"There are too few rows: {rows} for {columns} regressors, where at least {needed} "
             "are needed. Add data or remove regressors."
@@ -34,29 +33,19 @@ def whiten(
             "overflow. Rescale it, or take its log."
         )
 
-    near = closeness(x, sampling.counts)
-    mass = sampling.weights * near
-    mass /= total(mass.sum())
-    mean = total(mass @ x) if center else np.zeros(columns)
-    centered = x - mean
-    covariance = total((centered.T * mass) @ centered)
-    scale = np.sqrt(np.maximum(np.diag(covariance), np.finfo(float).tiny))
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    if columns and values[0] < _COLLINEAR:
-        involved = [n for n, v in zip(names, vectors[:, 0], strict=True) if abs(v) > 1e-4]
+    white = whitened(x, sampling, center)
+    if np.isnan(white.transform).any():
+        matrix = correlation(x - white.center, sampling.weights * white.closeness)[0]
+        shares = np.linalg.eigh(matrix)[1][:, 0]
+        involved = [name for name, share in zip(names, shares, strict=True) if abs(share) > 1e-4]
         raise NoEstimateError(
             f"Columns {quoted(involved)} are collinear: one is a combination of the others and a "
             f"constant. Remove one, such as {involved[-1]!r}."
         )
-    transform = (vectors / np.sqrt(values)) @ vectors.T / scale[:, None]
-    return Whitening(mean, scale, transform, near, centered @ transform)
+    return white
 
 
 def whiten_with_intercept(x: np.ndarray, sampling: Sampling, names: list[str]) -> Design:
-    if names[:1] != [INTERCEPT]:
-        white = whiten(x, sampling, names, center=False)
-        return Design(white.z, white.transform, white, names, False)
-    white = whiten(x[:, 1:], sampling, names[1:])
-    basis = np.eye(len(names))
-    basis[0, 1:], basis[1:, 1:] = -white.center @ white.transform, white.transform
-    return Design(np.column_stack([x[:, 0], white.z]), basis, white, names[1:], True)
+    first = int(names[:1] == [INTERCEPT])
+    white = whiten(x[:, first:], sampling, names[first:], center=bool(first))
+    return Design.of(white, names[first:], bool(first))

@@ -2,27 +2,69 @@
 
 from typing import Any, TypeAlias
 
+import jax
 import numpy as np
 from scipy import sparse
+
+from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
+def inverse_or_nan(bread: Values) -> Values:
+    """The inverse of a symmetric matrix, if it is clearly positive definite."""
+    xp, identity = namespace(bread), np.eye(len(bread))
+    usable = xp.isfinite(bread).all() & (xp.diag(bread) > 0).all()
+    bread = select(usable, bread, identity)
+    scale = xp.outer(*[xp.sqrt(xp.diag(bread))] * 2)
+    scaled = (bread + bread.T) / 2 / scale
+    usable &= (xp.linalg.eigvalsh(constant(scaled)) >= max(1e-12, 4 * rounding(scaled))).all()
+    return xp.linalg.inv(select(usable, scaled, identity)) / scale * select(usable, 1.0, np.nan)
+
+
 def invert(bread: np.ndarray) -> np.ndarray | None:
-    """The inverse of a symmetric matrix, or None unless it is clearly positive definite."""
-    diagonal = np.diag(bread)
-    if not (np.isfinite(bread).all() and (diagonal > 0).all()):
-        return None
-    scale = np.sqrt(np.outer(diagonal, diagonal))
-    values, vectors = np.linalg.eigh((bread + bread.T) / 2 / scale)
-    if len(values) and values[0] < 1e-12:
-        return None
-    return (vectors / values) @ vectors.T / scale
+    inverse = inverse_or_nan(bread)
+    return None if np.isnan(inverse).any() else inverse
 
 
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors / np.sqrt(np.maximum(values, 1e-16 * values.max(initial=0)))) @ vectors.T
+def _roots(matrix: Values) -> tuple[Values, Values]:
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(matrix)
+    return xp.sqrt(xp.maximum(values, 1e-16 * values.max(initial=0))), vectors
+
+
+def _inverse_root(matrix: Values) -> Values:
+    roots, vectors = _roots(matrix)
+    return (vectors / roots) @ vectors.T
+
+
+def _inverse_root_change(change: Values, _root: Values, matrix: Values) -> Values:
+    """Daleckii and Krein's formula. That of the eigenvectors fails if two eigenvalues are equal."""
+    roots, vectors = _roots(matrix)
+    slopes = -1 / (roots[:, None] * roots * (roots[:, None] + roots))
+    return vectors @ (slopes * (vectors.T @ change @ vectors)) @ vectors.T
+
+
+_traced_inverse_root = jax.custom_jvp(_inverse_root)
+_traced_inverse_root.defjvps(_inverse_root_change)
+
+
+def inverse_root(matrix: Values) -> Values:
+    return (_traced_inverse_root if is_traced(matrix) else _inverse_root)(matrix)
+
+
+def relative_eigh(matrix: Values, metric: Values) -> tuple[Values, Values]:
+    """The values and vectors of matrix @ v = value * metric @ v, with v' metric v = 1."""
+    root = inverse_root(metric)
+    values, vectors = namespace(matrix, metric).linalg.eigh(root @ matrix @ root)
+    return values, root @ vectors
+
+
+def orthogonal_to(vector: Values) -> Values:
+    """Orthonormal rows that span all other directions, by Householder's reflection."""
+    xp, identity = namespace(vector), np.eye(len(vector))
+    normal = vector / xp.linalg.norm(vector) + xp.where(vector[0] < 0, -1, 1) * identity[0]
+    return (identity - 2 * xp.outer(normal, normal) / (normal @ normal))[1:]
 
 
 def membership(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:
@@ -46,7 +88,8 @@ def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return found[apart], np.cumsum(apart)[which] - 1
 
 
-def apart(points: np.ndarray, distance: float) -> np.ndarray:
-    """The rows that are not within `distance` of an earlier one."""
-    near = np.linalg.norm(points[:, None] - points, axis=2) <= distance
-    return points[~np.tril(near, -1).any(axis=1)]
+def is_apart(points: Values, distance: Values) -> Values:
+    """Whether each row is further than `distance` from every earlier one."""
+    xp = namespace(points, distance)
+    near = xp.linalg.norm(points[:, None] - points, axis=2) <= distance
+    return ~xp.tril(near, -1).any(axis=1)

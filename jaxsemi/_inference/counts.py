@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsemi._arrays import Values, is_traced
 from jaxsemi._runtime import gather, own_rows, total
 
 _SUMMARY_ROWS = 8192
@@ -24,8 +25,9 @@ class Counts:
         """How many rows this process would hold."""
         return self.rows if self.frequencies is None else int(self.frequencies.sum())
 
-    def count(self, chosen: np.ndarray) -> int:
-        return int(total(np.sum(self.each * chosen)))
+    def count(self, chosen: Values) -> Values:
+        found = total((self.each * chosen).sum())
+        return found if is_traced(found) else int(found)
 
     def rows_at(self, positions: Any) -> Any:
         """Which rows stand at some positions among the written-out ones."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from jaxsemi._arrays import assigned, namespace
 from jaxsemi._errors import DataError
 from jaxsemi._inference.algebra import Matrix
 from jaxsemi._inference.intervals import Shape, Uncertainty
@@ -34,7 +34,9 @@ class Influence(NamedTuple):
     def beside(self, number: np.ndarray) -> "Influence":
         """That on the estimate and then on one more number, given each row's on the latter."""
         assert self.rows is not None
-        return Influence(np.column_stack([self.rows, number]), block_diag(self.jacobian, 1.0))
+        xp = namespace(number)
+        jacobian = assigned(xp.pad(self.jacobian, (0, 1)), (-1, -1), 1.0)
+        return Influence(xp.column_stack([self.rows, number]), jacobian)
 
     def by_row(self) -> np.ndarray:
         assert self.rows is not None
@@ -43,7 +45,7 @@ class Influence(NamedTuple):
     def covariance(self, sampling: Sampling) -> np.ndarray:
         found = 0.0 if self.rows is None else sampling.covariance(self.rows, self.jacobian)
         known = self.jacobian @ self.known @ self.jacobian.T if np.ndim(self.known) else 0.0
-        return np.asarray(found + known)
+        return namespace(found, known).asarray(found + known)
 
 
 class BandwidthPath(NamedTuple):

@@ -101,8 +101,7 @@ class Inference:
         """Each coefficient's z statistic, the pivot's too, whichever term is normalised."""
         estimate = self.estimate
         assert estimate.scale is not None
-        variances = np.diag(estimate.scale.moves(estimate.values, self._covariance))
-        return estimate.coefficients / np.sqrt(variances[: len(estimate.names)])
+        return estimate.scale.statistics(estimate.values, self._covariance)[: len(estimate.names)]
 
     def variances(self, gradients: np.ndarray) -> np.ndarray:
         """Of functions of the parameters, with one row of `gradients` each."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsemi._arrays import Values, namespace
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import total
@@ -32,13 +33,13 @@ class Scale(NamedTuple):
         The weights are V^-1 b / (b' V^-1 b), so a noisy coefficient counts for little in the size
         however large it is, and the size's error is uncorrelated with the ratios'.
         """
-        spread = np.sqrt(np.maximum(np.diag(covariance), 0))
-        spread[spread == 0] = 1
+        xp = namespace(covariance)
+        spread = xp.sqrt(xp.where(xp.diag(covariance) > 0, xp.diag(covariance), 1))
         # Few clusters leave V singular.
-        correlation = covariance / np.outer(spread, spread) + _RIDGE * np.eye(len(params))
-        weights = np.linalg.solve(correlation, params / spread) / spread
+        correlation = covariance / xp.outer(spread, spread) + _RIDGE * np.eye(len(params))
+        weights = xp.linalg.solve(correlation, params / spread) / spread
         strength = weights @ params
-        return cls(weights / strength, 1 / max(strength, 1.0))
+        return cls(weights / strength, 1 / xp.maximum(strength, 1.0))
 
     @classmethod
     def of_index(
@@ -49,9 +50,9 @@ class Scale(NamedTuple):
         `x` is less what the rest of the model can imitate, such as its mean. With the link held,
         a change in the ratios moves the size as far as the regression of that change on the index.
         """
-        pulls = total((information * (x @ params)) @ x)
-        turned = np.eye(len(params)) - np.outer(params, pulls / (pulls @ params))
-        to_natural = np.column_stack([turned, params])
+        xp, pulls = namespace(params), total((information * (x @ params)) @ x)
+        turned = np.eye(len(params)) - xp.outer(params, pulls / (pulls @ params))
+        to_natural = xp.column_stack([turned, params])
         return cls.of(params, to_natural @ covariance @ to_natural.T)
 
     @classmethod
@@ -78,11 +79,16 @@ class Scale(NamedTuple):
 
     def moves(self, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """From the covariance of ratios to that of the coefficients at their natural size."""
-        count = len(self.weights)
+        xp, count = namespace(covariance), len(self.weights)
         ratios, covariance = values[:count], covariance[:count, :count]
         with_size = covariance @ self.weights
-        size, shared = self.weights @ with_size + self.variance, np.outer(ratios, with_size)
-        return np.asarray(covariance - shared - shared.T + size * np.outer(ratios, ratios))
+        size, shared = self.weights @ with_size + self.variance, xp.outer(ratios, with_size)
+        return covariance - shared - shared.T + size * xp.outer(ratios, ratios)
+
+    def statistics(self, values: Values, covariance: Values) -> Values:
+        """Each coefficient's z statistic, the pivot's too, whichever term is normalised."""
+        variances = self.moves(values, covariance).diagonal()
+        return values[: len(variances)] / namespace(variances).sqrt(variances)
 
     def _at_natural_size(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         draws = (values + errors)[:, : len(self.weights)]
@@ -117,7 +123,8 @@ def size_influence(
     """
     pulls = mass * explained
     # Pure noise can make the slope vanish; `Scale.of` caps the variance that follows.
-    return pulls * (y - fit) / max(total(pulls @ y), 1e-6 * total(pulls @ explained), 1e-300)
+    slope = namespace(pulls).maximum(total(pulls @ y), 1e-6 * total(pulls @ explained) + 1e-300)
+    return pulls * (y - fit) / slope
 
 
 def endless(ends: ArrayLike) -> np.ndarray:

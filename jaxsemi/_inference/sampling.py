@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._inference.algebra import Matrix, inverse_root, membership, sum_by
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total
@@ -92,8 +93,10 @@ class Sampling:
         return replace(self, weights=self.weights * np.maximum(factors, 1e-9))
 
     @property
-    def size(self) -> float:
+    def size(self) -> Values:
         """The n of a bandwidth's rule: the number of rows, less their repetition."""
+        if is_traced(self.weights):  # rows of weight zero could not be dropped
+            return (self.weights > 0).sum()
         return self.nobs / self.repetition
 
     @property
@@ -109,10 +112,10 @@ class Sampling:
 
     def squares(self, values: np.ndarray) -> Any:
         """The sum of squares of rows' totals, over the independent rows that they stand for."""
-        return total(np.sum(values * self.per_copy(values), axis=0))
+        return total((values * self.per_copy(values)).sum(axis=0))
 
-    def effective_size(self, weights: np.ndarray) -> float:
-        return float(total(weights.sum()) ** 2 / self.squares(weights))
+    def effective_size(self, weights: Values) -> Values:
+        return total(weights.sum()) ** 2 / self.squares(weights)
 
     @property
     def unit_count(self) -> int:
@@ -256,8 +259,9 @@ class Sampling:
         """
         clusters, columns = self.clusters, slopes.shape[1]
         if clusters is None or not columns or len(slopes) * columns**2 > _MOST_CELLS:
-            leverage = curvature * np.einsum("ij,ij->i", slopes @ inverse, slopes)
-            return _scaled(slopes, 1 / (1 - np.minimum(self.per_copy(leverage), _MOST_LEVERAGE)))
+            xp = namespace(slopes)
+            leverage = curvature * xp.einsum("ij,ij->i", slopes @ inverse, slopes)
+            return _scaled(slopes, 1 / (1 - xp.minimum(self.per_copy(leverage), _MOST_LEVERAGE)))
         root = inverse_root(inverse)
         whitened = np.linalg.solve(root, slopes.T).T
         outer = (whitened[:, :, None] * whitened[:, None]).reshape(len(slopes), -1)

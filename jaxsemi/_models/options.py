@@ -21,9 +21,11 @@ from jaxsemi._errors import (
     warn,
     warn_unused,
 )
+from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import on_one_device, placed
+from jaxsemi._runtime import on_one_device, placed, total
 from jaxsemi._settings import in_float64
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._types import Data, Start
@@ -96,16 +98,6 @@ def check_bandwidth(bandwidth: Any, rules: Sequence[str]) -> float | str:
     return require_positive("bandwidth", bandwidth, " or " + " or ".join(map(repr, rules)))
 
 
-def check_optimizer(optimizer: Optimizer, max_steps: int | None, default: int = 500) -> int:
-    """The limit on evaluations; first-order optimisers need many more."""
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise DataError("optimizer= must be an optax optimiser, such as optax.adam(0.01).")
-    if max_steps is None:
-        return default if optimizer is None else 10 * default
-    require_count("max_steps", max_steps, 1)
-    return max_steps
-
-
 def start_vector(start: Start, names: list[str] | None) -> np.ndarray:
     try:
         if isinstance(start, Mapping | pd.Series):
@@ -162,3 +154,10 @@ def warn_of_rounding(distance: float) -> None:
             "float64 solution. Use dtype='float64'.",
             ConvergenceWarning,
         )
+
+
+def check_single_precision(scores: np.ndarray, sampling: Sampling) -> None:
+    """Warn if one float64 step would move the float32 solution noticeably."""
+    gradient, inverse = total(scores.sum(axis=0)), invert(sampling.covariance(scores))
+    if inverse is not None:
+        warn_of_rounding(float(np.sqrt(gradient @ inverse @ gradient)))

@@ -5,10 +5,7 @@ The constants were chosen by simulation for the coverage of the coefficients' in
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
+from jaxsemi._arrays import Values, namespace
 from jaxsemi._smoothing.kernels import Kernel
 
 _RATES = {2: 1 / 5, 4: 1 / 7, 6: 1 / 9}
@@ -25,13 +22,14 @@ def reference_bandwidth(constant: float, rows: float, smoother: str, kernel: Ker
     )
 
 
-def noise_factor(unexplained: float) -> float:
+def noise_factor(unexplained: Values) -> Values:
     """Widens the kernel when the index explains little of the outcome's variance.
 
     The noise in the link's slope then stays a steady fraction of the slope; more of it
     would inflate the bread of the sandwich and shorten the intervals.
     """
-    return float(np.clip((unexplained / max(1 - unexplained, 1e-3)) ** 0.25, 0.8, 1.5))
+    xp = namespace(unexplained)
+    return xp.clip((unexplained / xp.maximum(1 - unexplained, 1e-3)) ** 0.25, 0.8, 1.5)
 
 
 def widened_for_signal(bandwidth: Any, strength: Any) -> Any:
@@ -40,6 +38,5 @@ def widened_for_signal(bandwidth: Any, strength: Any) -> Any:
     With `strength` the index's chi-squared, that noise has a relative variance in proportion to
     1 / (strength * bandwidth^3). The limit falls as n^(-1/3), so it binds only in small samples.
     """
-    larger: Any = jnp.maximum if isinstance(strength, jax.Array) else max
-    least = (_STEADY_SLOPE / larger(strength, 10.0)) ** (1 / 3)
+    least = (_STEADY_SLOPE / namespace(strength).maximum(strength, 10.0)) ** (1 / 3)
     return (bandwidth**6 + least**6) ** (1 / 6)

@@ -9,10 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import any_in_batch
 from jaxsemi._errors import DataError, require_choice
-from jaxsemi._smoothing.batching import any_in_batch
 from jaxsemi._smoothing.exact import Terms, exact_sums
-from jaxsemi._smoothing.grid import dense_cells, fits, grid_sums, locate, packed_cells, sums_between
+from jaxsemi._smoothing.grid import (
+    dense_cells,
+    grid_sums,
+    locate,
+    overflows,
+    packed_cells,
+    sums_between,
+)
 from jaxsemi._smoothing.kernels import Kernel
 
 ENGINES = ("auto", "exact", "grid")
@@ -32,9 +39,11 @@ class Engine:
 
     "dense" and "packed" rely on `plan_engine` to have proved that the index fits in
     `nodes`. "adaptive" looks at each index, and falls back to the exact sums if need be.
+    "unplanned" takes the sums of a planned grid: on `nodes` if the index fits, else on a far
+    larger grid, and if it does not fit that either they are NaN.
     """
 
-    layout: Literal["exact", "dense", "packed", "adaptive"]
+    layout: Literal["exact", "dense", "packed", "adaptive", "unplanned"]
     nodes: int = 0
     blocked: bool = False  # for "dense" and "packed": whether rows go a block at a time
 
@@ -91,12 +100,20 @@ def _center(u: Array) -> Array:
     return pull @ u / pull.sum()
 
 
+def _ample_nodes(rows: int, kernel: Kernel) -> int:
+    bandwidths = min(32 * np.sqrt(rows), MAX_NODES / kernel.nodes_per_bandwidth / 2)
+    return _power_of_two(bandwidths * kernel.nodes_per_bandwidth + kernel.reach)
+
+
 def adaptive_engine(engine: str, rows: int, kernel: Kernel, ridge: float) -> Engine:
     """The engine for an index about which only the length is known."""
-    kernel = _refined(kernel, rows)
-    bandwidths = min(32 * np.sqrt(rows), MAX_NODES / kernel.nodes_per_bandwidth / 2)
-    nodes = _power_of_two(bandwidths * kernel.nodes_per_bandwidth + kernel.reach)
+    nodes = _ample_nodes(rows, _refined(kernel, rows))
     return _exact_or(Engine("adaptive", nodes), engine, rows, ridge)
+
+
+def unplanned_engine(rows: int) -> Engine:
+    """In place of `plan_engine`, where the rows are traced and so only their number is known."""
+    return Engine("unplanned", max(_FEWEST_NODES, _power_of_two(4 * np.sqrt(rows))))
 
 
 def plan_engine(engine: str, rows: int, radii: np.ndarray, kernel: Kernel, ridge: float) -> Engine:
@@ -126,12 +143,32 @@ def sums_at(
     return sums_between(sources, places, columns, terms, kernel, engine.nodes)
 
 
+def _unplanned_sums(
+    u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, nodes: int
+) -> list[Array]:
+    @jax.checkpoint
+    def on_ample_grid() -> list[Array]:
+        ample = _ample_nodes(len(u), kernel)
+        cells = packed_cells(u, kernel)
+        sums = grid_sums(u, columns, terms, kernel, cells, ample)
+        return [found * jnp.where(overflows(cells, ample, kernel), jnp.nan, 1) for found in sums]
+
+    cells = dense_cells(u, kernel)
+    return jax.lax.cond(
+        any_in_batch(overflows(cells, nodes, kernel)),
+        on_ample_grid,
+        lambda: grid_sums(u, columns, terms, kernel, cells, nodes),
+    )
+
+
 def kernel_sums(
     u: Array, columns: Sequence[Array], terms: Terms, kernel: Kernel, engine: Engine
 ) -> list[Array]:
     """Leave-one-out kernel sums, as `exact_sums` defines them."""
     if engine.layout == "exact":
         return exact_sums(u, columns, terms, kernel)
+    if engine.layout == "unplanned":
+        return _unplanned_sums(u, columns, terms, kernel, engine.nodes)
     if engine.layout != "adaptive":
         return grid_sums(u, columns, terms, kernel, engine.cells(u, kernel), engine.nodes)
 
@@ -141,14 +178,14 @@ def kernel_sums(
     def adaptive(u: Array, columns: Sequence[Array]) -> list[Array]:
         u = u - _center(u)
 
-        def overflows(cells: Array) -> Array:
-            return any_in_batch(~fits(cells, engine.nodes, kernel))
+        def too_wide(cells: Array) -> Array:
+            return any_in_batch(overflows(cells, engine.nodes, kernel))
 
         dense = dense_cells(u, kernel)
         fixed = jax.lax.stop_gradient(u)
-        cells = jax.lax.cond(overflows(dense), lambda: packed_cells(fixed, kernel), lambda: dense)
+        cells = jax.lax.cond(too_wide(dense), lambda: packed_cells(fixed, kernel), lambda: dense)
         return jax.lax.cond(
-            overflows(cells),
+            too_wide(cells),
             lambda: exact_sums(u, columns, terms, kernel),
             lambda: grid_sums(u, columns, terms, kernel, cells, engine.nodes),
         )

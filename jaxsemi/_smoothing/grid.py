@@ -41,9 +41,9 @@ def packed_cells(u: Array, kernel: Kernel) -> Array:
     return jnp.zeros_like(cells).at[order].set(jnp.cumsum(steps), unique_indices=True)
 
 
-def fits(cells: Array, nodes: int, kernel: Kernel) -> Array:
-    """Whether the cells leave room for the circular convolution not to wrap around."""
-    return cells.max() + kernel.reach < nodes
+def overflows(cells: Array, nodes: int, kernel: Kernel) -> Array:
+    """Whether the circular convolution would wrap around. No larger grid would help a NaN."""
+    return cells.max() + kernel.reach >= nodes
 
 
 def _transfer(kernel: Kernel, power: int, nodes: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsemi._smoothing.batching import any_in_batch
+from jaxsemi._arrays import any_in_batch
 
 
 def pool_adjacent(sums: Array, weights: Array) -> Array:

@@ -1,40 +1,47 @@
-"""Least squares on a linear spline of an index, on the host, in linear time."""
+"""Least squares on a linear spline of an index, in linear time."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solveh_banded
 
+from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._runtime import total
 
 _REACH = 2048  # knots either side of zero
+_KNOTS = 2 * _REACH + 1
 _RIDGE = 0.05  # of a typical row, which only keeps empty knots from being singular
 
 
-def spline_fit(
-    u: np.ndarray, columns: np.ndarray, weights: np.ndarray, shape: np.ndarray, rows: float
-) -> np.ndarray:
+def _at_knots(knots: Values, values: Values) -> Values:
+    if is_traced(knots, values):
+        return jnp.zeros(_KNOTS, values.dtype).at[knots].add(values)
+    return total(np.bincount(knots, values, _KNOTS))
+
+
+def _solve_tridiagonal(diagonal: Values, before: Values, right_sides: Values) -> Values:
+    """A symmetric system, in which `before` links each knot to the one before."""
+    if is_traced(diagonal, right_sides):
+        return jax.lax.linalg.tridiagonal_solve(before, diagonal, jnp.roll(before, -1), right_sides)
+    return solveh_banded(np.array([before, diagonal]), right_sides)
+
+
+def spline_fit(u: Values, columns: Values, weights: Values, shape: Values, rows: Values) -> Values:
     """Each column's fit by `shape` times a function that is straight between whole values of u."""
-    position = np.clip(u + _REACH, 0, 2 * _REACH - 1)
-    left = position.astype(np.intp)
-    right_share = shape * (position - left)
-    left_share, size = shape - right_share, 2 * _REACH + 1
-
-    def at_knots(on_left: np.ndarray, on_right: np.ndarray) -> np.ndarray:
-        return total(
-            np.bincount(left, on_left, size) + np.roll(np.bincount(left, on_right, size), 1)
-        )
-
+    if not columns.size:
+        return columns
+    xp = namespace(u, columns)
+    position = xp.clip(u, -_REACH, _REACH - 1)
+    whole = xp.floor(position)
+    left, right_share = whole.astype(int) + _REACH, shape * (position - whole)
+    right, left_share = left + 1, shape - right_share
     to_left, to_right = weights * left_share, weights * right_share
-    diagonal = at_knots(to_left * left_share, to_right * right_share)
-    beside = np.roll(total(np.bincount(left, to_left * right_share, size)), 1)
-    if not columns.size or not diagonal.any():
-        return np.zeros_like(columns)
-    crosses = np.array([at_knots(to_left * column, to_right * column) for column in columns.T])
-    diagonal += _RIDGE * diagonal.sum() / rows
-    heights, fits = (
-        solveh_banded(np.array([beside, diagonal]), crosses.T).T,
-        np.empty(columns.T.shape),
-    )
-    for fit, height in zip(fits, heights, strict=True):
-        np.multiply(left_share, height[left], out=fit)
-        fit += right_share * height[1:][left]
-    return fits.T
+
+    def at_knots(on_left: Values, on_right: Values) -> Values:
+        return _at_knots(left, to_left * on_left) + _at_knots(right, to_right * on_right)
+
+    diagonal = at_knots(left_share, right_share)
+    diagonal = diagonal + _RIDGE * diagonal.sum() / rows + ~diagonal.any()
+    crosses = xp.stack([at_knots(column, column) for column in columns.T], axis=1)
+    heights = _solve_tridiagonal(diagonal, _at_knots(right, to_left * right_share), crosses)
+    return xp.stack([left_share * own[left] + right_share * own[right] for own in heights.T]).T

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsemi._errors import DataError, first_line
+from jaxsemi._arrays import Values, namespace, select
+from jaxsemi._errors import DataError, first_line, require_count
 from jaxsemi._types import Scalar
 
 T = TypeVar("T")
@@ -34,11 +35,18 @@ _EXTRA_ARGUMENTS = (("value", "grad", "value_fn"), ("obj_fn",), ())
 
 
 class Status(IntEnum):
+    """How a fit ended. `advice` says so in words, with the remedy."""
+
     CONVERGED = 0
     MAX_STEPS = 1
     STALLED = 2
     NOT_FINITE = 3
     CYCLE = 4
+    # The rest are a whole fit's, and not the solver's.
+    NOT_IDENTIFIED = 5
+    SEPARATED = 6
+    NO_NEIGHBOURS = 7
+    BAD_INPUT = 8
 
     @property
     def advice(self) -> str:
@@ -48,6 +56,10 @@ class Status(IntEnum):
             "no step lowered the objective any further; try a larger bandwidth or a simpler model",
             "the objective was not finite; check the starting values and the scale of the data",
             "the iteration entered a cycle; try a larger bandwidth or a simpler model",
+            "the data do not identify the parameters; remove some, or add rows",
+            "some regressors predict the outcome without error; remove them, or merge categories",
+            "the bandwidth leaves a typical row with no neighbours; use a larger one",
+            "some input is not finite or out of range; check the rows, weights and bandwidth",
         )[self]
 
 
@@ -72,10 +84,6 @@ class _Search(NamedTuple):
     trials: Array
     steps: Array
     memory: Any
-
-
-def select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def _lbfgs(loss: Loss, start: Array, tolerance: Scalar, max_steps: Scalar, memory: int) -> _Search:
@@ -187,6 +195,16 @@ def _follow(
     return moving(params), value, gradient, steps
 
 
+def check_optimizer(optimizer: Optimizer, max_steps: int | None, default: int = 500) -> int:
+    """The limit on evaluations; first-order optimisers need many more."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise DataError("optimizer= must be an optax optimiser, such as optax.adam(0.01).")
+    if max_steps is None:
+        return default if optimizer is None else 10 * default
+    require_count("max_steps", max_steps, 1)
+    return max_steps
+
+
 def minimize(
     loss: Loss,
     start: Array,
@@ -214,31 +232,24 @@ class Point(NamedTuple):
     """A fetched solution, with its bandwidth in standard deviations of the index."""
 
     solution: Solution
-    bandwidth: float
+    bandwidth: Values
 
     @property
-    def coords(self) -> np.ndarray:
+    def coords(self) -> Values:
         return self.solution.params
 
 
-def best_first(points: list[Point]) -> list[Point]:
-    """In the order of `multi_start`."""
-
-    def rank(point: Point) -> tuple[bool, float]:
-        status, value = point.solution.status, point.solution.value
-        return status != Status.CONVERGED, np.inf if status == Status.NOT_FINITE else value
-
-    return sorted(points, key=rank)
+def best_first(solutions: Solution) -> Values:
+    """The order of a batch: those that converged, and then the rest, each from the lowest."""
+    xp = namespace(solutions)
+    values = xp.where(solutions.status == Status.NOT_FINITE, np.inf, solutions.value)
+    return xp.lexsort((values, solutions.status != Status.CONVERGED))
 
 
 def multi_start(solve: Callable[[Any], tuple[Solution, T]], starts: Array) -> tuple[Solution, T]:
-    """Solve from every row of `starts` at once. Solutions come back best first.
-
-    The best is the lowest of those that converged, or the lowest of all if none did.
-    """
+    """Solve from every row of `starts` at once. Solutions come back best first."""
     solutions, extras = over_batch(solve, starts)
-    values = jnp.where(solutions.status == Status.NOT_FINITE, jnp.inf, solutions.value)
-    order = jnp.lexsort((values, solutions.status != Status.CONVERGED))
+    order = best_first(solutions)
     return jax.tree.map(lambda leaf: leaf[order], (solutions, extras))
 
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsemi._solve.driver import Solution, Status, select
+from jaxsemi._arrays import select
+from jaxsemi._solve.driver import Solution, Status
 from jaxsemi._types import Scalar
 
 

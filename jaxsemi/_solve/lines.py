@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import select
 from jaxsemi._runtime import bucket
-from jaxsemi._solve.driver import select
 from jaxsemi._types import Scalar
 
 _NEAREST = 192  # rows in view of a walk between corners

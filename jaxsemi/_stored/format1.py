@@ -20,10 +20,8 @@ from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.parameters import PanelRefits
 from jaxsemi._models.panel.people import People
 from jaxsemi._models.panel.result import RandomEffectsProbit
-from jaxsemi._models.parametric.likelihood import ParametricRefits
 from jaxsemi._models.score.cube_root import CubeRoot
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
-from jaxsemi._models.single_index.refits import IndexRefits
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.semiparametric import Semiparametric
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
@@ -31,9 +29,11 @@ from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._stored.encoders import upgraded
 from jaxsemi._stored.format1_sampling import clustered
 from jaxsemi._stored.plain_state import classes
+from jaxsemi.pure._known_link import ParametricRefits
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import SmoothFit
 from jaxsemi.pure._single_index.problem import IndexProblem
+from jaxsemi.pure._single_index.refits import IndexRefits
 
 
 class Old:

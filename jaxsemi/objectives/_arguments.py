@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,14 @@ from jaxsemi._errors import DataError
 from jaxsemi._settings import usual_promotion
 
 P = ParamSpec("P")
+T = TypeVar("T")
 
 
-def in_callers_precision(objective: Callable[P, Array]) -> Callable[P, Array]:
+def in_callers_precision(objective: Callable[P, T]) -> Callable[P, T]:
     """Use float64 on concrete arguments; under a transformation, follow JAX's setting."""
 
     @wraps(objective)
-    def scoped(*args: P.args, **kwargs: P.kwargs) -> Array:
+    def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
         with usual_promotion(), nullcontext() if traced else jax.enable_x64(True):
             return objective(*args, **kwargs)

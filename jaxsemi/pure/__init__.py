@@ -1,1 +1,24 @@
-"""Whole fits on arrays."""
+"""Whole fits on arrays. Each works under `jit`, `vmap`, `grad` and `jacfwd`.
+
+They compute in the precision of their inputs, raise on no value and warn of nothing: trouble is
+a field of the `Fit`.
+"""
+
+from jaxsemi._solve.driver import Status
+from jaxsemi.pure._estimators import klein_spady, logit, probit, sls, smoothed_score
+from jaxsemi.pure._fit import Doubts, Fit
+from jaxsemi.pure._minimize import minimize
+from jaxsemi.pure._smooth import smooth
+
+__all__ = [
+    "Doubts",
+    "Fit",
+    "Status",
+    "klein_spady",
+    "logit",
+    "minimize",
+    "probit",
+    "sls",
+    "smooth",
+    "smoothed_score",
+]

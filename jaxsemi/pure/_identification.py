@@ -1,8 +1,10 @@
 """What the data must have for an index to be identified."""
 
 import numpy as np
-from scipy.special import expit
+from jax.scipy import special as traced_special
+from scipy import special
 
+from jaxsemi._arrays import Values, constant, is_traced, namespace, repeat, rounding, select, when
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._whitening import Whitening
@@ -11,40 +13,67 @@ DISCRETE_BELOW = 10
 UNUSABLE_BELOW = 6
 WEAK_RATIO = 3.0
 FEWEST_ROWS = 30
+_FIRST_LOOK = 4096  # rows; if they are not separated, then neither are all
+_NEWTON_STEPS = 24
 
 
-def distinct_values(x: np.ndarray, counts: Counts) -> np.ndarray:
-    return np.array([len(np.unique(column)) for column in counts.some(x).T])
+def expit(values: Values) -> Values:
+    return (traced_special if is_traced(values) else special).expit(values)
 
 
-def _separating_direction(signed: np.ndarray) -> np.ndarray | None:
-    """A direction in which a logit's Newton steps never shrink, if there is one."""
+def distinct_values(x: Values, counts: Counts) -> Values:
+    ordered = namespace(x).sort(counts.some(x).T)
+    return 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
+
+
+def lacks_continuous(distinct: Values, rows: Values) -> Values:
+    """Whether the rows are too few, or too tied, to estimate a distribution."""
+    return (distinct.max() < UNUSABLE_BELOW) | (rows < FEWEST_ROWS)
+
+
+def is_poor_pivot(distinct: Values, statistic: Values) -> Values:
+    """Whether a normalising term with so many values and this z is discrete or weak."""
+    return (distinct < DISCRETE_BELOW) | ~(abs(statistic) >= WEAK_RATIO)
+
+
+def _separating_direction(signed: Values) -> Values:
+    """A direction in which a logit's Newton steps never shrink; zero if there is none."""
+    xp, eps = namespace(signed), rounding(signed)
     # Separation is unchanged by rescaling rows, and unit rows keep outliers from stalling Newton.
-    signed = signed / np.maximum(np.linalg.norm(signed, axis=1, keepdims=True), 1e-300)
-    index = np.zeros(len(signed))
-    for _ in range(24):
+    lengths = xp.linalg.norm(signed, axis=1, keepdims=True)
+    signed = signed / xp.where(lengths > 0, lengths, 1)
+
+    def newton(state: tuple[Values, ...]) -> tuple[Values, ...]:
+        index, last, count, _ = state
         miss = expit(-index)
-        curvature = total((signed.T * (miss * (1 - miss))) @ signed)
-        step = np.linalg.lstsq(curvature, total(miss @ signed), rcond=1e-15)[0]
+        values, vectors = xp.linalg.eigh(total((signed.T * (miss * (1 - miss))) @ signed))
+        # In float32 the curvature along such a direction is soon lost in rounding.
+        lost = (values[0] <= 4 * eps * values[-1]) & (count > 0)
+        step = vectors @ (total(miss @ signed) @ vectors / xp.maximum(values, eps * values[-1]))
         change = signed @ step
-        if not total(np.sum(np.abs(change) > 1e-3)):
-            return None
-        index += change
-    return step
+        moving = total((abs(change) > 1e-3).sum()) > 0
+        count = select(lost, _NEWTON_STEPS, count + 1)
+        return index + change, select(lost, last, step), count, moving | lost
+
+    first = 0 * signed[:, 0], xp.zeros(signed.shape[1]), 0, np.True_
+    _, step, _, moving = repeat(lambda s: s[3] & (s[2] < _NEWTON_STEPS), newton, first)
+    return step * moving
 
 
-def separating_columns(y: np.ndarray, white: Whitening, constant: bool = True) -> np.ndarray:
+def separating_columns(y: Values, white: Whitening, intercept: bool = True) -> Values:
     """Which columns together predict the outcome without error, in all rows or in some."""
+    xp, z = namespace(y), constant(white.z)
 
-    def signed(z: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return np.column_stack([z, np.ones((len(z), int(constant)))]) * (2 * y - 1)[:, None]
+    def signed(z: Values, y: Values) -> Values:
+        return xp.column_stack([z, np.ones((len(z), int(intercept)))]) * (2 * y - 1)[:, None]
 
-    few = signed(*(Counts(len(y)).some(a, 4096) for a in (white.z, y)))
-    with unsharded():
-        cleared = np.linalg.matrix_rank(few.T @ few) == few.shape[1]
-        cleared = cleared and _separating_direction(few) is None
-    step = None if cleared else _separating_direction(signed(white.z, y))
-    if step is None:
-        return np.zeros(white.z.shape[1], bool)
-    size = np.abs(white.transform @ step[: len(white.spread)]) * white.spread
-    return size >= 0.02 * size.max()
+    cleared = np.False_
+    if total(len(y)) > _FIRST_LOOK:
+        few = signed(*(Counts(len(y)).some(a, _FIRST_LOOK) for a in (z, y)))
+        with unsharded():
+            spanning = xp.linalg.matrix_rank(constant(few.T @ few)) == few.shape[1]
+            cleared = when(spanning, lambda: ~_separating_direction(few).any(), cleared)
+    none = np.zeros(z.shape[1] + intercept)
+    step = when(~cleared, lambda: _separating_direction(signed(z, y)), none)
+    size = abs(white.transform @ step[: len(white.spread)]) * white.spread
+    return step.any() & (size >= 0.02 * size.max(initial=0))

@@ -102,7 +102,7 @@ class IterativeProblem:
         """Of the constant columns with their padding, whose coefficients come out as zero."""
         columns = self.rows.constant.shape[1]  # the fits add a column of ones
         plain = self.variant.method == "imputed"  # beside curves, idle columns cost too much
-        return column_bucket(columns + 1, len(self.rows.y)) - 1 if plain else columns
+        return column_bucket(columns + 1, self.rows.y) - 1 if plain else columns
 
     def _placed(self) -> LocalRows:
         rows = self.rows._replace(constant=widen(self.rows.constant, self._width))

@@ -11,7 +11,7 @@ from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, require_count
-from jaxsemi._models.options import Options, check_optimizer, choose_vcov, estimate
+from jaxsemi._models.options import Options, choose_vcov, estimate
 from jaxsemi._models.panel import search
 from jaxsemi._models.panel.people import Blocks, group_rows
 from jaxsemi._models.panel.procedure import VCOV_LABELS, fit_sieves, panel_result
@@ -19,7 +19,7 @@ from jaxsemi._models.panel.programs import Resolution
 from jaxsemi._models.panel.result import PanelResult
 from jaxsemi._models.panel.search import Fitter
 from jaxsemi._models.panel.sieve import MAX_SIZE
-from jaxsemi._solve.driver import Optimizer
+from jaxsemi._solve.driver import Optimizer, check_optimizer
 from jaxsemi._types import Data, Device, PerRow
 
 

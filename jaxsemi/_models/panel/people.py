@@ -107,7 +107,7 @@ class Blocks:
         self.slots = _length(-(-len(people.ids) // self.blocks) + 1)
         # Columns of zeros go first, so that their coordinates can go ahead of all the others.
         columns = people.z.shape[1]
-        self.idle = column_bucket(columns, len(people.y)) - columns
+        self.idle = column_bucket(columns, people.y) - columns
         slot, block = np.divmod(people.person, self.blocks)
         members = [np.flatnonzero(block == b) for b in range(self.blocks)]
         length = _length(max(map(len, members)))

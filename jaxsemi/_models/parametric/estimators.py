@@ -10,17 +10,11 @@ from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.options import (
-    Options,
-    check_optimizer,
-    choose_vcov,
-    estimate,
-    report_convergence,
-)
+from jaxsemi._models.options import Options, choose_vcov, estimate, report_convergence
 from jaxsemi._models.parametric.likelihood import maximize
 from jaxsemi._models.parametric.result import KnownLink, ParametricResult
 from jaxsemi._report.result import Result
-from jaxsemi._solve.driver import Optimizer
+from jaxsemi._solve.driver import Optimizer, check_optimizer
 from jaxsemi._types import Data, Device, PerRow
 
 

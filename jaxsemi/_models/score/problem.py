@@ -7,32 +7,25 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import whiten_with_intercept
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi.pure._identification import separating_columns
-from jaxsemi.pure._score.problem import ScoreProblem, discrete_first
-
-_FEW_ON_ONE_SIDE = 20
-_HOPELESS = 1.4  # log-odds; a chance that stays under a fifth, or over four fifths
+from jaxsemi.pure._score.problem import FEW_ON_ONE_SIDE, ScoreProblem, discrete_first
 
 
 def review_normalization(problem: ScoreProblem, coords: np.ndarray, covariance: np.ndarray) -> None:
     """Warn of a weak normalising term, given the covariance of the coordinates."""
-    first, basis = int(problem.design.constant), problem.design.basis
-    errors = np.sqrt(np.einsum("ij,jk,ik->i", basis, covariance, basis))[first:]
-    if len(errors) > 1 and np.isfinite(errors).all():
-        ratios = (basis @ coords)[first:] / np.maximum(errors, 1e-300)
-        review_pivot(problem.design.slopes, problem.pivot - first, problem.distinct, ratios)
+    design, ratios = problem.design, problem.statistics(coords, covariance)
+    if len(ratios) > 1 and np.isfinite(covariance).all() and not np.isnan(ratios).any():
+        review_pivot(design.slopes, problem.pivot - design.constant, problem.distinct, ratios)
 
 
 def require_both_sides(problem: ScoreProblem, coords: np.ndarray, outcome: str) -> None:
-    above = problem.design.z @ coords > 0
-    fewer = min(map(problem.sampling.counts.count, (above, ~above)))
+    fewer = problem.on_smaller_side(coords)
     cause = (
         f"Score estimators locate where the chance of {outcome!r} crosses one half, and the "
         f"best index puts only {fewer} rows on one side of that"
     )
-    log_odds = problem.some_rows()[0] @ problem.logit
-    if fewer <= 1 and max(log_odds.min(), -log_odds.max()) > _HOPELESS:
+    if problem.never_crosses(coords):
         raise NoEstimateError(f"{cause}. Use klein_spady, which needs no such crossing.")
-    if fewer < _FEW_ON_ONE_SIDE:
+    if fewer < FEW_ON_ONE_SIDE:
         warn(f"{cause}. klein_spady is more reliable here.", IdentificationWarning)
 
 

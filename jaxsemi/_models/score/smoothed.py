@@ -13,7 +13,6 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._models.options import (
     Options,
     check_bandwidth,
-    check_optimizer,
     choose_vcov,
     estimate,
     report_convergence,
@@ -25,20 +24,15 @@ from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.kernels import get_kernel
-from jaxsemi._solve.driver import Optimizer
+from jaxsemi._solve.driver import Optimizer, check_optimizer
 from jaxsemi._types import Data, Device, PerRow
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
-_FEWEST_NEAR = 20  # for each free coefficient; under this, the sandwich covered about 90%
-
 
 def _review_rows_near_threshold(smooth: SmoothFit) -> None:
-    """Only they measure the score's curvature, and the estimate sits on a peak of their noise."""
-    problem, free = smooth.problem, len(smooth.coords) - 1
-    near = problem.weights * (np.abs(problem.design.z @ smooth.coords) < smooth.bandwidth)
-    count = problem.sampling.effective_size(near) if total(near.sum()) else 0
-    if count < _FEWEST_NEAR * free:
+    (count, too_few), free = smooth.near_threshold(), len(smooth.coords) - 1
+    if too_few:
         warn(
             f"Only about {count:.0f} rows lie within a bandwidth of the threshold, for {free} free "
             "coefficients, so the intervals may be too short. Use vcov='bootstrap_t'.",
@@ -99,7 +93,7 @@ class SmoothedOptions(Options):
             model="Smoothed maximum score",
             converged=report_convergence(smooth.solution),
             objective=float(smooth.solution.value),
-            bandwidth=width,
+            bandwidth=float(width),
             score=problem.share_correct(smooth.coords),
             _sample=sample,
             _inference=inference,

@@ -53,7 +53,7 @@ class PartlyLinear:
     def solve(self, params: np.ndarray, factors: Any = 1.0) -> tuple[Any, np.ndarray, np.ndarray]:
         """The inverse of the bread or None, the coordinates, and what is left of the columns."""
         (count, width), weights = self.columns.shape, self.weights * factors
-        columns = widen(self.columns, column_bucket(width, count))
+        columns = widen(self.columns, column_bucket(width, self.columns))
         rows = put_rows(self.z @ params, "edge"), put_rows(columns), put_rows(weights)
         left = fetch(_partial_out(self.smoother, *rows, self.bandwidth))[:count, :width]
         products = (left.T * weights) @ left

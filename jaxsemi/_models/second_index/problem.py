@@ -59,7 +59,7 @@ class PairProblem:
 
     @property
     def width(self) -> int:
-        return column_bucket(self.z.shape[1], len(self.y))
+        return column_bucket(self.z.shape[1], self.y)
 
     @cached_property
     def rows(self) -> programs.PairRows:
@@ -109,7 +109,7 @@ class PairProblem:
     @cached_property
     def _searched_columns(self) -> Array:
         """On few rows idle columns cost less than another program would."""
-        return self.rows.z if is_widened(len(self.y)) else put_rows(self.z[:, self.free])
+        return self.rows.z if is_widened(self.y) else put_rows(self.z[:, self.free])
 
     def loss(self, fit: np.ndarray | float) -> float:
         """What `surface_loss` is for these fitted values."""

@@ -14,7 +14,7 @@ from jaxsemi._inference.ratios import Scale, centered, size_influence
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._inference.specification import polynomials
-from jaxsemi._models.options import Options, check_bandwidth, check_optimizer
+from jaxsemi._models.options import Options, check_bandwidth
 from jaxsemi._models.second_index import programs
 from jaxsemi._models.second_index.problem import PairProblem
 from jaxsemi._models.second_index.response import SurfaceResponse
@@ -22,7 +22,7 @@ from jaxsemi._models.second_index.search import USUAL_STARTS, Found, search
 from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._runtime import fetch, pad, widen
 from jaxsemi._smoothing.surface import MOST_NODES, smallest_bandwidth, squeezed
-from jaxsemi._solve.driver import Status
+from jaxsemi._solve.driver import Status, check_optimizer
 from jaxsemi.pure._whitening import Whitening, lenient
 
 SANDWICH = "Gauss-Newton sandwich"

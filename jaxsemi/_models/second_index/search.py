@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi._inference.algebra import apart, invert
+from jaxsemi._inference.algebra import invert, is_apart
 from jaxsemi._models.second_index.problem import PairFit, PairProblem
 from jaxsemi._smoothing.bandwidth import noise_factor
 from jaxsemi._smoothing.surface import squeezed
@@ -66,7 +66,8 @@ def _starts(problem: PairProblem, given: np.ndarray, count: int, seed: int) -> n
         part = starts[:, owner]
         part[~part.any(axis=1)] = 1
         starts[:, owner] = part * np.where(part @ part[0] < 0, -1, 1)[:, None]
-    return apart(np.array([problem.unit(start) for start in starts]), 0.05)
+    units = np.array([problem.unit(start) for start in starts])
+    return units[is_apart(units, 0.05)]
 
 
 def _pilot(problem: PairProblem, starts: np.ndarray, count: int) -> Point:

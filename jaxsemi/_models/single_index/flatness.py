@@ -12,17 +12,17 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
-from jaxsemi.pure._single_index.influence import Linearization, Searched
+from jaxsemi.pure._single_index.fit import IndexFit
 
 _PROBE = 5.0  # standard errors
 _RARE = 0.05  # the share of rows that differ from a column's usual value
 
 
 def _flat_terms(
-    solved: Searched, at: Linearization, influence: np.ndarray, rare: dict[int, bool]
+    solved: IndexFit, influence: np.ndarray, rare: dict[int, bool]
 ) -> tuple[set[int], set[int]]:
     """Which of the columns in `rare` are flat toward zero, and which away from it."""
-    placed, point, problem = solved.placed, solved.point, solved.placed.problem
+    placed, point, at, problem = solved.placed, solved.point, solved.at, solved.placed.problem
     covariance, basis = problem.sampling.covariance(influence), problem.index.basis
 
     def others_share(coords: np.ndarray, column: int) -> float:
@@ -68,7 +68,7 @@ def _warn(names: list[str], columns: set[int], consequence: str) -> None:
 
 
 def review_flatness(
-    found: Estimate, sample: Sample, solved: Searched, at: Linearization, discrete: list[int]
+    found: Estimate, sample: Sample, solved: IndexFit, discrete: list[int]
 ) -> Estimate:
     """Warn of flat terms among the `discrete`, and lift the limit on their size if need be."""
     problem = solved.placed.problem
@@ -77,7 +77,7 @@ def review_flatness(
     assert found.influence is not None
     x = sample.counts.some(sample.x)
     rare = {j: bool(np.mean(x[:, j] != np.median(x[:, j])) < _RARE) for j in discrete}
-    inward, outward = _flat_terms(solved, at, np.asarray(found.influence.rows), rare)
+    inward, outward = _flat_terms(solved, np.asarray(found.influence.rows), rare)
     # A logit guide levels off by itself, which the errors show. A line never does.
     unlimited = set() if problem.kind == GUIDED_BY_LOGIT else outward - {found.pivot}
     _warn(found.names, unlimited, "has no end")

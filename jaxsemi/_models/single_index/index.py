@@ -12,14 +12,13 @@ from jaxsemi._errors import DataError, quoted
 from jaxsemi._models.options import start_names, start_vector
 from jaxsemi._runtime import many_hosts, total
 from jaxsemi._types import Start
-from jaxsemi.pure._single_index.index import Index, IndexFunction, moment_directions
+from jaxsemi.pure._single_index.index import Index, IndexFunction, linear_index, moment_starts, unit
 from jaxsemi.pure._whitening import Whitening
 
 
 @dataclass(frozen=True)
 class IndexSetup:
     index: Index
-    x: np.ndarray  # as `index` wants it
     names: list[str]
     pivot: int | None
     starts: np.ndarray
@@ -30,18 +29,15 @@ def linear_setup(
 ) -> IndexSetup:
     """Every start is built from the data alone, so none depends on units or column order."""
     pivot = find_pivot(sample.names, normalize)
-    straight, curved = moment_directions(white, sample.y, sample.weights)
-    starts = [straight, curved, straight + 0.9 * curved, straight - 0.9 * curved]
+    starts = list(moment_starts(white, sample.y, sample.weights))
     if start is not None:
         starts.insert(0, np.linalg.solve(white.transform, start_vector(start, sample.names)))
     rng = np.random.default_rng(seed)
     while len(starts) < count:
         rows = white.z[first := sample.counts.rows_at(slice(1000))]
         starts.append(total(rng.normal(size=len(rows)) * white.closeness[first] @ rows))
-    directions = np.array(starts[:count])
-    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
-    index = Index(None, np.zeros(len(straight)), white.transform, white.transform[pivot])
-    return IndexSetup(index, white.z, sample.names, pivot, directions)
+    directions = unit(np.array(starts[:count]))
+    return IndexSetup(linear_index(white, pivot), sample.names, pivot, directions)
 
 
 def nonlinear_setup(
@@ -81,4 +77,4 @@ def nonlinear_setup(
     )
     starts = 0.3 * np.random.default_rng(seed).normal(size=(count, len(free)))
     starts[0] = 0
-    return IndexSetup(Index(function, origin, basis, np.zeros(0)), sample.x, names, pivot, starts)
+    return IndexSetup(Index(function, origin, basis, np.zeros(0)), names, pivot, starts)

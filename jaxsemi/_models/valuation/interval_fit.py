@@ -10,7 +10,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Estimate, Influence
-from jaxsemi._models.options import check_optimizer, report_convergence
+from jaxsemi._models.options import report_convergence
 from jaxsemi._models.valuation import smoothness
 from jaxsemi._models.valuation.coefficients import shift_and_slopes
 from jaxsemi._models.valuation.interval_likelihood import (
@@ -22,7 +22,7 @@ from jaxsemi._models.valuation.interval_likelihood import (
 )
 from jaxsemi._models.valuation.separation import refuse_separated_intervals
 from jaxsemi._models.valuation.threshold import Acceptance
-from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._solve.driver import Optimizer, Solution, Status, check_optimizer
 from jaxsemi._vectors import pack
 
 _NARROW = 1e-5  # half the width given to an exact value, in deviations of the limits

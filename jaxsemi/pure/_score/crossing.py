@@ -7,8 +7,9 @@ on one side gives an inequality and no more, and then no standard error applies.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
+from jaxsemi._arrays import Values, namespace, when
+from jaxsemi._inference.algebra import relative_eigh
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._score.problem import LOGIT_SPREAD, PILOT_ROWS
 from jaxsemi.pure._score.smooth_fit import SmoothFit
@@ -25,9 +26,10 @@ class Voters(NamedTuple):
     squares: np.ndarray  # of the weights, over the independent rows that each stands for
 
 
-def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> float:
+def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> Values:
     """How clearly `votes` agree with `index`, on its weaker side and in the weakest direction."""
-    z, near, found = rows.z, np.exp(-np.minimum(index**2, 100) / 2), []
+    xp = namespace(index)
+    z, near, found = rows.z, xp.exp(-xp.minimum(index**2, 100) / 2), []
     mass = rows.weights * (near + 1e-6)
     spanned = total((z.T * mass) @ z) + 1e-9 * np.eye(z.shape[1])
     usual = total(rows.squares @ near) / total(rows.weights @ near)
@@ -35,35 +37,38 @@ def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> float:
     for side in (index > 0, index < 0):
         telling = index * near * side
         signal = rows.weights * telling * votes
-        lengths = (z @ eigh(total((z.T * signal) @ z), spanned)[1]) ** 2
+        lengths = (z @ relative_eigh(total((z.T * signal) @ z), spanned)[1]) ** 2
         # Without a few rows' noise, a direction with no rows on this side would borrow another's.
         idle = _IDLE_ROWS * usual * (total(mass @ lengths**2) / total(mass @ lengths)) ** 2
         noise = total((rows.squares * telling**2) @ lengths**2) + idle
-        found.append(total(signal @ lengths) / np.sqrt(noise + 1e-300))
-    return float(np.min(found))
+        found.append(total(signal @ lengths) / xp.sqrt(noise + 1e-300))
+    return xp.minimum(*found).min()
 
 
-def _crosses(smooth: SmoothFit, rows: Voters) -> bool:
+def _crosses(smooth: SmoothFit, rows: Voters) -> Values:
     """Where the signal is too faint to show it, a logit may vouch, unless dummies dominate."""
-    problem, logit = smooth.problem, smooth.problem.logit
+    xp, problem, logit = namespace(rows), smooth.problem, smooth.problem.logit
     seen = _evidence(rows, rows.z @ smooth.coords / smooth.noise_scale, 2 * rows.y - 1)
-    if seen >= _CLEAR:
-        return True
-    log_odds, discrete = (
-        rows.z @ logit,
-        (logit * (1 - problem.continuous))[problem.design.constant :],
-    )
-    expected = _evidence(rows, log_odds / LOGIT_SPREAD, np.tanh(log_odds / 2))
-    mostly_continuous = np.linalg.norm(discrete) < np.linalg.norm(logit * problem.continuous)
-    return bool(mostly_continuous and expected >= _FAINT and seen >= min(expected - _CLEAR, _FAINT))
+
+    def vouched_for() -> Values:
+        log_odds, continuous = rows.z @ logit, logit * problem.continuous
+        discrete = (logit - continuous)[problem.design.constant :]
+        expected = _evidence(rows, log_odds / LOGIT_SPREAD, xp.tanh(log_odds / 2))
+        as_expected = (expected >= _FAINT) & (seen >= xp.minimum(expected - _CLEAR, _FAINT))
+        return as_expected & (discrete @ discrete < continuous @ continuous)
+
+    return when(~(seen >= _CLEAR), vouched_for, np.True_)
 
 
-def crosses_everywhere(smooth: SmoothFit) -> bool:
-    problem, sampling = smooth.problem, smooth.problem.sampling
+def crosses_everywhere(smooth: SmoothFit) -> Values:
+    problem, sampling, settled = smooth.problem, smooth.problem.sampling, np.False_
     if sampling.nobs > PILOT_ROWS:  # a subsample usually settles it
         z, y, weights = problem.some_rows()
         with unsharded():
-            if _crosses(smooth, Voters(z, y, weights, weights**2 * sampling.repetition)):
-                return True
-    squares = problem.weights * sampling.per_copy(problem.weights)
-    return _crosses(smooth, Voters(problem.design.z, problem.y, problem.weights, squares))
+            settled = _crosses(smooth, Voters(z, y, weights, weights**2 * sampling.repetition))
+
+    def on_all_rows() -> Values:
+        squares = problem.weights * sampling.per_copy(problem.weights)
+        return _crosses(smooth, Voters(problem.design.z, problem.y, problem.weights, squares))
+
+    return when(~settled, on_all_rows, settled)

@@ -2,32 +2,49 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
+from jaxsemi._arrays import (
+    Values,
+    assigned,
+    cached_if_known,
+    constant,
+    is_traced,
+    namespace,
+    repeat,
+)
+from jaxsemi._inference.algebra import orthogonal_to
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import total
-from jaxsemi.pure._identification import DISCRETE_BELOW, WEAK_RATIO
+from jaxsemi._solve.implicit import implicit
+from jaxsemi.pure._identification import DISCRETE_BELOW, WEAK_RATIO, expit
 from jaxsemi.pure._whitening import Design, lenient
 
 PILOT_ROWS = 8192
 LOGIT_SPREAD = 1.6  # the log-odds that make one deviation of the error
+FEW_ON_ONE_SIDE = 20
+_HOPELESS = 1.4  # log-odds; a chance that stays under a fifth, or over four fifths
 
 
-def rough_logit(z: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def rough_logit(z: Values, y: Values, weights: Values) -> Values:
     """A lightly penalised logit, for starting values and the scale of the noise."""
-    coords, penalty = np.zeros(z.shape[1]), 0.02 * weights.max() * np.eye(z.shape[1])
-    for _ in range(10):
-        p = expit(z @ coords)
-        gradient = (weights * (y - p)) @ z - penalty @ coords
-        coords += (step := np.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient))
-        if step @ step < 1e-8 * (coords @ coords):  # which leaves an error of its square
-            break
-    return coords
+    xp, penalty = namespace(z), 0.02 * weights.max() * np.eye(z.shape[1])
+
+    def gradient(coords: Values, p: Values) -> Values:
+        return (weights * (y - p)) @ z - penalty @ coords
+
+    def newton(state: tuple[Values, ...]) -> tuple[Values, ...]:
+        coords, count, p = *state[:2], expit(z @ state[0])
+        step = xp.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient(coords, p))
+        coords = coords + step
+        return coords, count + 1, step @ step >= 1e-8 * (coords @ coords)  # the error is its square
+
+    first = xp.zeros(z.shape[1]), 0, np.True_
+    coords = repeat(lambda state: state[2] & (state[1] < 10), newton, first)[0]
+    return implicit(lambda coords: gradient(coords, expit(z @ coords)), coords)
 
 
 @dataclass(frozen=True)
@@ -60,7 +77,7 @@ class ScoreProblem:
             counts.some(a, at_most) for a in (self.design.z, self.y, self.weights / counts.each)
         ]
 
-    @cached_property
+    @cached_if_known
     def logit(self) -> np.ndarray:
         z, y, weights = self.some_rows()
         near = self.sampling.counts.some(self.design.white.closeness, PILOT_ROWS)
@@ -84,13 +101,14 @@ class ScoreProblem:
 
     def unit(self, coords: np.ndarray) -> np.ndarray:
         """Coordinates rescaled so that the index's continuous part has unit variance."""
-        return coords / np.linalg.norm(coords * self.continuous, axis=-1, keepdims=True)
+        norm = namespace(coords).linalg.norm
+        return coords / norm(coords * self.continuous, axis=-1, keepdims=True)
 
     def tangents(self, coords: np.ndarray) -> np.ndarray:
-        return np.linalg.svd((coords * self.continuous)[None])[2][1:]
+        return orthogonal_to(coords * self.continuous)
 
     def params(self, coords: np.ndarray) -> np.ndarray:
-        return coords @ self.design.basis.T / np.abs(coords @ self.lead)[..., None]
+        return coords @ self.design.basis.T / abs(coords @ self.lead)[..., None]
 
     def estimate(
         self,
@@ -104,8 +122,8 @@ class ScoreProblem:
         return Estimate(names, params, influence, refits, self.pivot, scale=self._scale(params))
 
     def jacobian(self, coords: np.ndarray) -> np.ndarray:
-        lead = coords @ self.lead
-        return self.design.basis / abs(lead) - np.outer(self.params(coords), self.lead) / lead
+        lead, outer = coords @ self.lead, namespace(coords).outer
+        return self.design.basis / abs(lead) - outer(self.params(coords), self.lead) / lead
 
     def resampled_rows(self, multipliers: np.ndarray) -> np.ndarray | None:
         return self.first_stage(multipliers) @ self.design.basis if self.first_stage else None
@@ -114,17 +132,42 @@ class ScoreProblem:
         correct = (self.design.z @ coords > 0) == (self.y == 1)
         return float(total(self.weights @ correct) / total(self.weights.sum()))
 
+    def statistics(self, coords: Values, covariance: Values) -> Values:
+        """Each slope's z statistic, given the covariance of the coordinates."""
+        xp, slopes = namespace(coords), self.design.basis[int(self.design.constant) :]
+        errors = xp.sqrt(xp.einsum("ij,jk,ik->i", slopes, covariance, slopes))
+        return slopes @ coords / xp.maximum(errors, 1e-300)
 
-def discrete_first(design: Design, distinct: np.ndarray) -> tuple[Design, np.ndarray]:
+    def on_smaller_side(self, coords: Values) -> Values:
+        """How many rows lie on that side of the threshold."""
+        above, count = self.design.z @ coords > 0, self.sampling.counts.count
+        present = self.sampling.weights > 0
+        return namespace(coords).minimum(count(above & present), count(~above & present))
+
+    def never_crosses(self, coords: Values) -> Values:
+        """Whether the chance of the outcome stays well to one side of a half."""
+        log_odds = self.some_rows()[0] @ self.logit
+        one_sided = (log_odds.min() > _HOPELESS) | (log_odds.max() < -_HOPELESS)
+        return one_sided & (self.on_smaller_side(coords) <= 1)
+
+
+def discrete_first(design: Design, distinct: Values) -> tuple[Design, Values]:
     """Rotate the coordinates so that the discrete regressors span the leading ones.
 
     Only continuous regressors smooth the index's density, so the bandwidth is measured
     against what they add. Against the whole index, it could swallow them.
     """
-    first, discrete = int(design.constant), distinct < min(DISCRETE_BELOW, distinct.max())
-    rotation = np.eye(len(design.basis))
-    if discrete.any():
-        spanned = np.linalg.inv(design.white.transform)[:, discrete]
-        rotation[first:, first:] = np.linalg.qr(spanned, mode="complete")[0]
-        design = replace(design, z=design.z @ rotation, basis=design.basis @ rotation)
-    return design, (np.arange(len(rotation)) >= first + discrete.sum()).astype(float)
+    xp, first = namespace(distinct), int(design.constant)
+    discrete = distinct < xp.minimum(DISCRETE_BELOW, distinct.max())
+    continuous = 1.0 * (np.arange(len(design.basis)) >= first + discrete.sum())
+    if not (is_traced(discrete) or discrete.any()):
+        return design, continuous
+    order = xp.argsort(~discrete, stable=True)
+    spanned, leading = xp.linalg.inv(design.white.transform)[:, order], discrete[order]
+    axes = xp.linalg.qr(constant(spanned) * leading)[0]
+    # The same axes, from a matrix of full rank, without which they would have no derivative.
+    again = xp.linalg.qr(xp.where(leading, spanned, axes))[0]
+    rotation = assigned(
+        np.eye(len(design.basis)), np.s_[first:, first:], again * xp.sign((again * axes).sum(0))
+    )
+    return replace(design, z=design.z @ rotation, basis=design.basis @ rotation), continuous

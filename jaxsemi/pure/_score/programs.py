@@ -35,7 +35,7 @@ class ScoreTarget(NamedTuple):
     max_steps: Scalar
 
 
-def _loss(kernel: Kernel, rows: ScoreRows, bandwidth: Array, coords: Array) -> Array:
+def loss(kernel: Kernel, rows: ScoreRows, bandwidth: Array, coords: Array) -> Array:
     return score_loss(kernel, rows.standardized(coords) / bandwidth, rows.y, rows.weights)
 
 
@@ -45,7 +45,7 @@ def _solve_one(
     def solve(coords: Array, bandwidth: Array) -> Solution:
         # Steps are measured in bandwidths, so that the first cannot leave the basin.
         found = minimize(
-            lambda step: _loss(kernel, rows, bandwidth, coords + bandwidth * step) / bandwidth,
+            lambda step: loss(kernel, rows, bandwidth, coords + bandwidth * step) / bandwidth,
             jnp.zeros_like(coords),
             tolerance=target.tolerance,
             max_steps=target.max_steps,
@@ -108,7 +108,7 @@ def _derivatives(
     pulls = jax.grad(lambda t: score_loss(kernel, t / bandwidth, rows.y, rows.weights))(
         rows.standardized(coords)
     )
-    return pulls, jax.hessian(partial(_loss, kernel, rows, bandwidth))(coords)
+    return pulls, jax.hessian(partial(loss, kernel, rows, bandwidth))(coords)
 
 
 derivatives = program(static=1)(_derivatives)

@@ -1,14 +1,24 @@
 """Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import cycle
+from typing import Any
 
+import jax
 import numpy as np
-from scipy.linalg import eigh
 
+from jaxsemi._arrays import (
+    Values,
+    cached_if_known,
+    is_traced,
+    namespace,
+    rounding,
+    select,
+    when,
+    with_derivative_of,
+)
 from jaxsemi._errors import DataError, require_choice
-from jaxsemi._inference.algebra import apart, invert
+from jaxsemi._inference.algebra import inverse_or_nan, invert, relative_eigh
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits, along_path
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.resampling import Plan, Resampler, resample
@@ -19,6 +29,7 @@ from jaxsemi._runtime import (
     fetch,
     fetch_rows,
     full_precision,
+    in_full,
     many_hosts,
     pad,
     put_rows,
@@ -28,7 +39,9 @@ from jaxsemi._runtime import (
     widen,
 )
 from jaxsemi._smoothing.kernels import Kernel
-from jaxsemi._solve.driver import Optimizer, Point, Solution, Status, best_first
+from jaxsemi._solve.driver import Optimizer, Point, Solution, Status
+from jaxsemi._solve.implicit import implicit_direction
+from jaxsemi._solve.starts import Ends, Starts, in_turn
 from jaxsemi.pure._score import programs
 from jaxsemi.pure._score.problem import LOGIT_SPREAD, PILOT_ROWS, ScoreProblem, rough_logit
 
@@ -41,35 +54,36 @@ _FLATTEST = 0.1  # of the pooled curvature
 _WIDENINGS = (1.0, 2.0, 1.4, 3.0)  # how much wider than the target each start begins
 _USUAL_STARTS = 8
 _SAME_END = 0.02  # in bandwidths
-_LOOSEST = 0.3
+_LOOSEST, _PILOT_SLACK = 0.3, 1000
+_FEWEST_NEAR = 20  # for each free coefficient; under this, the sandwich covered about 90%
 
 
-def _local_slope(index: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+def _local_slope(index: Values, y: Values, weights: Values) -> Values:
     """The slope of the log-odds where the index is zero."""
-    slope = 0.0
+    xp, slope = namespace(index), 0.0
     for _ in range(4):  # narrow the window to the rise, as the curve may turn back beyond it
-        local = weights * np.exp(-np.minimum((index / _noise_scale(slope)) ** 2, 50) / 2)
-        slope = max(float(rough_logit(index[:, None], y, local)[0]), 0)
+        local = weights * xp.exp(-xp.minimum((index / _noise_scale(slope)) ** 2, 50) / 2)
+        slope = xp.maximum(rough_logit(index[:, None], y, local)[0], 0)
     return slope
 
 
-def _noise_scale(slope: float) -> float:
+def _noise_scale(slope: Values) -> Values:
     """The width over which the chance of y rises, tempered by the index's own."""
-    return float(1 / np.hypot(slope / LOGIT_SPREAD, 1.0))
+    return 1 / namespace(slope).hypot(slope / LOGIT_SPREAD, 1.0)
 
 
-def _rule(kernel: Kernel, problem: ScoreProblem, slope: float, rows: float) -> float:
-    constant, rate = _RULES[kernel.order]
+def _rule(kernel: Kernel, problem: ScoreProblem, slope: Values, rows: Values) -> Values:
+    xp, (factor, rate) = namespace(slope), _RULES[kernel.order]
     # Where the chance rises slowly everywhere, noise far outweighs bias, so the kernel is wider.
-    overall = max(slope, float(np.linalg.norm(problem.logit * problem.continuous)))
-    tempering = np.clip(overall / LOGIT_SPREAD, 0.6, 1)
-    return float(constant / np.hypot(slope / LOGIT_SPREAD, tempering) * rows**-rate)
+    overall = xp.maximum(slope, xp.linalg.norm(problem.logit * problem.continuous))
+    tempering = xp.clip(overall / LOGIT_SPREAD, 0.6, 1)
+    return factor / xp.hypot(slope / LOGIT_SPREAD, tempering) * rows**-rate
 
 
 def _rows(
     problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray, padded: bool = False
 ) -> programs.ScoreRows:
-    width = column_bucket(z.shape[1], len(y)) if padded else z.shape[1]
+    width = column_bucket(z.shape[1], y) if padded else z.shape[1]
     z, continuous, lead = (widen(a, width) for a in (z, problem.continuous, problem.lead))
     return programs.ScoreRows(put_rows(z), put_rows(y), put_rows(weights), continuous, lead)
 
@@ -95,7 +109,7 @@ class SmoothFit(Refits):
     def coords(self) -> np.ndarray:
         return self.solution.params
 
-    @cached_property
+    @cached_if_known
     def _slope(self) -> float:
         z, y, weights = self.problem.some_rows()
         return _local_slope(z @ self.coords, y, weights)
@@ -117,13 +131,14 @@ class SmoothFit(Refits):
         """The curvature if the chance of y rose equally fast all along the threshold."""
         problem = self.problem
         z, index = problem.design.z, problem.design.z @ self.coords
-        near = problem.weights * np.exp(-np.minimum((index / self.bandwidth) ** 2, 200) / 2)
-        near *= max(self._slope, 1e-3) / (
+        xp = namespace(index)
+        near = problem.weights * xp.exp(-xp.minimum((index / self.bandwidth) ** 2, 200) / 2)
+        near *= xp.maximum(self._slope, 1e-3) / (
             2 * self.bandwidth * np.sqrt(2 * np.pi) * total(problem.weights.sum())
         )
         return total((z.T * near) @ z)
 
-    @cached_property
+    @cached_if_known
     def linearized(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's effect on the coordinates, and the inverse Hessian.
 
@@ -136,19 +151,30 @@ class SmoothFit(Refits):
             at = widen(self.coords, len(rows.lead)), self.bandwidth
             pulls, hessian = programs.derivatives(self.kernel, rows, *at)
             scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
-        tangents = self.problem.tangents(self.coords)
+        xp, tangents = namespace(scores), self.problem.tangents(self.coords)
         own, pooled = (
-            tangents @ np.asarray(h)[:count, :count] @ tangents.T
+            tangents @ in_full(h)[:count, :count] @ tangents.T
             for h in (hessian, self._pooled_hessian())
         )
-        if invert(pooled) is None:  # no row is near the threshold in some direction
-            pooled = pooled + 1e-9 * (1 + np.trace(pooled)) * np.eye(len(pooled))
-        ratios, directions = eigh(own, pooled)
+        # In some direction, no row may be near the threshold.
+        ridge = max(1e-9, 10 * rounding(pooled)) * (1 + pooled.trace()) * np.eye(len(pooled))
+        pooled = select(xp.isnan(inverse_or_nan(pooled)).any(), pooled + ridge, pooled)
+        ratios, directions = relative_eigh(own, pooled)
         directions = tangents.T @ directions
         bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
-        surely = ratios - 2 * np.sqrt(self.problem.sampling.squares(bends))
-        inverse = (directions / np.maximum(np.clip(ratios, _FLATTEST, 1), surely)) @ directions.T
+        surely = ratios - 2 * xp.sqrt(self.problem.sampling.squares(bends))
+        inverse = (directions / xp.maximum(xp.clip(ratios, _FLATTEST, 1), surely)) @ directions.T
         return scores @ inverse, inverse
+
+    def near_threshold(self) -> tuple[Values, Values]:
+        """How many rows lie within a bandwidth of it, and whether they are too few.
+
+        Only they measure the score's curvature, and the estimate sits on a peak of their noise.
+        """
+        problem = self.problem
+        near = problem.weights * (abs(problem.design.z @ self.coords) < self.bandwidth)
+        count = when(total(near.sum()) > 0, lambda: problem.sampling.effective_size(near), 0.0)
+        return count, count < _FEWEST_NEAR * (len(self.coords) - 1)
 
     def _studentized(self, sampling: Sampling, error: np.ndarray) -> Resampler:
         """Resampled t statistics, times the standard error `error`."""
@@ -222,62 +248,97 @@ def _ends(
     optimizer: Optimizer,
     rows: programs.ScoreRows,
     target: programs.ScoreTarget,
-    starts: np.ndarray,
-) -> list[Point]:
-    """One search at a time, since in a batch all would wait for the slowest."""
-    pairs = zip(widen(starts, len(rows.lead)), cycle(cast(_WIDENINGS)))
-    found = fetch([programs.solve(kernel, optimizer, rows, target, *pair) for pair in pairs])
-    return [
-        Point(end._replace(params=end.params[: starts.shape[1]].astype(np.float64)), float(width))
-        for end, width in found
-    ]
+    starts: Values,
+    goes_on: Callable[[Ends], Values],
+) -> Ends:
+    def solve(start: Values, position: Values) -> Point:
+        widening = cast(namespace(position).asarray(_WIDENINGS)[position % len(_WIDENINGS)])
+        begin = widen(start, len(rows.lead)), widening
+        end, width = fetch(programs.solve(kernel, optimizer, rows, target, *begin))
+        return Point(end._replace(params=end.params[: len(start)]), width)
+
+    return in_turn(solve, starts, goes_on)
 
 
-def _distinct(ends: list[Point]) -> np.ndarray:
-    """Their coordinates, best first."""
-    coords = np.array([end.coords for end in best_first(ends)])
-    return apart(coords, _SAME_END * ends[0].bandwidth)
+def _differentiable(
+    kernel: Kernel, problem: ScoreProblem, rows: programs.ScoreRows, point: Point, *widths: Values
+) -> Point:
+    """A solution, as a function of the rows and of a relative or an absolute bandwidth."""
+    if not is_traced(point):
+        return point
+    relative, absolute = widths
+
+    def bandwidth(coords: Values) -> Values:
+        return relative if absolute is None else absolute * abs(problem.lead @ problem.unit(coords))
+
+    def loss(coords: Values, bandwidth: Values) -> Values:
+        return programs.loss(kernel, rows, cast(bandwidth), cast(coords))
+
+    def gradient(coords: Values) -> Values:
+        return jax.grad(loss)(coords, bandwidth(coords))
+
+    tangents = problem.tangents(point.coords)
+    coords = problem.unit(implicit_direction(gradient, point.coords, tangents))
+    value = in_full(loss(coords, bandwidth(coords)))
+    same = Point(point.solution._replace(params=coords, value=value), bandwidth(coords))
+    return with_derivative_of(point, same)
+
+
+def _pilot(
+    problem: ScoreProblem, kernel: Kernel, n_starts: int, seed: int, *solver: Any
+) -> tuple[Starts, Values]:
+    """Where searches on a subsample end, and the automatic bandwidth that the best one gives."""
+    sampling, (z, y, weights), (optimizer, max_steps) = (
+        problem.sampling,
+        problem.some_rows(),
+        solver,
+    )
+    near = sampling.counts.some(problem.design.white.closeness, PILOT_ROWS)
+    logit = problem.unit(problem.logit)
+    # Combinations of rows scatter the starts alike under any units or order of columns.
+    scatter = np.random.default_rng(seed).normal(size=(n_starts, len(z)))
+    scatter[:2] = 0
+    starts = problem.unit(logit + 0.6 * (scatter * near) @ z / np.sqrt(z.size))
+    size = weights.sum() ** 2 / (weights @ weights) / sampling.repetition
+    with unsharded():
+        rule = _rule(kernel, problem, _local_slope(z @ logit, y, weights), size)
+        rows = _rows(problem, z, y, weights, padded=optimizer is None)
+
+        def goes_on(ends: Ends) -> Values:
+            """Unless the first round of widenings all end in one place."""
+            may_stop = (ends.count == len(_WIDENINGS)) & (n_starts <= _USUAL_STARTS)
+            return when(may_stop, lambda: ends.distinct(_SAME_END * rule).count > 1, np.True_)
+
+        target = _target(len(y), rule, 0.0, max_steps, _PILOT_SLACK)
+        ends = _ends(kernel, optimizer, rows, target, starts, goes_on)
+        best = _differentiable(kernel, problem, rows, ends.best, rule, None).coords
+    slope, size = _local_slope(z @ best, y, weights), sampling.effective_size(problem.weights)
+    return ends.distinct(_SAME_END * rule), _rule(kernel, problem, slope, size)
 
 
 def fit_smooth(
     problem: ScoreProblem,
     kernel: Kernel,
-    bandwidth: float | str = "auto",
+    bandwidth: Values = "auto",
     n_starts: int = _USUAL_STARTS,
     seed: int = 0,
     optimizer: Optimizer = None,
     max_steps: int = 200,
 ) -> SmoothFit:
     """Multi-start on a subsample, set the bandwidth from the best, then solve on all rows."""
-    design, sampling = problem.design, problem.sampling
-    z, y, weights = problem.some_rows()
-    near = sampling.counts.some(design.white.closeness, PILOT_ROWS)
-    logit = problem.unit(problem.logit)
-    # Combinations of rows scatter the starts alike under any units or order of columns.
-    scatter = np.random.default_rng(seed).normal(size=(n_starts, len(z))) * near @ z
-    scatter[:2] = 0
-    starts = problem.unit(logit + 0.6 * scatter / np.sqrt(z.size))
-    size = weights.sum() ** 2 / (weights @ weights) / sampling.repetition
-    with unsharded():
-        rule = _rule(kernel, problem, _local_slope(z @ logit, y, weights), size)
-        rows = _rows(problem, z, y, weights, padded=optimizer is None)
-        pilot = kernel, optimizer, rows, _target(len(y), rule, 0.0, max_steps, 1000)
-        ends, others = _ends(*pilot, starts[: len(_WIDENINGS)]), starts[len(_WIDENINGS) :]
-        if n_starts > _USUAL_STARTS or len(_distinct(ends)) > 1:
-            ends += _ends(*pilot, others)
-    starts = _distinct(ends)
-
-    slope, count = _local_slope(z @ starts[0], y, weights), sampling.nobs
-    rule = _rule(kernel, problem, slope, sampling.effective_size(problem.weights))
-    everyone = problem, design.z, problem.y, problem.weights
-    if bandwidth == "cv":
-        rule = _cross_validated(kernel, _rows(*everyone), sampling, rule, cast(starts[0]), seed)
-    target = _target(count, rule, 0.0 if isinstance(bandwidth, str) else bandwidth, max_steps)
+    (coords, count), rule = _pilot(problem, kernel, n_starts, seed, optimizer, max_steps)
+    xp, sampling = namespace(coords), problem.sampling
+    everyone = problem, problem.design.z, problem.y, problem.weights
+    absolute = None if isinstance(bandwidth, str) else bandwidth
+    if absolute is None and bandwidth == "cv":
+        rule = _cross_validated(kernel, _rows(*everyone), sampling, rule, cast(coords[0]), seed)
+    target = _target(sampling.nobs, rule, 0.0 if absolute is None else absolute, max_steps)
     # From a lone end, a second search that begins wider may still find a higher peak.
-    starts = np.resize(starts, (max(len(starts), min(n_starts, 2)), starts.shape[1]))
-    starts = starts if count <= PILOT_ROWS else starts[:2]
+    coords = select(count == 1, xp.broadcast_to(coords[0], coords.shape), coords)
+    count = xp.maximum(count, 2) if sampling.nobs <= PILOT_ROWS else 2
     rows = _rows(*everyone, padded=optimizer is None)
-    ends = best_first(_ends(kernel, optimizer, rows, target, starts))
-    rivals = problem.unit(np.array([end.coords for end in ends]))
-    best = ends[0].solution._replace(params=rivals[0])
-    return SmoothFit(problem, kernel, best, ends[0].bandwidth, rivals)
+    ends = _ends(kernel, optimizer, rows, target, coords, lambda ends: ends.count < count)
+    best = _differentiable(kernel, problem, rows, ends.best, rule, absolute)
+    solution = best.solution._replace(params=problem.unit(best.coords))
+    rivals = ends.points.coords if is_traced(coords) else ends.points.coords[: ends.count]
+    return SmoothFit(problem, kernel, solution, best.bandwidth, problem.unit(rivals))

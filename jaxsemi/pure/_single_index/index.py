@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import Values, constant, namespace, select
+from jaxsemi._inference.algebra import orthogonal_to
 from jaxsemi._runtime import total
 from jaxsemi.pure._whitening import Whitening
 
@@ -47,7 +49,7 @@ class Index:
     def tangents(self, coords: np.ndarray) -> np.ndarray:
         """Rows spanning the directions in which the standardised index changes."""
         if self.function is None:
-            return np.linalg.svd(coords[None])[2][1:]
+            return orthogonal_to(coords)
         return np.eye(len(coords))
 
     def params(self, coords: np.ndarray, sign: float) -> np.ndarray:
@@ -59,17 +61,29 @@ class Index:
         if self.function:
             return self.basis
         lead = coords @ self.lead
-        return (sign * self.basis - np.outer(self.params(coords, sign), self.lead)) / lead
+        return (
+            sign * self.basis - namespace(coords).outer(self.params(coords, sign), self.lead)
+        ) / lead
 
 
-def moment_directions(white: Whitening, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The least-squares direction, then that of most curvature, which finds U-shaped links."""
-    mass, z = weights * white.closeness, white.z
+def linear_index(white: Whitening, pivot: int) -> Index:
+    return Index(None, np.zeros(len(white.center)), white.transform, white.transform[pivot])
+
+
+def moment_starts(white: Whitening, y: Values, weights: Values) -> Values:
+    """The least-squares direction; that of most curvature, which finds U-shaped links (Li, 1992);
+    and two between them. None depends on units or on the order of the columns.
+    """
+    xp, mass, z = namespace(y), constant(weights * white.closeness), constant(white.z)
     mass = mass / total(mass.sum())
-    y = y - total(mass @ y)
+    y = constant(y) - total(mass @ constant(y))
     slope = total((mass * y) @ z)
-    values, vectors = np.linalg.eigh(total((z.T * (mass * (y - z @ slope))) @ z))
-    curved = vectors[:, np.abs(values).argmax()]
-    curved = curved if curved @ slope >= 0 else -curved
-    straight = slope / np.linalg.norm(slope) if slope.any() else curved
-    return np.array([straight, curved])
+    values, vectors = xp.linalg.eigh(total((z.T * (mass * (y - z @ slope))) @ z))
+    curved = vectors[:, abs(values).argmax()]
+    curved = select(curved @ slope >= 0, curved, -curved)
+    straight = unit(select(slope.any(), slope, curved))
+    return unit(xp.stack([straight, curved, straight + 0.9 * curved, straight - 0.9 * curved]))
+
+
+def unit(coords: Values) -> Values:
+    return coords / namespace(coords).linalg.norm(coords, axis=-1, keepdims=True)

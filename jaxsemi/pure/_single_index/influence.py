@@ -4,13 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, NoEstimateError
-from jaxsemi._inference.algebra import invert
+from jaxsemi._arrays import Values, namespace, when
+from jaxsemi._inference.algebra import inverse_or_nan
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.ratios import Scale, centered, size_influence
-from jaxsemi._models.options import warn_of_rounding
-from jaxsemi._runtime import each_host, full_precision, single_precision, total
+from jaxsemi._runtime import each_host, total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._smoothing.projection import spline_fit
 from jaxsemi._solve.driver import Point
@@ -54,82 +52,54 @@ def _beyond_any_link(problem: IndexProblem, at: Linearization, rule: float) -> n
 
 
 def row_influence(
-    placed: PlacedProblem, point: Point, at: Linearization, vcov: str, rule: float
-) -> np.ndarray:
-    """Each row's effect on the coordinates along the tangents."""
-    problem, slopes, curvature = placed.problem, at.slopes, at.curvature
-    inverse = invert(at.bread)
-    if inverse is not None and problem.guided and vcov != "hessian":
+    placed: PlacedProblem, point: Point, at: Linearization, vcov: str, rule: Values
+) -> Values:
+    """Each row's effect on the coordinates along the tangents; NaN if the bread has no inverse."""
+    xp, problem = namespace(at.fit), placed.problem
+
+    def beyond_any_link() -> tuple[Values, Values]:
         slopes = _beyond_any_link(problem, at, rule)
-        inverse = invert(total((slopes.T * curvature) @ slopes))
-    if inverse is None:
-        raise NoEstimateError(
-            "The coefficients are not identified: the fitted link is flat in some direction of "
-            "the regressors. Remove regressors that trimming has left constant, or trim less."
-        )
-    slopes = problem.sampling.deletion_influence(slopes, curvature, inverse)
-    if problem.trims_outer_sum:
-        # Trimmed rows that stay in the kernel sums move the estimate through the link.
-        curvature = problem.weights * problem.curvature(at.fit, placed.floor)
-        slopes, flat = slopes * problem.trim[:, None], np.ones(len(slopes))
-        slopes -= spline_fit(at.standardized / rule, slopes, curvature, flat, problem.sampling.size)
-    if vcov == "hessian":
-        criterion = placed.criterion(point.bandwidth)._replace(optimizer=None)
-        where = placed.wide(point.coords), point.bandwidth, placed.wide(at.tangents)
-        hessian = programs.hessian(criterion, placed.rows, *where)
-        inverse = invert(np.asarray(hessian) * total(problem.weights.sum()))
-        if inverse is None:
-            raise DataError(
-                "The Hessian is not positive definite at the solution, so vcov='hessian' has no "
-                "answer. Use the default vcov."
+        return slopes, inverse_or_nan(total((slopes.T * at.curvature) @ slopes))
+
+    slopes, inverse = at.slopes, inverse_or_nan(at.bread)
+    if problem.guided and vcov != "hessian":
+        slopes, inverse = when(~xp.isnan(inverse).any(), beyond_any_link, (slopes, inverse))
+
+    def influence() -> Values:
+        curvature = at.curvature
+        scores = problem.sampling.deletion_influence(slopes, curvature, inverse)
+        if problem.trims_outer_sum:
+            # Trimmed rows that stay in the kernel sums move the estimate through the link.
+            curvature = problem.weights * problem.curvature(at.fit, placed.floor)
+            scores, flat = scores * problem.trim[:, None], np.ones(len(scores))
+            scores -= spline_fit(
+                at.standardized / rule, scores, curvature, flat, problem.sampling.size
             )
-    return slopes @ inverse * (curvature * (problem.y - at.fit))[:, None]
+        bread = _inverse_hessian(placed, point, at) if vcov == "hessian" else inverse
+        return scores @ bread * (curvature * (problem.y - at.fit))[:, None]
+
+    return when(~xp.isnan(inverse).any(), influence, xp.broadcast_to(np.nan, slopes.shape))
 
 
-def check_single_precision(placed: PlacedProblem, at: Linearization) -> None:
-    """Warn if one float64 step would move the float32 solution noticeably."""
-    scores = at.slopes * (at.curvature * (placed.problem.y - at.fit))[:, None]
-    gradient = total(scores.sum(axis=0))
-    inverse = invert(placed.problem.sampling.covariance(scores))
-    if inverse is not None:
-        warn_of_rounding(float(np.sqrt(gradient @ inverse @ gradient)))
-
-
-class Searched(NamedTuple):
-    placed: PlacedProblem  # as finally trimmed and weighted
-    rule: float  # the automatic bandwidth
-    point: Point
-    at: Linearization | None = None  # if the search has it already
-    skipped: bool = False  # whether some starts were not tried
-
-
-def fit_and_influence(solved: Searched, vcov: str) -> tuple[Linearization, np.ndarray]:
-    """The fit to first order and each row's influence, in float64 whatever the solver used."""
-    (placed, rule, point, known, _), rounded = solved, single_precision()
-    with full_precision():
-        placed = PlacedProblem(placed.problem) if rounded else placed
-        # At a narrow bandwidth the link's slope is mostly noise, and errors come out too small.
-        smooth = point.bandwidth if vcov == "hessian" else max(point.bandwidth, rule)
-        at = known or linearize(placed, point.coords, smooth)
-        if rounded:
-            same = smooth == point.bandwidth
-            own = at if same else linearize(placed, point.coords, point.bandwidth)
-            check_single_precision(placed, own)
-        return at, row_influence(placed, point, at, vcov, rule)
+def _inverse_hessian(placed: PlacedProblem, point: Point, at: Linearization) -> np.ndarray:
+    criterion = placed.criterion(point.bandwidth)._replace(optimizer=None)
+    where = placed.wide(point.coords), point.bandwidth, placed.wide(at.tangents)
+    hessian = np.asarray(programs.hessian(criterion, placed.rows, *where))
+    return inverse_or_nan(hessian * total(placed.problem.weights.sum()))
 
 
 def index_scale(
     problem: IndexProblem,
     at: Linearization,
-    sample: Sample,
-    params: np.ndarray,
+    x: Values,
+    params: Values,
     influence: Influence,
     binary: bool,
 ) -> Scale:
     information = mass = problem.weights * problem.trim
     if binary:  # rows whose outcome is all but certain say little about the index
         low, high = each_host(problem.y.min()).min(), each_host(problem.y.max()).max()
-        information = information * np.maximum((at.fit - low) * (high - at.fit), 1e-6)
+        information = information * namespace(x).maximum((at.fit - low) * (high - at.fit), 1e-6)
     size = size_influence(mass, centered(at.fit, mass), problem.y, at.fit)
-    covariance = influence.beside(size).covariance(sample.sampling)
-    return Scale.of_index(centered(sample.x, information), params, information, covariance)
+    covariance = influence.beside(size).covariance(problem.sampling)
+    return Scale.of_index(centered(x, information), params, information, covariance)

@@ -1,20 +1,24 @@
 """A short cut for a large sample: pool the rows by their index, then correct once."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import Values, either, is_traced, namespace, select, when
 from jaxsemi._compile import program
-from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.algebra import inverse_or_nan
 from jaxsemi._runtime import cast, fetch, many_hosts, total
-from jaxsemi._smoothing.engine import plan_engine
+from jaxsemi._smoothing.engine import plan_engine, unplanned_engine
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Point, Solution, Status, minimize
+from jaxsemi._solve.starts import Starts
 from jaxsemi._types import Scalar
+from jaxsemi.pure._single_index.index import unit
 from jaxsemi.pure._single_index.influence import Linearization, linearize, weighted
 from jaxsemi.pure._single_index.problem import PlacedProblem
 from jaxsemi.pure._single_index.programs import Criterion, IndexRows, IndexTarget
@@ -96,13 +100,17 @@ def _linearized(
 ) -> Linearization:
     """With slopes from the bins, if those hold every row and no fit must leave out other rows."""
     problem, tangents = placed.problem, placed.problem.index.tangents(coords)
-    if placed.rows.repeats is None and not (problem.trims_outer_sum or many_hosts()):
-        fits = placed.fits(coords, bandwidth)
-        if np.abs(fits.standardized).max() < _BINS[-2]:
-            at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
-            slopes = fetch(_pooled_slopes(pooled, placed.rows, *at))[:, : len(problem.y)]
-            return weighted(placed, fits._replace(slopes=slopes.T), tangents)
-    return linearize(placed, coords, bandwidth)
+    in_full = partial(linearize, placed, coords, bandwidth)
+    if placed.rows.repeats is not None or problem.trims_outer_sum or many_hosts():
+        return in_full()
+    fits = placed.fits(coords, bandwidth)
+
+    def from_bins() -> Linearization:
+        at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
+        slopes = fetch(_pooled_slopes(pooled, placed.rows, *at))[:, : len(problem.y)]
+        return weighted(placed, fits._replace(slopes=slopes.T), tangents)
+
+    return either(abs(fits.standardized).max() < _BINS[-2], from_bins, in_full)
 
 
 @program(static=1)
@@ -117,27 +125,31 @@ def _solve_pooled(
     )
 
 
-def solve_large(
-    placed: PlacedProblem, start: np.ndarray, rule: float
-) -> tuple[Point, Linearization | None]:
-    """The solution and the fit to first order; the latter only if the short cut got there."""
+def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Point, Linearization]:
+    """The solution and the fit to first order; by the usual search, if this falls short."""
     problem, criterion = placed.problem, placed.criterion(rule)
-    engine = plan_engine("grid", len(_BINS), np.abs(_BINS) / rule, problem.kernel, 1.0)
+    engine = unplanned_engine(len(problem.y))
+    if not is_traced(rule):
+        engine = plan_engine("grid", len(_BINS), np.abs(_BINS) / rule, problem.kernel, 1.0)
     pooled = criterion._replace(
         smoother=Smoother(problem.kind, problem.kernel, engine, problem.ridge)
     )
     target = placed.target(rule, slack=200)._replace(max_steps=np.int32(min(problem.max_steps, 30)))
     found = fetch(_solve_pooled(pooled, placed.rows, target, placed.wide(start)))
-    coords = placed.point(found, rule).coords if np.isfinite(found.value) else start
+    xp = namespace(start)
+    coords = select(xp.isfinite(found.value), placed.point(found, rule).coords, start)
 
     at = _linearized(placed, pooled.smoother, coords, rule)
-    if (inverse := invert(at.bread)) is not None:
-        pulls = at.curvature * (problem.y - at.fit)
-        score, mass = total(pulls @ at.slopes), total(problem.weights.sum())
-        noise = problem.sampling.squares(pulls) / total(at.curvature.sum())
-        coords = coords + inverse @ score @ at.tangents
-        coords /= np.linalg.norm(coords)
-        if score @ inverse @ score < _SHORT_STEP**2 * noise:
-            value = (problem.loss(at.fit) - score @ inverse @ score / 2) / mass
-            return Point(Solution(coords, value, 0.0, found.steps + 1, Status.CONVERGED), rule), at
-    return placed.solve(coords[None], rule)[0], None
+    pulls = at.curvature * (problem.y - at.fit)
+    score, mass = total(pulls @ at.slopes), total(problem.weights.sum())
+    step = inverse_or_nan(at.bread) @ score
+    coords = select(xp.isnan(step).any(), coords, unit(coords + step @ at.tangents))
+    value = (problem.loss(at.fit) - score @ step / 2) / mass
+    corrected = Point(Solution(coords, value, 0.0, found.steps + 1, Status.CONVERGED), rule)
+
+    def searched() -> tuple[Point, Linearization]:
+        point = placed.solve(Starts(coords[None], 1), rule)
+        return point, linearize(placed, point.coords, rule)
+
+    noise = problem.sampling.squares(pulls) / total(at.curvature.sum())
+    return when(~(score @ step < _SHORT_STEP**2 * noise), searched, (corrected, at))

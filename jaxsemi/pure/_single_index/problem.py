@@ -1,14 +1,14 @@
-"""A single-index problem on the host, and its passage to the compiled programs."""
+"""A single-index problem, and its passage to the compiled programs."""
 
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsemi._arrays import Values, cached_if_known, is_traced, namespace, rounding
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import (
@@ -18,6 +18,7 @@ from jaxsemi._runtime import (
     each_host,
     fetch,
     fetch_rows,
+    in_full,
     is_widened,
     many_hosts,
     pad,
@@ -28,14 +29,16 @@ from jaxsemi._runtime import (
 )
 from jaxsemi._smoothing.bandwidth import noise_factor, reference_bandwidth, widened_for_signal
 from jaxsemi._smoothing.blocked import suits_blocks
-from jaxsemi._smoothing.engine import adaptive_engine, plan_engine
+from jaxsemi._smoothing.engine import adaptive_engine, plan_engine, unplanned_engine
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
-from jaxsemi._solve.driver import Optimizer, Point, Solution, best_first
+from jaxsemi._solve.driver import Optimizer, Point, Solution
+from jaxsemi._solve.implicit import implicit_direction
+from jaxsemi._solve.starts import Starts, in_turn
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
 from jaxsemi.pure._single_index import programs
-from jaxsemi.pure._single_index.index import Index
+from jaxsemi.pure._single_index.index import Index, unit
 
 _LOOSEST = 0.02  # a tolerance of about a tenth of a standard error
 
@@ -70,21 +73,23 @@ class IndexProblem:
 
     def curvature(self, fit: np.ndarray, floor: float) -> np.ndarray:
         """The loss's expected second derivative; its first is curvature * (fit - y)."""
+        xp, floor = namespace(fit), max(floor, 1e-12, rounding(fit))
         if not self.likelihood:
-            return np.full_like(fit, 2.0)
-        probability = np.clip(fit, max(floor, 1e-12), 1 - max(floor, 1e-12))
+            return xp.full_like(fit, 2.0)
+        probability = xp.clip(fit, floor, 1 - floor)
         return 1 / (probability * (1 - probability))
 
-    def loss(self, fit: np.ndarray) -> float:
+    def loss(self, fit: Values) -> Values:
         """The total over rows, but for the likelihood's continuation near zero and one."""
+        xp = namespace(fit)
         if self.likelihood:
-            each = -np.log(np.maximum(np.where(self.y == 1, fit, 1 - fit), 1e-16))
+            each = -xp.log(xp.maximum(xp.where(self.y == 1, fit, 1 - fit), 1e-16))
         else:
             each = (self.y - fit) ** 2
-        return float(total((self.weights * self.trim) @ each))
+        return total((self.weights * self.trim) @ each)
 
-    @cached_property
-    def effective_rows(self) -> float:
+    @cached_if_known
+    def effective_rows(self) -> Values:
         return self.sampling.effective_size(self.weights)
 
     @property
@@ -96,7 +101,7 @@ class IndexProblem:
         """The share of the outcome's variance that a fit leaves."""
         mass = self.weights * trim
         centered = self.y - total(mass @ self.y) / total(mass.sum())
-        return float(total(mass @ (self.y - fit) ** 2) / total(mass @ centered**2))
+        return total(mass @ (self.y - fit) ** 2) / total(mass @ centered**2)
 
     def trend(self, standardized: np.ndarray, fit: np.ndarray) -> float:
         """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
@@ -104,11 +109,12 @@ class IndexProblem:
         mass = mass / total(mass.sum())
         index, fit = (a - total(mass @ a) for a in (standardized, fit))
         spreads = total(mass @ index**2) * total(mass @ fit**2)
-        return total(mass @ (index * self.y)) / np.sqrt(spreads)
+        return total(mass @ (index * self.y)) / spreads**0.5
 
     def strength(self, unexplained: float) -> float:
         """The chi-squared of an index that leaves this share of the outcome's variance."""
-        return self.effective_rows * max(1 - unexplained, 0) / max(unexplained, 1e-12)
+        larger = namespace(unexplained).maximum
+        return self.effective_rows * larger(1 - unexplained, 0) / larger(unexplained, 1e-12)
 
     def rule(self, unexplained: float) -> float:
         """The automatic bandwidth, in standard deviations of the index."""
@@ -131,7 +137,7 @@ class PlacedProblem:
     def __init__(self, problem: IndexProblem) -> None:
         self.problem, x, sampling = problem, problem.x, problem.sampling
         self._last: tuple[Any, LeftOutFits] | None = None  # a pilot asks twice for its fit
-        self._radii = np.sqrt(np.einsum("ij,ij->i", x, x))
+        self._radii = np.sqrt(np.einsum("ij,ij->i", x, x)) if not is_traced(x) else np.empty(0)
         if many_hosts():
             self._radii = each_host(self._radii.max()).max(keepdims=True)
         self.floor = textbook_floor(problem.kind, problem.kernel, problem.ridge)
@@ -143,7 +149,7 @@ class PlacedProblem:
         form, self.columns = problem.index, problem.index.basis.shape[1]
         # Coordinates of columns of zeros stay at zero, unless an optimiser adds noise.
         padded = form.function is None and problem.optimizer is None
-        self.width = column_bucket(self.columns, len(x)) if padded else self.columns
+        self.width = column_bucket(self.columns, x) if padded else self.columns
         if form.function is None:
             form = Index(None, 0.0, 0.0, self.wide(form.lead))
         self.rows = programs.IndexRows(
@@ -166,7 +172,7 @@ class PlacedProblem:
 
     def _start_fits(self, coords: np.ndarray, bandwidth: float, tangents: np.ndarray) -> Any:
         # On few rows one program serves any number of tangents.
-        padded = self.square(tangents) if is_widened(len(self.problem.y)) else self.wide(tangents)
+        padded = self.square(tangents) if is_widened(self.problem.y) else self.wide(tangents)
         at = self.wide(coords), cast(bandwidth), padded, np.int32(len(tangents))
         return programs.linearize(self.smoother(bandwidth), self.rows, *at)
 
@@ -175,11 +181,13 @@ class PlacedProblem:
     ) -> LeftOutFits:
         """The leave-one-out fit, with its slopes along any `tangents`."""
         tangents = np.empty((0, self.columns)) if tangents is None else tangents
-        asked = coords.tobytes(), float(cast(bandwidth)), tangents.tobytes()
-        if self._last is None or self._last[0] != asked:
+        at = coords, cast(bandwidth), tangents
+        asked = None if is_traced(at) else [values.tobytes() for values in at]
+        if asked is None or self._last is None or self._last[0] != asked:
             *rows, scale = self._start_fits(coords, bandwidth, tangents)
             index, fit, slopes = (fetch_rows(values, len(self.problem.y)) for values in rows)
-            self._last = asked, LeftOutFits(index, fit, slopes[:, : len(tangents)], float(scale))
+            found = LeftOutFits(index, fit, slopes[:, : len(tangents)], in_full(scale)[()])
+            self._last = asked, found
         return self._last[1]
 
     def with_outcome(self, y: np.ndarray) -> "PlacedProblem":
@@ -197,15 +205,19 @@ class PlacedProblem:
         found = programs.neighbours(self.smoother(bandwidth), self.rows, *at)
         return fetch_rows(found, len(self.problem.y))
 
-    def retrim(self, trim: np.ndarray) -> None:
-        self.problem = replace(self.problem, trim=trim)
-        self.rows = self.rows._replace(trim=put_rows(trim))
+    def with_trim(self, trim: Values) -> "PlacedProblem":
+        other = copy(self)
+        other.problem = replace(self.problem, trim=trim)
+        other.rows = self.rows._replace(trim=put_rows(trim))
+        return other
 
     def smoother(self, smallest: float) -> Smoother:
         """A smoother that is accurate at every bandwidth from `smallest` up."""
         problem, rows = self.problem, int(total(len(self.problem.y)))
         rows = rows if rows > 2048 else bucket(rows)
-        if problem.index.function is None:
+        if is_traced(problem.x):
+            engine = unplanned_engine(rows)
+        elif problem.index.function is None:
             engine = plan_engine(
                 problem.engine, rows, self._radii / smallest, problem.kernel, problem.ridge
             )
@@ -229,25 +241,52 @@ class PlacedProblem:
         self, relative: float, absolute: float = 0.0, smallest: float = 0.0, slack: float = 1.0
     ) -> programs.IndexTarget:
         """Stop within about 1e-4 standard errors of the optimum, times `slack`."""
-        rows = self.problem.effective_rows
-        tolerance = slack * (3e-3 if single_precision() else 3e-5 if rows < 50_000 else 1e-4)
-        limits = cast(min(tolerance, _LOOSEST) / np.sqrt(rows)), np.int32(self.problem.max_steps)
-        return programs.IndexTarget(cast(relative), cast(absolute), cast(smallest), *limits)
+        rows, xp = self.problem.effective_rows, namespace(self.problem.x)
+        tolerance = slack * (3e-3 if single_precision() else xp.where(rows < 50_000, 3e-5, 1e-4))
+        tolerance = xp.minimum(tolerance, _LOOSEST) / xp.sqrt(rows)
+        numbers = map(cast, (relative, absolute, smallest, tolerance))
+        return programs.IndexTarget(*numbers, np.int32(self.problem.max_steps))
 
-    def solve(
-        self, starts: np.ndarray, relative: float, absolute: float = 0.0, slack: float = 1.0
-    ) -> list[Point]:
-        """Solutions from each start, best first. With `absolute`, `relative` is only a guess."""
-        smallest, metric = relative / 2 if absolute else relative, cast(np.eye(self.width))
-        for _ in range(4):
-            fixed = self.rows, self.target(relative, absolute, smallest, slack), metric
-            # One at a time, since in a batch all would wait for the slowest.
-            found = [programs.solve(self.criterion(smallest), *fixed, s) for s in self.wide(starts)]
-            points = best_first([self.point(*solved) for solved in fetch(found)])
-            if not absolute or points[0].bandwidth > smallest * 1.001:
+    def solve_from(self, start: Values, target: programs.IndexTarget, smallest: Values) -> Point:
+        fixed = self.criterion(smallest), self.rows, target, cast(np.eye(self.width))
+        return self.point(*fetch(programs.solve(*fixed, self.wide(start))))
+
+    def solve(self, starts: Starts, relative: Values, absolute: Values = None) -> Point:
+        """The best solution from the starts. With `absolute`, `relative` is only a guess."""
+
+        def best(smallest: Values) -> Point:
+            target = self.target(relative, 0.0 if absolute is None else absolute, smallest)
+            return in_turn(
+                lambda start, _: self.solve_from(start, target, smallest),
+                starts.coords,
+                lambda ends: ends.count < starts.count,
+            ).best
+
+        if absolute is None:
+            return best(relative)
+        # The grid is planned again if the solution needs a finer one. A traced grid has no plan.
+        for narrower in (128,) if is_traced(relative) else (2, 8, 32, 128):
+            point = best(relative / narrower)
+            if narrower == 128 or point.bandwidth > 1.001 * relative / narrower:
                 break
-            smallest /= 4  # the solution needs a finer grid than was planned
-        return points
+        return point
+
+    def differentiable(self, point: Point, relative: Values, absolute: Values = None) -> Point:
+        """A solution for a linear index, as a function of the rows and of the bandwidth."""
+        index, criterion = self.problem.index, self.criterion(relative)
+
+        def bandwidth(coords: Values) -> Values:
+            return relative if absolute is None else absolute * abs(index.lead @ unit(coords))
+
+        def loss(coords: Values, bandwidth: Values) -> Values:
+            return programs.loss(criterion, self.rows, cast(coords), cast(bandwidth))
+
+        def gradient(coords: Values) -> Values:
+            return jax.grad(loss)(coords, bandwidth(coords))
+
+        coords = unit(implicit_direction(gradient, point.coords, index.tangents(point.coords)))
+        value = in_full(loss(coords, bandwidth(coords)))
+        return Point(point.solution._replace(params=coords, value=value), bandwidth(coords))
 
     def cross_validate(self, starts: np.ndarray, bandwidths: np.ndarray, rule: float) -> Point:
         """The best solution from starts whose `bandwidths` are on the program's logistic scale."""
@@ -257,7 +296,6 @@ class PlacedProblem:
         return self.point(*jax.tree.map(lambda leaf: leaf[0], found))
 
     def point(self, solution: Solution, bandwidth: float) -> Point:
-        coords = solution.params[: self.columns].astype(np.float64)
-        if self.problem.index.function is None:
-            coords /= np.linalg.norm(coords)
-        return Point(solution._replace(params=coords), float(bandwidth))
+        coords = in_full(solution.params[: self.columns])
+        coords = unit(coords) if self.problem.index.function is None else coords
+        return Point(solution._replace(params=coords), in_full(bandwidth)[()])

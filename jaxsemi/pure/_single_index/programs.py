@@ -50,7 +50,7 @@ class IndexTarget(NamedTuple):
     max_steps: Scalar
 
 
-def _loss(criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
+def loss(criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
     u = rows.standardized(coords)[0] / bandwidth
     data = rows.y, rows.weights, rows.trim, rows.floor, rows.repeats
     return leave_one_out_loss(criterion.row_loss, criterion.smoother, u, *data)
@@ -67,7 +67,7 @@ def _solve_one(
 
     def solve(coords: Array, bandwidth: Array) -> Solution:
         solution = minimize(
-            lambda step: _loss(criterion, rows, coords + metric @ step, bandwidth),
+            lambda step: loss(criterion, rows, coords + metric @ step, bandwidth),
             jnp.zeros_like(coords),
             tolerance=target.tolerance,
             max_steps=target.max_steps,
@@ -96,7 +96,7 @@ def cross_validate(
 
     def solve_from(start: Array) -> tuple[Solution, Array]:
         solution = minimize(
-            lambda both: _loss(criterion, rows, both[:-1], bandwidth(both[-1])),
+            lambda both: loss(criterion, rows, both[:-1], bandwidth(both[-1])),
             start,
             tolerance=target.tolerance,
             max_steps=target.max_steps,
@@ -174,5 +174,5 @@ def linearize(
 def hessian(
     criterion: Criterion, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
 ) -> Array:
-    gradient = jax.grad(lambda coords: _loss(criterion, rows, coords, bandwidth))
+    gradient = jax.grad(lambda coords: loss(criterion, rows, coords, bandwidth))
     return jax.lax.map(lambda t: tangents @ jax.jvp(gradient, (coords,), (t,))[1], tangents)

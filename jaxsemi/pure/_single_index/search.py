@@ -1,24 +1,24 @@
 """From starting values to the solution: a pilot fit, then the bandwidth, then the fit itself."""
 
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import chdtri
 
-from jaxsemi._errors import DataError, IdentificationWarning, warn
-from jaxsemi._inference.algebra import apart
+from jaxsemi._arrays import Values, assigned, constant, namespace, select, when
 from jaxsemi._runtime import total, unsharded
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
-from jaxsemi._solve.driver import Point, Solution, Status, best_first
-from jaxsemi.pure._single_index import programs
+from jaxsemi._solve.driver import Point, Solution, Status
+from jaxsemi._solve.starts import Ends, Starts, in_turn
+from jaxsemi.pure._single_index.index import unit
 from jaxsemi.pure._single_index.influence import linearize
 from jaxsemi.pure._single_index.large import FEWEST_ROWS
 from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 
-Tries = Literal["none", "until conclusive", "every start"]
-
 _STRAIGHT_TREND = 0.88  # a link's correlation with its index; a probit's is usually above this
-_PILOT_ROWS = 2048
+_PILOT_ROWS, _PILOT_GROWTH = 2048, 8
 _PILOT_SLACK = 1000
 _NONLINEAR_SLACK = 30  # a user's index may bend, so that a small gradient says less
 _CLEAR_STRENGTH = 50  # as a chi-squared
@@ -26,181 +26,187 @@ _SAME_END = 0.01
 _RIVAL_LEVEL = 1e-3
 _SAME_DIRECTION = 0.99  # as a correlation of two indices
 _SPARSE_NEIGHBOURS = 5.0
+_FEWEST_NEIGHBOURS = 3  # of a typical row, at a user's bandwidth
 _CV_BANDWIDTH_STARTS = (-1.0, -0.5, 0.0, 1.0)  # on the logistic scale of `programs.cross_validate`
 _CV_STARTS = 32
 
 
-class Ends(NamedTuple):
-    coords: np.ndarray  # where searches ended, the chosen one first
-    clear: bool  # False if a rival fitted better, and more rows might show that it is right
-    subsample: PlacedProblem | None = None  # on which they ran, if not on all the rows
-    skipped: bool = False  # whether some starts were not tried
+class Tuning(NamedTuple):
+    unexplained: Values  # the share of the outcome's variance
+    trim: Values
+    scale: Values  # the index's standard deviation, in reported units
 
 
 class IndexPilot(NamedTuple):
-    starts: np.ndarray
-    rule: float  # the automatic bandwidth, in standard deviations of the index
-    scale: float  # one such deviation, in reported units
-    skipped: bool
+    starts: Starts  # where its searches ended, the chosen one first
+    tuning: Tuning
+    subsample: Values  # the position of its size in `_pilot_sizes`
+    skipped: Values  # whether some starts were not tried
 
 
-def _profile(
-    placed: PlacedProblem, coords: np.ndarray, trim_sparse: bool
-) -> tuple[float, np.ndarray, float]:
-    """The share of variance left unexplained, the trimming, and the index's scale."""
+def _profile(placed: PlacedProblem, coords: Values, trim_sparse: bool) -> Tuning:
     problem, bandwidth = placed.problem, placed.problem.reference_bandwidth
     found, trim = placed.fits(coords, bandwidth), problem.trim
     if trim_sparse:
         square = placed.neighbours(coords, bandwidth) ** 2
         trim = trim * square / (square + _SPARSE_NEIGHBOURS**2)
-    return problem.unexplained(found.fit, trim), trim, found.scale
+    return Tuning(problem.unexplained(found.fit, trim), trim, found.scale)
 
 
-def _is_conclusive(placed: PlacedProblem, points: list[Point]) -> bool:
+def _residual_curvature(problem: IndexProblem, fit: Values) -> Values:
+    """The chi-squared of the residuals on the regressors, and on two squared directions."""
+    xp, x, mass = namespace(fit), problem.x, problem.weights * problem.trim
+    mass = mass / total(mass.sum())
+    residuals = problem.y - fit - total(mass @ (problem.y - fit))
+    along = x @ xp.linalg.eigh(total((x.T * (mass * residuals)) @ x))[1][:, np.array([0, -1])]
+    shapes = xp.column_stack([x, along**2])
+    shapes -= total(mass @ shapes)
+    crosses, squares = total((mass * residuals) @ shapes), total((shapes.T * mass) @ shapes)
+    explained = crosses @ xp.linalg.pinv(squares, 1e-10, hermitian=True) @ crosses
+    return problem.strength(1 - explained / xp.maximum(total(mass @ residuals**2), 1e-300))
+
+
+def _is_conclusive(placed: PlacedProblem, ends: Ends) -> Values:
     """Whether the best solution explains much, and nothing hints at a better one.
 
     A link that turns has many optima, so two starts must then agree. A search that missed the
     turn altogether leaves residuals that curve along some direction.
     """
-    problem, columns, point = placed.problem, placed.columns, points[0]
-    if point.solution.status != Status.CONVERGED:
-        return False
-    index, fit, *_ = placed.fits(point.coords, point.bandwidth)
+    problem, columns, best = placed.problem, placed.columns, ends.best
+    index, fit, *_ = placed.fits(best.coords, best.bandwidth)
     strength = problem.strength(problem.unexplained(fit, problem.trim))
-    confirmed = any(abs(other.coords @ point.coords) > _SAME_DIRECTION for other in points[1:])
-    straight = len(points) == 1 and abs(problem.trend(index, fit)) > _STRAIGHT_TREND
-    if not (strength > _CLEAR_STRENGTH + 3 * columns and (straight or confirmed)):
-        return False
-    x, mass, residuals = problem.x, problem.weights * problem.trim, problem.y - fit
-    mass = mass / total(mass.sum())
-    residuals -= total(mass @ residuals)
-    along = x @ np.linalg.eigh(total((x.T * (mass * residuals)) @ x))[1][:, [0, -1]]
-    shapes = np.column_stack([x, along**2])
-    shapes -= total(mass @ shapes)
-    crosses = total((mass * residuals) @ shapes)
-    explained = crosses @ np.linalg.pinv(total((shapes.T * mass) @ shapes), 1e-10) @ crosses
-    left = problem.strength(1 - explained / max(total(mass @ residuals**2), 1e-300))
-    # The two directions were chosen by the data, which costs degrees of freedom too.
-    return bool(left < min(chdtri(4 * columns, 0.01), strength / 2))
+    confirmed = (ends.tried & (abs(ends.points.coords @ best.coords) > _SAME_DIRECTION))[1:].any()
+    straight = (ends.count == 1) & (abs(problem.trend(index, fit)) > _STRAIGHT_TREND)
+    # The two directions are chosen by the data, which costs degrees of freedom too.
+    limit = namespace(strength).minimum(chdtri(4 * columns, 0.01), strength / 2)
+    promising = (strength > _CLEAR_STRENGTH + 3 * columns) & (straight | confirmed)
+    return when(promising, lambda: _residual_curvature(problem, fit) < limit, np.False_)
 
 
-def _try_starts(placed: PlacedProblem, starts: np.ndarray, tries: Tries) -> list[Point]:
-    """Solutions at the reference bandwidth, best first."""
-    points: list[Point] = []
+def _try_starts(placed: PlacedProblem, starts: Values, every_start: Values) -> Ends:
+    """Solutions at the reference bandwidth."""
+    bandwidth = placed.problem.reference_bandwidth
     slack = _PILOT_SLACK if placed.problem.index.function is None else _NONLINEAR_SLACK
-    for start in starts:
-        (point,) = placed.solve(start[None], placed.problem.reference_bandwidth, slack=slack)
-        points = best_first([*points, point])
-        may_stop = tries == "until conclusive" and len(points) < len(starts)
-        if may_stop and _is_conclusive(placed, points):
-            break
-    return points
+    target = placed.target(bandwidth, smallest=bandwidth, slack=slack)
+
+    def goes_on(ends: Ends) -> Values:
+        may_stop = ~every_start & (ends.count < len(starts))
+        may_stop &= ends.best.solution.status == Status.CONVERGED
+        return ~when(may_stop, partial(_is_conclusive, placed, ends), np.False_)
+
+    return in_turn(lambda start, _: placed.solve_from(start, target, bandwidth), starts, goes_on)
 
 
-def _without_chance_rivals(problem: IndexProblem, points: list[Point], first: np.ndarray) -> Ends:
+def _without_chance_rivals(
+    problem: IndexProblem, ends: Ends, first: Values
+) -> tuple[Starts, Values]:
     """Only the solution nearest the `first` start, unless another beats it by more than chance.
 
     A category that lies apart from other rows fits about as well anywhere along a folded link,
     and one of those many places often wins by luck. A logit guide resists folds; a line does not.
+    Also returns False if a rival fitted better, and more rows might show that it is right.
     """
-    ends = np.array([point.coords for point in points])
+    xp, coords, values = namespace(first), ends.points.coords, ends.points.solution.value
+    every = ends.distinct(_SAME_END), np.True_
     if problem.kind != "guided" or problem.index.function is not None or len(first) < 2:
-        return Ends(apart(ends, _SAME_END), True)
-    nearest = int(np.abs(ends @ first).argmax())
-    own, best = (float(points[j].solution.value) for j in (nearest, 0))
-    gain = problem.effective_rows * (own - best) / max(best, 1e-12)
+        return every
+    nearest = xp.where(ends.tried, abs(coords @ first), -1).argmax()
+    gain = problem.effective_rows * (values[nearest] - values[0]) / xp.maximum(values[0], 1e-12)
     # A solution that explains next to nothing deserves no such favour.
-    if not gain <= min(chdtri(len(first) - 1, _RIVAL_LEVEL), problem.strength(own)):
-        return Ends(apart(ends, _SAME_END), True)
-    return Ends(ends[[nearest]], bool(abs(ends[0] @ ends[nearest]) > _SAME_DIRECTION))
+    luck = xp.minimum(chdtri(len(first) - 1, _RIVAL_LEVEL), problem.strength(values[nearest]))
+    alone = Starts(assigned(coords, 0, coords[nearest]), 1)
+    return select(gain <= luck, (alone, abs(coords[0] @ coords[nearest]) > _SAME_DIRECTION), every)
 
 
-def _explore(placed: PlacedProblem, starts: np.ndarray, size: int, tries: Tries) -> Ends:
-    """Where the starts lead; only the best if they ran on a subsample."""
-    problem = placed.problem
+def _pilot_sizes(rows: int) -> list[int]:
+    """The last is enough for all the rows."""
+    sizes = [_PILOT_ROWS]
+    while sizes[-1] < rows:
+        sizes.append(_PILOT_GROWTH * sizes[-1])
+    return sizes
 
-    def ends_on(rows: PlacedProblem) -> Ends:
-        points = _try_starts(rows, starts, tries)
-        ends = _without_chance_rivals(rows.problem, points, starts[0])
-        return ends._replace(skipped=len(points) < len(starts))
 
-    if problem.sampling.nobs <= size:
-        return ends_on(placed)
-    some = problem.subsample(size)
+def _subsample(placed: PlacedProblem, size: int) -> PlacedProblem:
+    if placed.problem.sampling.nobs <= size:
+        return placed
+    some = placed.problem.subsample(size)
     with unsharded():
-        ends = ends_on(few := PlacedProblem(some))
-    return ends._replace(coords=ends.coords[:1], subsample=few)
+        return PlacedProblem(some)
 
 
 def _tuning(
-    placed: PlacedProblem, ends: Ends, trim_sparse: bool
-) -> tuple[float, np.ndarray, float]:
-    """`_profile` at the chosen end; from the subsample, if the rule would hardly heed it."""
-    problem = placed.problem
+    placed: PlacedProblem, some: PlacedProblem, coords: Values, trim_sparse: bool
+) -> Tuning:
+    """`_profile`; from the subsample, if the rule would hardly heed it."""
+    problem, on_all = placed.problem, partial(_profile, placed, coords, trim_sparse)
     plain = problem.kind == GUIDED_BY_LOGIT and problem.index.function is None and not trim_sparse
-    if plain and ends.subsample is not None and problem.sampling.nobs > FEWEST_ROWS:
-        with unsharded():
-            unexplained, _, scale = _profile(ends.subsample, ends.coords[0], False)
-        if problem.rule(unexplained) < 1.01 * problem.reference_bandwidth:
-            return unexplained, problem.trim, scale
-    return _profile(placed, ends.coords[0], trim_sparse)
+    if not (plain and some is not placed and problem.sampling.nobs > FEWEST_ROWS):
+        return on_all()
+    with unsharded():
+        rough = _profile(some, coords, False)._replace(trim=problem.trim)
+    matters = ~(problem.rule(rough.unexplained) < 1.01 * problem.reference_bandwidth)
+    return when(matters, on_all, rough)
 
 
 def run_pilot(
-    placed: PlacedProblem, starts: np.ndarray, trim_sparse: bool, tries: Tries
+    placed: PlacedProblem, starts: Values, trim_sparse: bool, every_start: Values, level: int = 0
 ) -> IndexPilot:
-    """Try the starts, on a subsample if that shows the index clearly, and tune on the best.
+    """Try the starts, on a subsample if that shows the index clearly, and tune on the best."""
+    size = _pilot_sizes(placed.problem.sampling.nobs)[level]
+    some = _subsample(placed, size)
+    with unsharded(some is not placed):
+        ends = _try_starts(some, starts, every_start)
+        kept, clear = _without_chance_rivals(some.problem, ends, starts[0])
+    tuning = _tuning(placed, some, kept.coords[0], trim_sparse)
+    pilot = IndexPilot(kept, tuning, level, ends.count < len(starts))
+    if some is placed:
+        return pilot
+    strong = size * (1 - tuning.unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
+    larger = partial(run_pilot, placed, starts, trim_sparse, every_start, level + 1)
+    return when(
+        ~(strong & (clear | (level > 0))), larger, pilot._replace(starts=Starts(kept[0], 1))
+    )
 
-    If it tries none, tune on the first start as it is.
-    """
-    rows, size, stay = placed.problem.sampling.nobs, _PILOT_ROWS, tries == "none"
-    while True:
-        ends = Ends(starts[:1], True) if stay else _explore(placed, starts, size, tries)
-        unexplained, trim, scale = _tuning(placed, ends, trim_sparse)
-        strong = size * (1 - unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
-        if stay or rows <= size or (strong and (ends.clear or size > _PILOT_ROWS)):
-            break
-        size *= 8
-    if trim_sparse:
-        placed.retrim(trim)
-    return IndexPilot(ends.coords, placed.problem.rule(unexplained), scale, ends.skipped)
+
+def pilot_at(placed: PlacedProblem, start: Values, trim_sparse: bool) -> IndexPilot:
+    """Tune on a start as it is."""
+    return IndexPilot(Starts(start[None], 1), _profile(placed, start, trim_sparse), 0, np.False_)
 
 
-def scoring_step(placed: PlacedProblem, pilot: IndexPilot) -> Point:
+def differentiable_tuning(placed: PlacedProblem, pilot: IndexPilot, trim_sparse: bool) -> Tuning:
+    """The pilot's tuning, as a function of the rows, which move the pilot's solution too."""
+    found = Point(Solution(constant(pilot.starts.coords[0]), 0.0, 0.0, 0, 0), 0.0)
+
+    def on_rows(size: int) -> Tuning:
+        some = _subsample(placed, size)
+        coords = some.differentiable(found, some.problem.reference_bandwidth).coords
+        return _tuning(placed, some, coords, trim_sparse)
+
+    sizes = _pilot_sizes(placed.problem.sampling.nobs)
+    return jax.lax.switch(pilot.subsample, [partial(on_rows, size) for size in sizes])
+
+
+def scoring_step(placed: PlacedProblem, start: np.ndarray, rule: float) -> Point:
     """One Gauss-Newton step, which makes a root-n consistent start efficient."""
-    problem, at = placed.problem, linearize(placed, pilot.starts[0], pilot.rule)
+    problem, at = placed.problem, linearize(placed, start, rule)
     score = total((at.curvature * (problem.y - at.fit)) @ at.slopes)
-    coords = pilot.starts[0] + np.linalg.lstsq(at.bread, score, rcond=None)[0] @ at.tangents
-    coords /= np.linalg.norm(coords) if problem.index.function is None else 1
-    return Point(Solution(coords, np.nan, np.nan, steps=1, status=Status.CONVERGED), pilot.rule)
+    coords = start + np.linalg.lstsq(at.bread, score, rcond=None)[0] @ at.tangents
+    coords = unit(coords) if problem.index.function is None else coords
+    return Point(Solution(coords, np.nan, np.nan, steps=1, status=Status.CONVERGED), rule)
 
 
-def solve(placed: PlacedProblem, pilot: IndexPilot, bandwidth: float | str, seed: int) -> Point:
-    if bandwidth == "auto":
-        return placed.solve(pilot.starts, pilot.rule)[0]
-    if not isinstance(bandwidth, str):
-        if bandwidth / pilot.scale * placed.problem.effective_rows < 3:
-            raise DataError(
-                f"bandwidth={bandwidth:g} leaves a typical row with no neighbours, as the index "
-                f"has a standard deviation of about {pilot.scale:.3g}. Use a larger one, or "
-                "'auto'."
-            )
-        return placed.solve(pilot.starts, bandwidth / pilot.scale, bandwidth)[0]
-    best = placed.cross_validate(*_cv_starts(placed, pilot, seed), pilot.rule)
-    if best.bandwidth < 1.02 * pilot.rule / programs.CV_BELOW:
-        warn(
-            "Cross-validation ran to the smallest bandwidth it may try, which tied index values "
-            "can cause. Use bandwidth='auto'.",
-            IdentificationWarning,
-        )
-    return best
+def solve_at(placed: PlacedProblem, pilot: IndexPilot, rule: Values, bandwidth: Values) -> Point:
+    """At a bandwidth in the units of the index."""
+    relative = bandwidth / pilot.tuning.scale
+    refused = Solution(pilot.starts.coords[0], np.nan, np.nan, 0, Status.NO_NEIGHBOURS)
+    too_narrow = relative * placed.problem.effective_rows < _FEWEST_NEIGHBOURS
+    solve = partial(placed.solve, pilot.starts, relative, bandwidth)
+    return when(~too_narrow, solve, Point(refused, rule))
 
 
-def _cv_starts(
-    placed: PlacedProblem, pilot: IndexPilot, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
+def cross_validated(placed: PlacedProblem, best: np.ndarray, rule: float, seed: int) -> Point:
     """The joint objective has many narrow dips, so scatter starts about the pilot's solution."""
-    problem, best = placed.problem, pilot.starts[0]
+    problem = placed.problem
     count = int(np.clip(2**15 // problem.sampling.nobs, 2, _CV_STARTS))
     count = 1 << (count.bit_length() - 1)
     rng = np.random.default_rng(seed)
@@ -211,4 +217,4 @@ def _cv_starts(
         noise = rng.normal(size=(count, len(best)))
     noise[: len(_CV_BANDWIDTH_STARTS)] = 0
     widths = np.resize(_CV_BANDWIDTH_STARTS[::-1], count)
-    return best + 2.5 * noise / np.sqrt(problem.effective_rows), widths
+    return placed.cross_validate(best + 2.5 * noise / np.sqrt(problem.effective_rows), widths, rule)

@@ -1,14 +1,16 @@
 """Refitting a solved single-index model under other weights or bandwidths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import BandwidthPath, Refits, along_path
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._runtime import fetch, pad
+from jaxsemi._runtime import fetch, pad, total
 from jaxsemi._solve.driver import Point, Solution, Status
 from jaxsemi.pure._single_index import programs
+from jaxsemi.pure._single_index.fit import IndexFit
 from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 
 # A resampled estimate need only be placed well within its own sampling error.
@@ -24,6 +26,12 @@ class IndexRefits(Refits):
     scale: float  # the index's standard deviation
     variance: float  # of the outcome, by which the loss was divided
     metric: np.ndarray  # makes the Gauss-Newton Hessian the identity
+
+    @classmethod
+    def of(cls, fit: IndexFit) -> "IndexRefits":
+        problem, at = replace(fit.placed.problem, optimizer=None), fit.at
+        metric = at.tangents.T @ inverse_root(at.bread / total(problem.weights.sum())) @ at.tangents
+        return cls(problem, fit.point, fit.sign, at.scale, fit.variance, metric)
 
     def _cells(self, criterion: programs.Criterion) -> int:
         engine, rows = criterion.smoother.engine, len(self.problem.y)

@@ -1,0 +1,136 @@
+"""A minimum, whatever the units of the parameters and of the loss.
+
+Each round runs the driver in coordinates where the Hessian is the identity, so that its first
+step is Newton's. The search ends when a Newton step would be a negligible part of a standard error.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsemi._arrays import (
+    Values,
+    is_traced,
+    namespace,
+    repeat,
+    rounding,
+    select,
+    with_derivative_of,
+)
+from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize
+from jaxsemi._solve.implicit import implicit
+
+# In standard errors: for L-BFGS, for a first-order optimiser, and in float32.
+_TOLERANCE, _LOOSE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-4, 1e-3
+_SLACK = 30  # a search that rounding stops within this multiple of a loose tolerance has arrived
+_STEPS_A_ROUND = 40  # and four for each parameter, as the Hessian's cost grows with them
+
+
+class Derivatives(NamedTuple):
+    """Of the weighted mean of the rows' losses."""
+
+    value: Values
+    gradient: Values
+    hessian: Values
+    meat: Values  # the sum over rows of the outer product of each one's part of the gradient
+
+
+class Round(NamedTuple):
+    """Minimise loss(start + metric @ step) / unit over the step."""
+
+    start: Values
+    metric: Values
+    unit: Values
+    tolerance: Values
+    max_steps: Values
+
+    def run(self, loss: Callable[[Array], Array], optimizer: Optimizer) -> Solution:
+        return minimize(
+            lambda step: loss(self.start + self.metric @ step) / self.unit,
+            jnp.zeros_like(self.start),
+            tolerance=self.tolerance,
+            max_steps=self.max_steps,
+            optimizer=optimizer,
+        )
+
+
+class MeanLoss(Protocol):
+    def derivatives(self, params: Values) -> Derivatives: ...
+
+    def gradient(self, params: Array) -> Array: ...
+
+    def descend(self, round_: Round, optimizer: Optimizer) -> Solution: ...
+
+
+class _Progress(NamedTuple):
+    params: Values
+    at: Derivatives
+    steps: Values
+    stalled: Values
+
+
+def _metric(hessian: Values) -> Values:
+    """M with M' H M = I. Where H is not positive definite it is damped, as by Marquardt (1963)."""
+    xp = namespace(hessian)
+    hessian = xp.where(xp.isfinite(hessian), hessian, 0)
+    sizes = xp.sqrt(xp.abs(xp.where(hessian.diagonal() == 0, 1, hessian.diagonal())))
+    values, vectors = xp.linalg.eigh(hessian / xp.outer(sizes, sizes))
+    least = xp.maximum(max(1e-13, rounding(values)) * values[-1], -values[0])
+    return vectors / xp.sqrt(xp.maximum(values, xp.where(least > 0, least, 1))) / sizes[:, None]
+
+
+def _distances(now: _Progress, start: Values, eps: float) -> tuple[Values, Values, Values]:
+    """Squared, in the Hessian's norm: a Newton step, a standard error, and the rounding."""
+    at, metric = now.at, _metric(now.at.hessian)
+    error = ((at.meat @ metric) * metric).sum() / len(metric)
+    blur = 100 * eps * (abs(now.params) + eps * abs(start))
+    return ((at.gradient @ metric) ** 2).sum(), error, abs(at.hessian.diagonal()) @ blur**2
+
+
+def minimize_mean(
+    loss: MeanLoss, start: Values, optimizer: Optimizer, max_steps: Values, single_precision: bool
+) -> tuple[Solution, Derivatives]:
+    """The minimum and the derivatives there. Both are differentiable in what `loss` reads."""
+    xp, eps = namespace(start), float(np.finfo(np.float32 if single_precision else float).eps)
+    loose = _SINGLE_TOLERANCE if single_precision else _LOOSE_TOLERANCE
+    tolerance = _TOLERANCE if optimizer is None and not single_precision else loose
+
+    def goal(now: _Progress, tolerance: float) -> tuple[Values, Values]:
+        """Newton's decrement, and how small it must be. A perfect fit has no error to go by."""
+        decrement, error, blur = _distances(now, start, eps)
+        return decrement, xp.maximum(tolerance**2 * error, blur * (error < blur))
+
+    def running(now: _Progress) -> Values:
+        decrement, wanted = goal(now, tolerance)
+        return (decrement > wanted) & (now.steps < max_steps) & ~now.stalled
+
+    def step(now: _Progress) -> _Progress:
+        (decrement, wanted), left = goal(now, tolerance), max_steps - now.steps
+        closer = xp.sqrt(wanted / decrement) / 10
+        if optimizer is None:
+            limit = xp.minimum(left, _STEPS_A_ROUND + 4 * len(start))
+            metric = _metric(now.at.hessian) * xp.sqrt(decrement)
+            round_ = Round(now.params, metric, decrement, xp.maximum(closer, 10 * eps), limit)
+        else:  # whose learning rate is in the parameters' own units
+            closer = closer * xp.linalg.norm(now.at.gradient)
+            round_ = Round(now.params, np.eye(len(start)), 1.0, closer, left)
+        found = loss.descend(round_, optimizer)
+        params = now.params + round_.metric @ found.params
+        later = _Progress(params, loss.derivatives(params), now.steps + found.steps, np.False_)
+        nearer = goal(later, tolerance)[0] < decrement / 2
+        return later._replace(stalled=~(nearer | (later.at.value < now.at.value)))
+
+    first = _Progress(start, loss.derivatives(start), np.int32(0), np.False_)
+    end = repeat(running, step, first)
+    (decrement, wanted), at = goal(end, tolerance), end.at
+    arrived = (decrement <= wanted) | end.stalled & (decrement <= goal(end, _SLACK * loose)[1])
+    status = select(end.steps >= max_steps, Status.MAX_STEPS, Status.STALLED)
+    status = select(arrived, Status.CONVERGED, status)
+    status = select(xp.isfinite(at.value + decrement), status, Status.NOT_FINITE)
+    params = implicit(loss.gradient, end.params)
+    if is_traced(params):
+        at = with_derivative_of(at, loss.derivatives(params))
+    return Solution(params, at.value, xp.linalg.norm(end.at.gradient), end.steps, status), at
