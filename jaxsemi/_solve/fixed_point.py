@@ -11,13 +11,15 @@ from jaxsemi._arrays import select
 from jaxsemi._solve.driver import Solution, Status
 from jaxsemi._types import Scalar
 
+_SETTLED = 5e-4  # a setting that still moves by a larger share when the rounds run out has cycled
+
 
 def solve_with_feedback(
     solve: Callable[[Array, Array], Solution],
     implied: Callable[[Array], Array],
     start: Array,
     *,
-    tolerance: float,
+    tolerance: Scalar,
     max_rounds: int = 30,
 ) -> tuple[Solution, Array]:
     """Solve a problem with a positive setting that depends on its own solution.
@@ -26,12 +28,13 @@ def solve_with_feedback(
     setting back, to a relative `tolerance`.
     """
 
-    def unsettled(solution: Solution, setting: Array) -> Array:
-        return jnp.abs(jnp.log(implied(solution.params) / setting)) > tolerance
+    def unsettled(solution: Solution, setting: Array, tolerance: Scalar) -> Array:
+        gap = jnp.abs(jnp.log(implied(solution.params) / setting))
+        return (gap > tolerance) & (solution.status == Status.CONVERGED)
 
     def running(carry: Any) -> Array:
         solution, setting, rounds = carry
-        going = unsettled(solution, setting) & (solution.status == Status.CONVERGED)
+        going = unsettled(solution, setting, jnp.minimum(tolerance, _SETTLED))
         return (rounds == 0) | going & (rounds < max_rounds)
 
     def again(carry: Any) -> Any:
@@ -45,7 +48,7 @@ def solve_with_feedback(
     zero, count = jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
     first = (Solution(start, zero, zero, count, count), zero + 1, count)
     solution, setting, _ = jax.lax.while_loop(running, again, first)
-    cycling = unsettled(solution, setting) & (solution.status == Status.CONVERGED)
+    cycling = unsettled(solution, setting, _SETTLED)
     return solution._replace(status=jnp.where(cycling, Status.CYCLE, solution.status)), setting
 
 

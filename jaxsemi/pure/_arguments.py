@@ -1,7 +1,6 @@
 """From a user's arrays to a whole fit. Wrong shapes raise, and wrong values fail the fit."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import Values
 from jaxsemi._compile import program
 from jaxsemi._errors import DataError
 from jaxsemi._inference.counts import Counts
@@ -21,17 +21,17 @@ from jaxsemi.pure._whitening import Whitening, least_rows, whitened
 
 
 class Rows(NamedTuple):
-    x: Array
-    y: Array
+    x: Values
+    y: Values
     sampling: Sampling
     white: Whitening
 
-    def present(self, values: Array) -> Array:
+    def present(self, values: Values) -> Values:
         """With a row that counts in place of each row of weight zero."""
         weights = self.sampling.weights
         return jnp.where(weights > 0, values.T, values[weights.argmax()][..., None]).T
 
-    def distinct(self) -> Array:
+    def distinct(self) -> Values:
         return distinct_values(self.present(self.x), self.sampling.counts)
 
     def is_separated(self) -> Array:
@@ -81,18 +81,19 @@ def _require_shapes(x: Array, y: Array, weights: Any, bandwidth: Any) -> None:
 @program(static=2)
 def _whole(model: Model, binary: bool, x: Array, y: Array, weights: Any, bandwidth: Any) -> Fit:
     dtype = jnp.promote_types(x.dtype, jnp.float32) if x.dtype.kind in "fV" else in_full(x).dtype
-    given = jnp.ones(len(y)) if weights is None else in_full(weights)
+    given: Values = jnp.ones(len(y)) if weights is None else in_full(weights)
     usable = jnp.isfinite(x).all(axis=1) & ((y == 0) | (y == 1) if binary else jnp.isfinite(y))
     # A row of weight zero may hold anything, so samples of several sizes can share a batch.
     valid, other = are_weights(given) & (usable | (given == 0)).all(), given.argmax()
     x, y = in_full(jnp.where(usable[:, None], x, x[other])), in_full(jnp.where(usable, y, y[other]))
+    function, *fixed = model
     with placed(dtype, None):
         sampling = Sampling(given / given.mean(), Counts(len(y)), len(y), weights is not None)
         rows = Rows(x, y, sampling, whitened(x, sampling))
         if bandwidth is None:
-            fit = partial(*model)(rows)
+            fit = function(*fixed, rows)
         else:
-            fit = partial(*model)(rows, in_full(bandwidth))
+            fit = function(*fixed, rows, in_full(bandwidth))
             valid &= (bandwidth > 0) & jnp.isfinite(bandwidth)
     varies = (jnp.ptp(rows.present(x), axis=0) > 0).all() & (jnp.ptp(rows.present(y)) > 0)
     enough = varies & (sampling.size >= least_rows(x.shape[1]))

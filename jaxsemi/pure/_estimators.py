@@ -20,7 +20,7 @@ from jaxsemi.pure._known_link import fit_known_link
 from jaxsemi.pure._score.crossing import crosses_everywhere
 from jaxsemi.pure._score.problem import FEW_ON_ONE_SIDE, ScoreProblem, discrete_first
 from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, fit_smooth
-from jaxsemi.pure._single_index.fit import SingleIndexModel
+from jaxsemi.pure._single_index.fit import SingleIndexModel, is_narrow
 from jaxsemi.pure._single_index.index import linear_index, moment_starts
 from jaxsemi.pure._whitening import Design
 
@@ -51,7 +51,7 @@ def _single_index(likelihood: bool, binary: bool, rows: Rows, bandwidth: Any = "
     doubts = Doubts(
         weak_index=found.is_noise,
         weak_normalization=is_poor_pivot(distinct[0], statistic) & (len(distinct) > 1),
-        narrow_bandwidth=found.is_narrow,
+        narrow_bandwidth=is_narrow(found.point.bandwidth, found.rule),
     )
     solution = found.point.solution._replace(params=found.params, value=found.objective)
     width = found.bandwidth if isinstance(bandwidth, str) else bandwidth

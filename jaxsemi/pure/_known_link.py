@@ -130,7 +130,7 @@ class _PlacedLoss:
 
     def descend(self, round_: Round, optimizer: Optimizer) -> Solution:
         wide, (start, metric, unit, tolerance, steps) = self._widening, round_
-        numbers = map(cast, (wide @ start, wide @ metric @ wide.T, unit, tolerance))
+        numbers = cast(wide @ start), cast(wide @ metric @ wide.T), cast(unit), cast(tolerance)
         round_ = Round(*numbers, namespace(steps).asarray(steps, np.int32))
         found = fetch(_descend(self.loss, optimizer, self.rows, round_))
         return found._replace(params=found.params @ wide)

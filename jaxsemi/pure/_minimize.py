@@ -108,7 +108,7 @@ def minimize(
 
     def bound(arrays: list[Any], params: Any) -> Array:
         given = (leaf if a is None else a for leaf, a in zip(leaves, arrays, strict=True))
-        return loss(params, *tree.unflatten(given))
+        return loss(params, *jax.tree.unflatten(tree, given))
 
     def whole(arrays: list[Any], start: Any, weights: Any) -> Fit:
         return _minimized(lambda params: bound(arrays, params), start, weights, optimizer, steps)

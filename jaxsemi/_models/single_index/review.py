@@ -12,7 +12,7 @@ from jaxsemi._runtime import each_host, full_precision, single_precision
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Status
 from jaxsemi._types import PerRow
-from jaxsemi.pure._single_index.fit import IndexFit, SingleIndexModel
+from jaxsemi.pure._single_index.fit import IndexFit, SingleIndexModel, is_narrow
 from jaxsemi.pure._single_index.influence import linearize
 from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi.pure._single_index.programs import CV_BELOW
@@ -66,7 +66,11 @@ def warn_of_doubts(model: SingleIndexModel, fit: IndexFit) -> None:
         _review_rounding(fit)
     if fit.is_noise:
         _warn_of_noise(fit.placed.problem.sampling)
-    if fit.is_narrow:
+    warn_if_narrow(fit.point.bandwidth, fit.rule)
+
+
+def warn_if_narrow(bandwidth: float, rule: float) -> None:
+    if is_narrow(bandwidth, rule):
         warn(
             "The bandwidth is under half the automatic one. Estimates are then noisier than their "
             "standard errors show; bandwidth='auto' gives intervals that cover.",

@@ -61,7 +61,7 @@ def _solve_one(
             target.absolute > 0, target.absolute * jnp.abs(rows.lead @ coords), target.relative
         )
 
-    return solve_with_feedback(solve, implied, start, tolerance=1e-4)
+    return solve_with_feedback(solve, implied, start, tolerance=target.tolerance)
 
 
 def _continue(

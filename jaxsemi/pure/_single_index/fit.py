@@ -43,7 +43,11 @@ _FIRM = 0.3  # bandwidths; an index whose standard error is larger often has sev
 _FALLING = -0.3  # a link's correlation with its index
 
 
-class _Searched(NamedTuple):
+def is_narrow(bandwidth: Values, rule: Values) -> Values:
+    return bandwidth < rule / 2
+
+
+class _Attempt(NamedTuple):
     pilot: search.IndexPilot
     precision: Values  # efficient weights, or None
     rule: Values
@@ -71,10 +75,6 @@ class IndexFit(NamedTuple):
     @property
     def objective(self) -> Values:
         return self.point.solution.value * self.variance
-
-    @property
-    def is_narrow(self) -> Values:
-        return self.point.bandwidth < self.rule / 2
 
     @property
     def is_noise(self) -> Values:
@@ -187,7 +187,7 @@ class SingleIndexModel:
 
     def _attempt(
         self, placed: PlacedProblem, starts: Values, every_start: Values
-    ) -> tuple[_Searched, Values]:
+    ) -> tuple[_Attempt, Values]:
         """It will not do if starts were skipped and the objective is nearly flat."""
         with progress_bar(2, "fitting", self.progress) as bar:
             if self.one_step:
@@ -209,15 +209,15 @@ class SingleIndexModel:
             np.float64(np.inf),
         )
         will_do = ~pilot.skipped | (largest < (_FIRM * rule) ** 2)
-        return _Searched(pilot, precision, rule, point, at, rows), will_do
+        return _Attempt(pilot, precision, rule, point, at, rows), will_do
 
-    def _differentiable(self, placed: PlacedProblem, found: _Searched) -> _Searched:
+    def _differentiable(self, placed: PlacedProblem, found: _Attempt) -> _Attempt:
         """The same steps without their searches, whose solutions get implicit derivatives."""
         tuning = search.differentiable_tuning(placed, found.pilot, self._trims_isolated)
         rule, placed = placed.problem.rule(tuning.unexplained), self._tuned(placed, tuning, None)
         point = placed.differentiable(found.point, rule, None if self._rule else self.bandwidth)
         pilot = found.pilot._replace(tuning=tuning)
-        return _Searched(pilot, None, rule, point, *self._influence(placed, point, rule))
+        return _Attempt(pilot, None, rule, point, *self._influence(placed, point, rule))
 
     def fit(
         self,

@@ -173,7 +173,8 @@ class PlacedProblem:
     def _start_fits(self, coords: np.ndarray, bandwidth: float, tangents: np.ndarray) -> Any:
         # On few rows one program serves any number of tangents.
         padded = self.square(tangents) if is_widened(self.problem.y) else self.wide(tangents)
-        at = self.wide(coords), cast(bandwidth), padded, np.int32(len(tangents))
+        count = None if is_traced(self.problem.y) else np.int32(len(tangents))
+        at = self.wide(coords), cast(bandwidth), padded, count
         return programs.linearize(self.smoother(bandwidth), self.rows, *at)
 
     def fits(
@@ -244,8 +245,8 @@ class PlacedProblem:
         rows, xp = self.problem.effective_rows, namespace(self.problem.x)
         tolerance = slack * (3e-3 if single_precision() else xp.where(rows < 50_000, 3e-5, 1e-4))
         tolerance = xp.minimum(tolerance, _LOOSEST) / xp.sqrt(rows)
-        numbers = map(cast, (relative, absolute, smallest, tolerance))
-        return programs.IndexTarget(*numbers, np.int32(self.problem.max_steps))
+        widths = cast(relative), cast(absolute), cast(smallest)
+        return programs.IndexTarget(*widths, cast(tolerance), np.int32(self.problem.max_steps))
 
     def solve_from(self, start: Values, target: programs.IndexTarget, smallest: Values) -> Point:
         fixed = self.criterion(smallest), self.rows, target, cast(np.eye(self.width))

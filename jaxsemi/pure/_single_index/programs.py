@@ -79,7 +79,7 @@ def _solve_one(
         relative = jnp.maximum(target.absolute / rows.standardized(coords)[1], target.smallest)
         return jnp.where(target.absolute > 0, relative, target.relative)
 
-    return solve_with_feedback(solve, implied, start, tolerance=5e-4)
+    return solve_with_feedback(solve, implied, start, tolerance=target.tolerance)
 
 
 solve = program(static=1)(_solve_one)
@@ -152,9 +152,12 @@ def linearize(
     coords: Array,
     bandwidth: Array,
     tangents: Array,
-    count: Array,
+    count: Scalar | None,
 ) -> tuple[Array, Array, Array, Array]:
-    """Each row's index and fit, the fit's derivatives along `count` tangents, and the scale."""
+    """Each row's index and fit, the fit's derivatives along the tangents, and the scale.
+
+    Only the first `count` tangents are used. Reverse mode needs None, which means all.
+    """
 
     def fits(coords: Array) -> Array:
         u = rows.standardized(coords)[0] / bandwidth
@@ -163,6 +166,7 @@ def linearize(
     fit, derivative = jax.linearize(fits, coords)
     slopes = jnp.zeros((len(tangents), len(fit)), fit.dtype)
     if len(tangents):
+        count = len(tangents) if count is None else count
         slopes = jax.lax.fori_loop(
             0, count, lambda j, found: found.at[j].set(derivative(tangents[j])), slopes
         )
