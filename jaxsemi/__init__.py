@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxsemi._models.iterative.wang_zhou import wang_zhou
     from jaxsemi._models.panel.estimator import panel_sieve
     from jaxsemi._models.parametric.estimators import logit, probit
+    from jaxsemi._models.parametric.user_estimator import estimator
     from jaxsemi._models.score.maximum import max_score
     from jaxsemi._models.score.smoothed import smoothed_score
     from jaxsemi._models.score.two_stage import two_stage_score
@@ -53,6 +54,7 @@ __all__ = [
     "datasets",
     "double_index",
     "enable_cache",
+    "estimator",
     "klein_spady",
     "logit",
     "max_score",
@@ -79,6 +81,7 @@ _HOMES = {
     "control_function": "_models.second_index.control_function",
     "double_index": "_models.second_index.double_index",
     "enable_cache": "_compile",
+    "estimator": "_models.parametric.user_estimator",
     "klein_spady": "_models.single_index.estimators",
     "logit": "_models.parametric.estimators",
     "max_score": "_models.score.maximum",

@@ -37,14 +37,15 @@ def described(path, level=2):
 
 def results_of(function):
     returned = typing.get_type_hints(function)["return"]
-    return [kind for kind in typing.get_args(returned) or [returned] if issubclass(kind, js.Result)]
+    kinds = filter(inspect.isclass, typing.get_args(returned) or [returned])
+    return [kind for kind in kinds if issubclass(kind, js.Result)]
 
 
 def function_page(function):
     page = f"---\ntitle: {function.__name__}\n---\n\n" + described(path_of(function), level=1)
     if kinds := results_of(function):
         links = " or ".join(f"[{kind.__name__}](../results/{kind.__name__}.md)" for kind in kinds)
-        page += f"**Returns:** {links}."
+        page += f"**Returns:** {'a function that gives ' * (function is js.estimator)}{links}."
         if function is not js.sls:
             page += " The arguments that estimators share are described under [sls](sls.md)."
     return page
@@ -79,7 +80,7 @@ def reference():
     results["parts"] = list_page("What results hold", HELD_BY_RESULTS)
     modules = {
         module.__name__: list_page(module.__name__, [getattr(module, n) for n in module.__all__])
-        for module in (js.datasets, js.objectives, jaxsemi.sklearn)
+        for module in (js.datasets, js.objectives, js.pure, jaxsemi.sklearn)
     }
     modules["errors"] = list_page("Errors and warnings", ERRORS)
     functions = {function.__name__: function_page(function) for function in FUNCTIONS}

@@ -27,6 +27,7 @@ def _rescaled(label: str, fit: Result, term: str | None, alpha: float) -> pd.Dat
     table = fit._inference.renormalized(list(params.index).index(term), alpha)
     table = table.set_axis(params.index)
     table.loc[term, ["std_error", "lower", "upper"]] = np.nan
+    table.loc[fit._beside_index] = own.loc[fit._beside_index, table.columns]
     return table
 
 

@@ -137,6 +137,11 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         """Whether the slopes mean something as they are, and not only as ratios."""
         return False
 
+    @property
+    def _beside_index(self) -> list[str]:
+        """Named parameters that are not coefficients, and so are never taken as ratios."""
+        return []
+
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha)
 

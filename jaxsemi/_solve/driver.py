@@ -53,7 +53,7 @@ class Status(IntEnum):
         return (
             "converged",
             "it ran out of steps; raise max_steps, or use the default optimizer",
-            "no step lowered the objective any further; try a larger bandwidth or a simpler model",
+            "no step lowered the objective; try a simpler model or a larger bandwidth",
             "the objective was not finite; check the starting values and the scale of the data",
             "the iteration entered a cycle; try a larger bandwidth or a simpler model",
             "the data do not identify the parameters; remove some, or add rows",

@@ -26,6 +26,7 @@ from jaxsemi._solve.implicit import implicit
 # In standard errors: for L-BFGS, for a first-order optimiser, and in float32.
 _TOLERANCE, _LOOSE_TOLERANCE, _SINGLE_TOLERANCE = 1e-8, 1e-4, 1e-3
 _SLACK = 30  # a search that rounding stops within this multiple of a loose tolerance has arrived
+_FLATTENED, _LONG_STEP = 1e-4, 0.1  # a share of the first curvature, and standard errors
 _STEPS_A_ROUND = 40  # and four for each parameter, as the Hessian's cost grows with them
 
 
@@ -90,6 +91,18 @@ def _distances(now: _Progress, start: Values, eps: float) -> tuple[Values, Value
     return ((at.gradient @ metric) ** 2).sum(), error, abs(at.hessian.diagonal()) @ blur**2
 
 
+def recedes(first: Derivatives, last: Derivatives) -> Values:
+    """Whether the loss falls for ever in some direction, as under separation.
+
+    Its gradient then vanishes, but so does its curvature, and Newton's step stays long.
+    """
+    metric = _metric(last.hessian)
+    inverse = metric @ metric.T
+    step, variances = inverse @ last.gradient, ((inverse @ last.meat) * inverse).sum(axis=1)
+    flattened = step @ last.hessian @ step < _FLATTENED * (step @ first.hessian @ step)
+    return flattened & (step**2 > _LONG_STEP**2 * variances).any()
+
+
 def minimize_mean(
     loss: MeanLoss, start: Values, optimizer: Optimizer, max_steps: Values, single_precision: bool
 ) -> tuple[Solution, Derivatives]:
@@ -129,6 +142,7 @@ def minimize_mean(
     arrived = (decrement <= wanted) | end.stalled & (decrement <= goal(end, _SLACK * loose)[1])
     status = select(end.steps >= max_steps, Status.MAX_STEPS, Status.STALLED)
     status = select(arrived, Status.CONVERGED, status)
+    status = select(arrived & recedes(first.at, at), Status.SEPARATED, status)
     status = select(xp.isfinite(at.value + decrement), status, Status.NOT_FINITE)
     params = implicit(loss.gradient, end.params)
     if is_traced(params):

@@ -80,7 +80,7 @@ def fit_of(
         status=status,
         doubts=jax.tree.map(jnp.asarray, doubts or Doubts()),
     )
-    for cause in (Status.NOT_FINITE, Status.NO_NEIGHBOURS):
+    for cause in (Status.NOT_FINITE, Status.SEPARATED, Status.NO_NEIGHBOURS):
         fit = failed(fit, status == cause, cause)
     return fit
 

@@ -29,11 +29,11 @@ from jaxsemi._runtime import (
     widen,
 )
 from jaxsemi._solve.driver import Optimizer, Solution, Status, over_batch
-from jaxsemi._solve.preconditioned import Derivatives, Round, minimize_mean
+from jaxsemi._solve.preconditioned import Derivatives, Round, minimize_mean, recedes
 from jaxsemi.objectives._parametric import binary_loss
 
-IndexLoss: TypeAlias = str | Callable[[Array, Array, Array], Array]
-"""The name of a link, or each row's loss from its index, its outcome and further parameters."""
+IndexLoss: TypeAlias = str | Callable[[Array, Array], Array]
+"""The name of a link, or the losses from further parameters and each row's index and outcome."""
 
 _REFIT_STEPS = 200
 # Of the largest eigenvalue, on whitened columns. Under separation the gradient vanishes, as at a
@@ -48,7 +48,9 @@ class _IndexRows(NamedTuple):
 
 
 def _row_losses(loss: IndexLoss, index: Array, y: Array, extra: Array) -> Array:
-    return binary_loss(loss, index, y) if isinstance(loss, str) else loss(index, y, extra)
+    if isinstance(loss, str):
+        return binary_loss(loss, index, y)
+    return loss(extra, jnp.column_stack([index, y]))
 
 
 def _mean_loss(loss: IndexLoss, rows: _IndexRows, params: Array) -> Array:
@@ -163,13 +165,16 @@ def fit_known_link(
     optimizer: Optimizer = None,
     max_steps: int = 500,
 ) -> KnownLinkFit:
-    """Minimise the sum of w * loss(z @ coords, y, extra), for whitened columns z."""
+    """Minimise the weighted losses of the index z @ coords, for whitened columns z."""
     weights, rounded = sampling.weights, single_precision()
     placed = _PlacedLoss.of(loss, z, y, weights, len(start))
     solution, _ = minimize_mean(placed, start, optimizer, max_steps, rounded)
     with full_precision():
         placed = _PlacedLoss.of(loss, z, y, weights, len(start)) if rounded else placed
         at, first = placed.with_rows(solution.params)
+        # float32 cannot tell such a gradient from zero. A link's caller looks for separation.
+        if rounded and not isinstance(loss, str) and recedes(placed.derivatives(start), at):
+            solution = solution._replace(status=Status.SEPARATED)
         slopes = fetch_rows(first, len(y)) * weights[:, None]
     return KnownLinkFit(solution, z, slopes, at.hessian * total(weights.sum()))
 

@@ -1,1 +1,1 @@
-"""Probit and logit."""
+"""Probit, logit, and estimators made from users' losses."""

@@ -12,7 +12,7 @@ from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._models.options import check_single_precision
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._solve.driver import Optimizer, Solution
-from jaxsemi.pure._known_link import ParametricRefits, fit_known_link
+from jaxsemi.pure._known_link import IndexLoss, KnownLinkFit, ParametricRefits, fit_known_link
 
 
 def maximize(
@@ -32,8 +32,19 @@ def maximize(
             f"The {link} has no standard errors: some regressors predict {sample.outcome!r} almost "
             "perfectly. Remove them, or merge rare categories."
         )
+    return estimate_of(fit, link, sample, sample.names, design.basis, classical), fit.solution
+
+
+def estimate_of(
+    fit: KnownLinkFit,
+    loss: IndexLoss,
+    sample: Sample,
+    names: list[str],
+    basis: np.ndarray,
+    classical: bool,
+) -> Estimate:
     if single_precision():
         check_single_precision(fit.scores, sample.sampling)
-    refits = ParametricRefits(link, z, design.basis, sample.y, sample.weights, coords)
-    influence = fit.influence(design.basis, classical)
-    return Estimate(sample.names, design.basis @ coords, influence, refits), fit.solution
+    coords = fit.solution.params
+    refits = ParametricRefits(loss, fit.z, basis, sample.y, sample.weights, coords)
+    return Estimate(names, basis @ coords, fit.influence(basis, classical), refits)

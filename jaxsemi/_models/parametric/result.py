@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from jaxsemi._errors import quoted
@@ -14,6 +15,7 @@ from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._inference.specification import NullFit, link_test, score_test
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 
 
@@ -26,7 +28,29 @@ class KnownLink:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class ParametricResult(MeanModel):
+class KnownLinkResult(MeanModel):
+    """A model whose mean is a known function of a linear index."""
+
+    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
+        """The assumed link with its band, and binned means. Returns the matplotlib axes."""
+        sample, counts = self._sample, self._sample.counts
+        index = sample.x @ self.params[sample.names].to_numpy()
+        grid, middle = counts.central_grid(index), counts.mean(index)
+        # The band is for the typical regressors at each value of the index.
+        slope = counts.mean(sample.x * (index - middle)[:, None]) / (counts.std(index) ** 2 or 1)
+        band = self._band(counts.mean(sample.x) + np.outer(grid - middle, slope), alpha)
+        (ax,) = plots.panels(1, ax)
+        plots.curve(ax, grid, band, self.model.lower(), alpha)
+        plots.points(ax, *plots.binned_means(index, sample), "binned means")
+        return plots.label(ax, "index", plots.mean_label(sample))
+
+    @on_fit_device
+    def _band(self, x: np.ndarray, alpha: float) -> pd.DataFrame:
+        return self._response.table(x, self._inference, alpha)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class ParametricResult(KnownLinkResult):
     """The result of `probit` or `logit`."""
 
     def specification_test(self) -> HypothesisTest:
@@ -58,19 +82,3 @@ class ParametricResult(MeanModel):
             f"The {link} already fits whatever {quoted(names)} could do to the error's spread, so "
             "there is nothing to test. Add a continuous regressor.",
         )
-
-    def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """The assumed link with its band, and binned means. Returns the matplotlib axes."""
-        (ax,) = plots.panels(1, ax)
-        sample, link, inference = self._sample, self.model.lower(), self._inference
-        index = sample.x @ self.params.to_numpy()
-        grid, centered = sample.counts.central_grid(index), index - sample.counts.mean(index)
-        # The band is for the typical regressors at each value of the index.
-        slope = sample.counts.mean(sample.x * centered[:, None]) / (
-            sample.counts.std(index) ** 2 or 1
-        )
-        typical = sample.counts.mean(sample.x) + np.outer(grid - sample.counts.mean(index), slope)
-        band = inference.table(grid, inference.variances(typical), alpha)
-        plots.curve(ax, grid, band.apply(lambda t: cdf_and_density(link, t)[0]), link, alpha)
-        plots.points(ax, *plots.binned_means(index, sample), "binned means")
-        return plots.label(ax, "index", plots.mean_label(sample))
