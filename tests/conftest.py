@@ -65,7 +65,7 @@ def quick_compiling(request, monkeypatch):
         def effort(program, longest):
             chosen = usual(program, longest)
             # The score's searches run for longer than they take to compile.
-            is_search = chosen == "thorough" and ".score." in program.function.__module__
+            is_search = chosen == "thorough" and "score." in program.function.__module__
             return chosen if chosen == "full" or is_search else "least"
 
         monkeypatch.setattr(Program, "effort", effort)

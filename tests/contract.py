@@ -19,6 +19,15 @@ import jaxsemi as js
 ROWS = 160  # written out, about 240: either way in the smallest bucket, to share compiled programs
 
 
+def poisson_loss(index, y):
+    return jnp.exp(index) - y * index
+
+
+def estimator(name):
+    """One of the library's, or a user's own."""
+    return js.estimator(poisson_loss, mean=jnp.exp) if name == "poisson" else getattr(js, name)
+
+
 class Case(NamedTuple):
     estimator: str
     formula: str
@@ -31,7 +40,7 @@ class Case(NamedTuple):
         model = (
             self.formula.split(" ~ ") if self.estimator == "turnbull_intervals" else [self.formula]
         )
-        return getattr(js, self.estimator)(*model, data, **options)
+        return estimator(self.estimator)(*model, data, **options)
 
 
 def described(data):
@@ -69,6 +78,9 @@ CASES = {
     "klein_spady": Case("klein_spady", FORMULA, PLAIN, {}),
     "probit": Case("probit", "y ~ x1 + scale(x2) + I(x3 > x3.median()) + g", PLAIN, {}),
     "logit": Case("logit", FORMULA, PLAIN, {}),
+    "poisson": Case(
+        "poisson", "level ~ x1 + x2 + x3", PLAIN.assign(level=np.exp(PLAIN["level"]).round()), {}
+    ),
     "smoothed_score": Case("smoothed_score", FORMULA, PLAIN, {}),
     "smoothed_score, bounded": Case("smoothed_score", FORMULA, FANNING, {}),
     "max_score": Case("max_score", "y ~ x1 + x2", PLAIN, DRAWS),
@@ -240,7 +252,12 @@ OPTIONS = {
     "normalize": {None: "x2", "two_stage_score": "y"},
     "trim": 0.02,
     "index": lambda p, x: x[:, 0] + p[0] * x[:, 1] + p[1] * jnp.tanh(x[:, 2]),
-    "start": {None: [1, -0.9, 0.4], "valuation": [1, 1], "valuation_intervals": [1, 1]},
+    "start": {
+        None: [1, -0.9, 0.4],
+        "poisson": {"x1": 0.5},
+        "valuation": [1, 1],
+        "valuation_intervals": [1, 1],
+    },
     "bandwidth": 0.9,
     "kernel": {None: "triweight", "two_stage_score": "order12"},
     "smoother": "constant",
@@ -248,6 +265,7 @@ OPTIONS = {
     "monotone": True,
     "vcov": {
         None: "hessian",
+        "poisson": "classical",
         "smoothed_score": "bootstrap_t",
         **dict.fromkeys(RESAMPLED_BY_DEFAULT, "cluster"),
     },

@@ -124,3 +124,8 @@ def domain_survey():
     return data.assign(
         y=y * 1, psu=psu, stratum=psu // 8, w=1.0 + psu % 3 + data["d"], inside=inside
     )
+
+
+def family_of(kind):
+    """A class and all that derive from it."""
+    return [kind, *(found for sub in type.__subclasses__(kind) for found in family_of(sub))]

@@ -15,6 +15,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import samples
@@ -112,6 +113,16 @@ ALL_CASES["logit-domain"] = (
 ALL_CASES["wang_zhou-dummy"] = (plain, fit("wang_zhou", FORMULA + " + d", draws=32))
 
 
+def poisson_loss(index, y):
+    return jnp.exp(index) - y * index
+
+
+ALL_CASES["poisson"] = (
+    plain,
+    lambda data: js.estimator(poisson_loss, mean=jnp.exp)("k ~ x1 + g", data, cluster="c"),
+)
+
+
 def reports(result, data):
     """What to ask of a result, by name. Some results refuse some of these."""
     method = {"method": "subsampling"} if "aximum score" in result.model else {}
@@ -136,7 +147,8 @@ def reports(result, data):
 def store(folder, names):
     warnings.simplefilter("ignore", js.JaxsemiWarning)
     folder.mkdir(parents=True, exist_ok=True)
-    numbers = {}
+    file = folder / "numbers.json"
+    numbers = json.loads(file.read_text()) if file.exists() else {}
     for name in names or CASES:
         make_data, make_fit = ALL_CASES[name]
         result, numbers[name] = make_fit(make_data()), {}
@@ -147,7 +159,7 @@ def store(folder, names):
             except (js.DataError, AttributeError, TypeError):
                 continue
         numbers[name]["summary"] = str(result.summary())
-    (folder / "numbers.json").write_text(json.dumps(numbers) + "\n")
+    file.write_text(json.dumps(numbers) + "\n")
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import contract
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,6 @@ from contract import CASES, with_warnings
 from samples import FORMULA
 
 import jaxsemi as js
-from jaxsemi import _stored
 from jaxsemi._cli import commands, run
 
 SOURCE = Path(js.__file__).parent
@@ -32,9 +32,7 @@ def messages():
 
 def test_every_option_method_and_flag_that_a_message_names_exists():
     public = [getattr(js, name) for name in js.__all__]
-    classes = [
-        kind for kind in _stored.plain_state.classes().values() if issubclass(kind, js.Result)
-    ]
+    public, classes = [*public, js.estimator(np.subtract)], samples.family_of(js.Result)
     members = {name: getattr(kind, name) for kind in classes for name in dir(kind)}
     functions = [f for f in [*public, *members.values()] if inspect.isfunction(f)]
     options = {name for f in functions for name in inspect.signature(f).parameters}
@@ -54,7 +52,7 @@ def test_every_option_method_and_flag_that_a_message_names_exists():
 @pytest.mark.parametrize("name", CASES)
 def test_a_fit_that_is_told_to_raise_max_steps_takes_them(name):
     case = CASES[name]
-    parameters = inspect.signature(getattr(js, case.estimator)).parameters
+    parameters = inspect.signature(contract.estimator(case.estimator)).parameters
     assert "max_steps" in parameters or "optimizer" not in parameters
     if "max_steps" in parameters:
         fit, raised = with_warnings(lambda: case.fit(max_steps=2))

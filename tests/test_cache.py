@@ -13,7 +13,7 @@ from samples import FORMULA, single_index
 
 import jaxsemi as js
 from jaxsemi._compile import keys, programs, store
-from jaxsemi._models.parametric import likelihood
+from jaxsemi.pure import _known_link
 
 INDEX, OUTCOMES = np.linspace(-1, 1, 7, dtype=np.float32), np.ones(7, np.float32)
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs owners and modes")
@@ -33,8 +33,9 @@ def compiles(caplog):
     def run(link="logit", count=7):
         programs._executable.cache_clear()
         caplog.clear()
+        rows = _known_link._IndexRows(INDEX[:count, None], OUTCOMES[:count], OUTCOMES[:count])
         with jax.log_compiles():
-            first, _ = likelihood._derivatives(link, INDEX[:count], OUTCOMES[:count])
+            first = np.ravel(_known_link._derivatives(link, rows, OUTCOMES[:1])[1])
         if link == "logit":
             np.testing.assert_allclose(first, -1 / (1 + np.exp(INDEX[:count])), rtol=1e-5)
         return any("Compiling jit(_derivatives" in record.message for record in caplog.records)

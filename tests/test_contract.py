@@ -8,7 +8,7 @@ import contract
 import numpy as np
 import pandas as pd
 import pytest
-from contract import CASES, EXCEPTIONS, bootstrap
+from contract import CASES, EXCEPTIONS, bootstrap, estimator
 from scipy.special import logit
 
 import jaxsemi as js
@@ -20,7 +20,7 @@ ESTIMATORS = [
     for name in js.__all__
     if inspect.isfunction(getattr(js, name))
     and "missing" in inspect.signature(getattr(js, name)).parameters
-]
+] + ["poisson"]
 
 
 def numbers(name, fit, data=None):
@@ -97,7 +97,7 @@ def test_counts_within_clusters_and_strata_equal_rows_written_out(name):
 @each_case
 def test_trials_equal_rows_written_out(name):
     case = CASES[name]
-    takes_trials = "trials" in inspect.signature(getattr(js, case.estimator)).parameters
+    takes_trials = "trials" in inspect.signature(estimator(case.estimator)).parameters
     assert takes_trials == (name not in contract.NO_TRIALS)
     if name in contract.REFUSES_TRIALS:
         with pytest.raises(js.DataError, match="frequencies="):
@@ -239,7 +239,7 @@ def test_it_pickles(name):
     [
         (name, option)
         for name in ESTIMATORS
-        for option, parameter in inspect.signature(getattr(js, name)).parameters.items()
+        for option, parameter in inspect.signature(estimator(name)).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and option not in contract.NEED_NO_EFFECT
     ],
 )
@@ -254,7 +254,7 @@ def test_each_option_changes_something_or_warns(name, option):
         case = case._replace(options={**case.options, **harder})
         before = case.fit()
     value = value.get(name, value[None]) if isinstance(value, dict) else value
-    accepted = inspect.signature(getattr(js, name)).parameters
+    accepted = inspect.signature(estimator(name)).parameters
     along = {k: v for k, v in contract.ALONG_WITH.get(option, {}).items() if k in accepted}
     other = case.data.get("bid", case.data.get("z", 0)) ** 1.1
     data = case.data.assign(other=other)

@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from maketables.extractors import PluginExtractor, StatsmodelsExtractor
-from samples import MROZ
+from samples import MROZ, family_of
 
 import jaxsemi as js
-from jaxsemi._stored.plain_state import classes
 
-RESULTS = [kind for kind in classes().values() if issubclass(kind, js.Result)]
+RESULTS = sorted(set(family_of(js.Result)), key=str)
 
 
 @pytest.fixture(params=["as maketables chooses", "by the attribute protocol"])

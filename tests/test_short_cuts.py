@@ -41,14 +41,18 @@ def test_stopping_at_a_conclusive_start_finds_what_every_start_does(link):
 
 @pytest.mark.simulation
 def test_only_a_fit_that_explains_the_outcome_is_conclusive(monkeypatch):
-    solved, solve = [], PlacedProblem.solve
+    solved, solve = [], PlacedProblem.solve_from
 
     def pilots(data, **options):
         solved.clear()
         js.sls(FORMULA, data, **options)
-        return len(solved) - 1
+        return sum(target is solved[0] for target in solved)
 
-    monkeypatch.setattr(PlacedProblem, "solve", lambda *a, **k: solved.append(1) or solve(*a, **k))
+    def counted(placed, start, target, bandwidth):
+        solved.append(target)
+        return solve(placed, start, target, bandwidth)
+
+    monkeypatch.setattr(PlacedProblem, "solve_from", counted)
     data = with_link("rising", 0)
     noise = data.assign(y=np.random.default_rng(5).normal(size=len(data)))
     assert [pilots(data), pilots(noise), pilots(data, n_starts=5)] == [1, 4, 5]

@@ -4,25 +4,30 @@ import io
 import json
 import lzma
 import pickle
+import pickletools
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import samples
 import stored_results
 from stored_results import ALL_CASES, CASES, reports
 
 import jaxsemi as js
 from jaxsemi import _stored
+from jaxsemi._models.options import Options
+from jaxsemi._stored.records import RECORDS, class_of, record_of
 
 ROOT = Path(__file__).parent / "stored"
 NUMBERS = {path.parent.name: json.loads(path.read_text()) for path in ROOT.glob("*/numbers.json")}
 # Later formats keep only the families whose classes were new or have since gained fields.
-STORED = [("format1", name) for name in CASES] + [
-    (folder, name) for folder in ("format2", "format5", "format6") for name in NUMBERS[folder]
-]
+# Each file is its own commit's, and so are its numbers. But 0.2.0 corrected what a few results of
+# formats 3 and 4 compute on request: their numbers are what 0.2.0 reports from the same file.
+STORED = [(folder, name) for folder in sorted(NUMBERS) for name in NUMBERS[folder]]
 pytestmark = pytest.mark.usefixtures("quiet")
 
 
@@ -41,6 +46,11 @@ def test_a_stored_result_gives_its_numbers(folder, name):
     assert np.ravel(result.plot())[0].has_data()
     again = pickle.loads(pickle.dumps(result))
     np.testing.assert_array_equal(again.predict(data[:5]), result.predict(data[:5]))
+
+
+def test_every_format_has_its_files():
+    assert set(NUMBERS) == {f"format{number + 1}" for number in range(_stored.FORMAT)}
+    assert set(NUMBERS["format1"]) == set(CASES)
 
 
 @pytest.mark.parametrize("name", ["sls", "sls-index"])
@@ -90,10 +100,26 @@ def test_a_new_pickle_names_one_function_of_the_library_and_no_class(name):
             named.append((module, name))
             return super().find_class(module, name)
 
-    Spy(io.BytesIO(pickle.dumps(opened(name)))).load()
+    Spy(io.BytesIO(content := pickle.dumps(opened(name)))).load()
     assert [pair for pair in named if pair[0].startswith("jaxsemi")] == [
         ("jaxsemi._stored", "restore")
     ]
+    texts = {text for _, text, _ in pickletools.genops(content) if isinstance(text, str)}
+    names = {home.rpartition(".")[2] for home in RECORDS}
+    assert texts & names <= {"People"}  # a line of the panel's summary
+
+
+def test_every_record_has_its_class_and_so_has_what_it_may_hold():
+    kinds = {class_of(record) for record in RECORDS.values()}
+    assert {record_of(kind) for kind in kinds} == set(RECORDS.values())
+    assert len(kinds) == len(RECORDS)
+    held = {hint for kind in kinds for hint in getattr(kind, "__annotations__", {}).values()}
+    held |= {part for hint in held for part in typing.get_args(hint) if isinstance(part, type)}
+    for base in {js.Result, Options, *held, *kinds}:
+        is_family = isinstance(base, type) and base.__module__.startswith("jaxsemi.")
+        for kind in samples.family_of(base) if is_family else ():
+            is_ours = kind.__module__.startswith("jaxsemi.") and not kind.__subclasses__()
+            assert kind in kinds or not is_ours or typing.Protocol in kind.__bases__, kind
 
 
 def test_a_newer_format_is_named(monkeypatch):

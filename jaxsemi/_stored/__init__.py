@@ -6,8 +6,8 @@ from jaxsemi._errors import DataError
 from jaxsemi._stored.plain_state import from_plain, to_plain
 
 # Formats 3 to 6 only add classes, and fields whose defaults give what the one before did.
-# Format 6 also holds pandas objects as NumPy arrays.
-FORMAT = 6
+# Format 6 holds pandas objects as NumPy arrays, and format 7 names records in place of classes.
+FORMAT = 7
 
 
 def reduced(value: Any) -> tuple[Any, ...]:

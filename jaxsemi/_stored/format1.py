@@ -28,7 +28,7 @@ from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._stored.encoders import upgraded
 from jaxsemi._stored.format1_sampling import clustered
-from jaxsemi._stored.plain_state import classes
+from jaxsemi._stored.records import class_of
 from jaxsemi.pure._known_link import ParametricRefits
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import SmoothFit
@@ -170,7 +170,7 @@ class OldResult(Old):
             stage = state["_first_stage"] = _first_stage(state["_first_stage"])
             rows = frame_of({c.name: c for c in sample.extras.values()}, sample.frame.index)
             state["_first_encoder"] = upgraded(state["_first_encoder"], rows, stage.covariates)[0]
-        self.become(classes()[name](**state))
+        self.become(class_of(name)(**state))
 
 
 class OldDistribution(Old):

@@ -9,7 +9,7 @@ from typing import Any
 from jaxsemi._models.parametric.result import KnownLink
 from jaxsemi._models.single_index.link_curve import LinearIndex
 from jaxsemi._stored.format1 import Old, OldDistribution, OldResult
-from jaxsemi._stored.plain_state import classes
+from jaxsemi._stored.records import class_of
 
 # By module, the classes whose fields are unchanged, as "name" or "old name:new name".
 _UNCHANGED = {
@@ -61,7 +61,7 @@ def _meaning(module: str, name: str) -> Any:
         raise AttributeError(name)
     for entry in _UNCHANGED.get(module, "").split():
         if name == entry.partition(":")[0]:
-            return classes()[entry.rpartition(":")[2]]
+            return class_of(entry.rpartition(":")[2])
     if name in _REPLACED:
         return _REPLACED[name]
     return type(name, (OldResult if name.endswith("Result") else Old,), {"home": module})

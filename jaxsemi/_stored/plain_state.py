@@ -1,29 +1,14 @@
-"""The library's objects as dicts that carry the bare name of their class, and back again."""
+"""The library's objects as dicts of plain values, each a named record, and back again."""
 
 import pkgutil
-from functools import cache, cached_property
-from importlib import import_module
+from functools import cached_property
 from typing import Any
 
-import jaxsemi
-from jaxsemi._stored.format1_sampling import Format1Clusters
+from jaxsemi._stored.functions import FUNCTION, import_name
 from jaxsemi._stored.plain_tables import KIND, TABLES, built_table, plain_table
+from jaxsemi._stored.records import class_of, record_of
 
-_CLASS = "jaxsemi class"
-_NEVER_STORED = ("jaxsemi._cli", "jaxsemi._stored", "jaxsemi._results", "jaxsemi.__", "jaxsemi.sk")
-
-
-@cache
-def classes() -> dict[str, type]:
-    """Every class that a result may hold. No two share a name."""
-    found: dict[str, type] = {Format1Clusters.__name__: Format1Clusters}
-    for module in pkgutil.walk_packages(jaxsemi.__path__, "jaxsemi."):
-        if not module.name.startswith(_NEVER_STORED):
-            for name, value in vars(import_module(module.name)).items():
-                if isinstance(value, type) and value.__module__ == module.name:
-                    first = found.setdefault(name, value)
-                    assert first is value, f"two classes are named {name}"
-    return found
+_RECORD = "jaxsemi class"
 
 
 def _fields(value: Any) -> dict[str, Any]:
@@ -43,11 +28,11 @@ def to_plain(value: Any, seen: dict[int, Any]) -> Any:
     if isinstance(value, TABLES):
         return seen.get(id(value)) or seen.setdefault(id(value), plain_table(value))
     if not kind.__module__.startswith("jaxsemi."):
-        return value
+        return {FUNCTION: name} if (name := import_name(value)) else value
     if isinstance(value, int):  # a solver's status
         return int(value)
     if id(value) not in seen:
-        seen[id(value)] = {_CLASS: kind.__name__, **to_plain(_fields(value), seen)}
+        seen[id(value)] = {_RECORD: record_of(kind), **to_plain(_fields(value), seen)}
     return seen[id(value)]
 
 
@@ -56,12 +41,14 @@ def from_plain(state: Any, seen: dict[int, Any]) -> Any:
         return type(state)(from_plain(item, seen) for item in state)
     if type(state) is not dict:
         return state
+    if FUNCTION in state:
+        return pkgutil.resolve_name(state[FUNCTION])
     if id(state) not in seen and KIND in state:
         seen[id(state)] = built_table(state)
     elif id(state) not in seen:
         fields = {key: from_plain(item, seen) for key, item in state.items()}
         seen[id(state)] = (
-            _built(classes()[fields.pop(_CLASS)], fields) if _CLASS in state else fields
+            _built(class_of(fields.pop(_RECORD)), fields) if _RECORD in state else fields
         )
     return seen[id(state)]
 

@@ -44,8 +44,11 @@ class _WeightedMean(NamedTuple):
         return round_._replace(metric=metric).run(self.value, optimizer)
 
 
-def _is_array(value: Any) -> bool:
-    return isinstance(value, jax.Array | np.ndarray)
+def _as_array(value: Any) -> Any:
+    """None for a value such as a number or a text, which the loss is given as it is."""
+    if isinstance(value, jax.Array):
+        return value
+    return np.asarray(value) if hasattr(value, "__array__") else None
 
 
 def _require_rows(losses: Any, weights: Any) -> None:
@@ -113,7 +116,7 @@ def minimize(
     def whole(arrays: list[Any], start: Any, weights: Any) -> Fit:
         return _minimized(lambda params: bound(arrays, params), start, weights, optimizer, steps)
 
-    arrays = [leaf if _is_array(leaf) else None for leaf in leaves]
+    arrays = [_as_array(leaf) for leaf in leaves]
     with usual_promotion():
         traced, losses = jax.make_jaxpr(bound, return_shape=True)(arrays, start)
         _require_rows(losses, weights)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._errors import DataError, first_line
-from jaxsemi._user_functions import RowFunction
+from jaxsemi._user_functions import RowFunction, snapshot
 
 _TRIED_ROWS = 16
 
@@ -60,6 +60,9 @@ class WithExtra:
         named = {name: extra[place] for name, place in self.places.items()}
         return jnp.asarray(self.function(*columns.T, **named), columns.dtype)
 
+    def __deepcopy__(self, _: Any) -> "WithExtra":
+        return self  # it holds a snapshot, and a copy of a jitted function would not pickle
+
 
 def _require_one_value_a_row(usage: str, function: WithExtra, *example: np.ndarray) -> None:
     def together_and_alone(extra: Array, rows: Array) -> tuple[Array, Array]:
@@ -106,6 +109,6 @@ def held(
     rows = columns[np.linspace(0, len(columns) - 1, _TRIED_ROWS).astype(int)]
     rows[:, 0] += np.linspace(0.01, 0.1, _TRIED_ROWS)  # a first index is often the same in all
     arguments = [*["index", "y"][: rows.shape[1]], *(f"{name}=..." for name in places)]
-    of_columns = WithExtra(function, places)
+    of_columns = WithExtra(snapshot(function), places)
     _require_one_value_a_row(f"{option}({', '.join(arguments)})", of_columns, extra, rows)
     return RowFunction(option, of_columns, extra, rows)
