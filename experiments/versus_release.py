@@ -1,36 +1,42 @@
 """This checkout beside an earlier release: no more time, and how far the numbers moved.
 
-    git archive b6c9b3d | tar -x -C RELEASE
+    git archive 1f2072e | tar -x -C RELEASE
     python experiments/versus_release.py --release RELEASE
 
-Each side has a process of its own. They take turns, one warm fit at a time, so that a drift in the
-machine's speed falls on both. The ratio is the median over those pairs of fits.
+Each side has a process of its own. They take turns, one fit at a time, so that a drift in the
+machine's speed falls on both. A ratio is the median over those pairs of fits. A cold fit is the
+first in its process, with an empty cache.
 """
 
 import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 from common import generator, options, show
+from real_data import CHOICES
+from real_designs import load
 
 import jaxsemi as js
 
 PLAIN = "y ~ x1 + x2 + x3 + x4 + x5"
 TERMS = "y ~ x1 + I(x2**2) + np.log(age) + I(x3 - x3.mean()) + I(x4 > 0) + g"
-MILLION = {
-    "probit": ("probit", PLAIN),
-    "probit, transforms and a category": ("probit", TERMS),
-    "sls": ("sls", PLAIN),
-    "klein_spady": ("klein_spady", PLAIN),
-    "klein_spady, transforms and a category": ("klein_spady", TERMS),
+MAIN = ("probit", "logit", "klein_spady", "sls", "smoothed_score")
+MANUAL = {
+    "mroz": "inlf ~ exper + educ + age + kidslt6 + nwifeinc",
+    "mroz, with a square": "inlf ~ educ + exper + I(exper**2) + age + C(city)",
+    "wage1": "lwage ~ educ + exper + tenure",
+    "hprice2": "lprice ~ rooms + lnox + crime + stratio + dist",
+    **{name: formula for name, (formula, _) in CHOICES.items()},
 }
-FEWEST_PAIRS, LEAST_SECONDS = 20, 10
+FEWEST_PAIRS, LEAST_SECONDS, COLD_PAIRS = 20, 10, 3
 
 
 def table(n):
@@ -41,10 +47,36 @@ def table(n):
     return data.assign(age=rng.integers(18, 90, n), g=rng.choice(["a", "b", "c"], n))
 
 
-def million(quick):
-    data = table(1000 if quick else 10**6)
-    for label, (name, formula) in MILLION.items():
-        yield label, partial(getattr(js, name), formula, data)
+def main_fits(rows, quick):
+    data = table(1000 if quick else rows)
+    for name in MAIN[: 1 if quick else None]:
+        yield name, partial(getattr(js, name), PLAIN, data)
+    yield "probit, transforms and a category", partial(js.probit, TERMS, data)
+    if not quick:
+        yield "klein_spady, transforms and a category", partial(js.klein_spady, TERMS, data)
+
+
+def pure(quick):
+    """With its covariance, against the formula call of a release that has no pure fits."""
+    data = table(1000)
+    for name in MAIN[: 1 if quick else None]:
+        if hasattr(js, "pure"):
+            arrays = data.filter(like="x").to_numpy(), data["y"].to_numpy(float)
+            yield name, partial(in_float64, jax.jit(getattr(js.pure, name)), *arrays)
+        else:
+            yield name, partial(getattr(js, name), PLAIN, data)
+
+
+def in_float64(fit, x, y):
+    with jax.enable_x64(True):
+        return jax.device_get(fit(x, y))
+
+
+def real(quick):
+    for label, formula in list(MANUAL.items())[: 1 if quick else None]:
+        data = load(label.split(",")[0])
+        for name in ("sls",) if label in ("wage1", "hprice2") else MAIN:
+            yield f"{name} on {label}", partial(getattr(js, name), formula, data)
 
 
 def everyday(quick):
@@ -71,24 +103,34 @@ def everyday(quick):
     )
 
 
-PARTS = {"million": million, "everyday": everyday}
+PARTS = {
+    "thousand": partial(main_fits, 1000),
+    "million": partial(main_fits, 10**6),
+    "everyday": everyday,
+    "pure": pure,
+    "real": real,
+}
+
+
+def estimates_and_errors(fit):
+    if isinstance(fit, js.Result):
+        return np.nan_to_num([fit.params, fit.bse])
+    return np.array([fit.params, np.sqrt(fit.covariance.diagonal())])
 
 
 def serve(part, quick):
     """One side: for each label that it reads, a fit's seconds and numbers."""
-    js.enable_cache()
     fits = dict(PARTS[part](quick))
     for line in sys.stdin:
         started = time.perf_counter()
         fit = fits[line.strip()]()
         taken = time.perf_counter() - started
-        numbers = np.nan_to_num(fit.tidy()[["estimate", "std_error"]]).ravel().tolist()
-        print(json.dumps([taken, numbers]), flush=True)
+        print(json.dumps([taken, estimates_and_errors(fit).tolist()]), flush=True)
 
 
-def side(source, part, quick):
+def side(source, part, quick, **variables):
     command = [sys.executable, __file__, "--serve", part, *["--quick"] * quick]
-    environment = {**os.environ, "PYTHONPATH": str(source)}
+    environment = {**os.environ, "PYTHONPATH": str(source), **variables}
     return subprocess.Popen(
         command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     )
@@ -99,31 +141,47 @@ def ask(process, label):
     return json.loads(process.stdout.readline())
 
 
-def compared(part, release, quick):
-    here = Path(__file__).resolve().parents[1]
-    with side(release or here, part, quick) as then, side(here, part, quick) as now:
+def timed(pairs):
+    before, after = np.transpose(pairs)
+    ratio = np.median(after / before)
+    return {"release s": np.median(before), "now s": np.median(after), "ratio": ratio}
+
+
+def warm(part, sources, quick):
+    with side(sources[0], part, quick) as then, side(sources[1], part, quick) as now:
         for label, _ in PARTS[part](quick):
             old, new = (np.array(ask(process, label)[1]) for process in (then, now))
-            pairs = [(ask(then, label)[0], ask(now, label)[0])]
-            while not quick and (len(pairs) < FEWEST_PAIRS or np.sum(pairs) < LEAST_SECONDS):
+            pairs, once = [(ask(then, label)[0], ask(now, label)[0])], quick or part == "real"
+            while not once and (len(pairs) < FEWEST_PAIRS or np.sum(pairs) < LEAST_SECONDS):
                 pairs.append((ask(then, label)[0], ask(now, label)[0]))
-            before, after = np.transpose(pairs)
-            gaps = np.abs(new - old) / np.maximum(np.abs(old), 1e-3)
-            yield {
-                "fit": label,
-                "release s": np.median(before),
-                "now s": np.median(after),
-                "ratio": np.median(after / before),
-                "largest relative gap": gaps.max(initial=0),
-            }
+            moves = np.abs(new - old)[:, old[1] > 0] / old[1, old[1] > 0]
+            estimates, errors = moves.max(axis=1, initial=0)
+            moved = {"estimates moved, in errors": estimates, "errors moved, %": 100 * errors}
+            yield {"fit": label} | timed(pairs) | moved
+
+
+def cold(part, sources, quick):
+    def first_call(source, label):
+        with (
+            tempfile.TemporaryDirectory() as empty,
+            side(source, part, quick, JAXSEMI_CACHE_DIR=empty) as process,
+        ):
+            return ask(process, label)[0]
+
+    for label in MAIN[: 1 if quick else None]:
+        turns = range(1 if quick else COLD_PAIRS)
+        yield {"fit": label} | timed([[first_call(s, label) for s in sources] for _ in turns])
 
 
 if __name__ == "__main__":
-    args = options(
-        __doc__, parts=list(PARTS), release="a folder that holds it", serve="internal: one side"
-    )
+    parts = [*PARTS, "cold-thousand", "cold-million"]
+    args = options(__doc__, parts=parts, release="a folder that holds it", serve="for one side")
+    here = Path(__file__).resolve().parents[1]
     if args.serve:
         serve(args.serve, args.quick)
     else:
         for part in args.only:
-            show(part, compared(part, args.release, args.quick))
+            compare = warm if part in PARTS else cold
+            show(
+                part, compare(part.removeprefix("cold-"), (args.release or here, here), args.quick)
+            )

@@ -55,7 +55,8 @@ def select(condition: Values, if_true: T, if_false: T) -> T:
 def assigned(array: Values, place: Any, value: Values) -> Values:
     """A copy with `value` at `place`."""
     if is_traced(array, place, value):
-        return jnp.asarray(array).at[place].set(jnp.asarray(value).astype(array.dtype))
+        array = jnp.asarray(array)
+        return array.at[place].set(jnp.asarray(value).astype(array.dtype))
     array = array.copy()
     array[place] = value
     return array

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import optimization_barrier
 
 from jaxsemi._arrays import Values
 from jaxsemi._compile import program
@@ -81,7 +82,8 @@ def _require_shapes(x: Array, y: Array, weights: Any, bandwidth: Any) -> None:
 @program(static=2)
 def _whole(model: Model, binary: bool, x: Array, y: Array, weights: Any, bandwidth: Any) -> Fit:
     dtype = jnp.promote_types(x.dtype, jnp.float32) if x.dtype.kind in "fV" else in_full(x).dtype
-    given: Values = jnp.ones(len(y)) if weights is None else in_full(weights)
+    # Without the barrier, the compiler spends seconds on folding sums of many ones.
+    given: Values = optimization_barrier(jnp.ones(len(y))) if weights is None else in_full(weights)
     usable = jnp.isfinite(x).all(axis=1) & ((y == 0) | (y == 1) if binary else jnp.isfinite(y))
     # A row of weight zero may hold anything, so samples of several sizes can share a batch.
     valid, other = are_weights(given) & (usable | (given == 0)).all(), given.argmax()
