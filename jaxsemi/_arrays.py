@@ -20,11 +20,13 @@ Values: TypeAlias = Any
 
 
 def is_traced(*trees: Any) -> bool:
+    if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):  # as it mostly is
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def namespace(*trees: Any) -> Any:
-    return jnp if is_traced(trees) else np
+    return jnp if is_traced(*trees) else np
 
 
 def rounding(values: Values) -> float:
@@ -142,3 +144,16 @@ def with_derivative_of(value: T, same: T) -> T:
 @with_derivative_of.defjvp
 def _borrowed(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
     return with_derivative_of(*primals), tangents[1]
+
+
+def sort(values: Values) -> Values:
+    """Along the last axis. XLA sorts integers four times as fast, so floats go by their bits."""
+    if not is_traced(values):
+        return np.sort(values)
+    integer = np.dtype(f"int{8 * values.dtype.itemsize}")
+
+    def in_order(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ np.iinfo(integer).max, bits)
+
+    keys = jax.lax.sort(in_order(constant(values).view(integer)), is_stable=False)
+    return with_derivative_of(in_order(keys).view(values.dtype), jnp.sort(values))

@@ -77,7 +77,7 @@ class Program:
         (leaves, tree), device = jax.tree.flatten(dynamic), _default_device()
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return self._nested(*args)
-        arrays = tuple((a.shape, a.dtype, a.weak_type) for a in map(jax.typeof, leaves))
+        arrays = tuple(map(_type_of, leaves))
         effort = self.effort(max((size for shape, *_ in arrays for size in shape), default=0))
         config: Any = jax.config
         if not config.jax_disable_jit and _all_plain(leaves, device):
@@ -89,6 +89,13 @@ class Program:
                 self.function, static_argnums=range(self.static), compiler_options=_options(effort)
             )
         return self._jitted[effort](*args)
+
+
+def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
+    if isinstance(leaf, np.ndarray | np.generic):  # for which `jax.typeof` is slow
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
+    found = jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
 
 
 def _all_plain(leaves: list[Any], device: Any) -> bool:

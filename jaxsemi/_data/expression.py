@@ -5,6 +5,7 @@ import builtins
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import lru_cache
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -47,6 +48,15 @@ def parse_source(source: str) -> ast.expr:
     return tree
 
 
+@lru_cache(maxsize=1024)
+def _core(source: str) -> str:
+    """The source without any I() or C() around it."""
+    node = parse_source(source)
+    while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in ("I", "C"):
+        node = node.args[0]
+    return ast.unparse(node)
+
+
 def as_written(source: str) -> str:
     """Source without the backticks that it does not need."""
     return _STRING_OR_NAME.sub(lambda m: m[2] if m[2] and m[2].isidentifier() else m[0], source)
@@ -82,11 +92,7 @@ class Expression:
 
     @property
     def core(self) -> str:
-        """The source without any I() or C() around it."""
-        node = parse_source(self.source)
-        while isinstance(node, ast.Call) and node.args and ast.unparse(node.func) in ("I", "C"):
-            node = node.args[0]
-        return ast.unparse(node)
+        return _core(self.source)
 
     @property
     def bare_variable(self) -> str | None:

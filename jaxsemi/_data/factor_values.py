@@ -26,13 +26,15 @@ def as_series(value: Any, rows: int) -> pd.Series:
         raise ValueError(f"it must give one value for each row, but has shape {np.shape(value)}")
     if not isinstance(value, pd.Series | pd.Categorical | pd.Index | list):
         value = np.asarray(value)
-    series = pd.Series(value, copy=False)
+    series = value if isinstance(value, pd.Series) else pd.Series(value, copy=False)
     return series.infer_objects() if series.dtype == object else series
 
 
-def _floats(series: pd.Series) -> np.ndarray:
+def floats(series: pd.Series) -> np.ndarray:
     if is_text(series) or series.dtype.kind == "c":
         raise ValueError(f"it must give numbers, not {series.dtype} values")
+    if series.dtype == np.float64:
+        return series.to_numpy()
     return series.to_numpy(np.float64, na_value=np.nan)
 
 
@@ -50,7 +52,7 @@ def _columns(value: Any) -> dict[Any, Any]:
 class Number:
     def numbers(self, value: Any, rows: int) -> np.ndarray:
         """A matrix with one column."""
-        return _floats(as_series(value, rows))[:, None]
+        return floats(as_series(value, rows))[:, None]
 
     def for_formulaic(self, numbers: np.ndarray) -> Any:
         return numbers[:, 0]
@@ -67,7 +69,7 @@ class Columns:
         columns = _columns(value)
         if list(columns) != self.labels:
             raise ValueError(f"it gives the columns {quoted(columns)}, not {quoted(self.labels)}")
-        return np.column_stack([_floats(as_series(c, rows)) for c in columns.values()])
+        return np.column_stack([floats(as_series(c, rows)) for c in columns.values()])
 
     def for_formulaic(self, numbers: np.ndarray) -> Any:
         columns = dict(zip(self.labels, numbers.T, strict=True))

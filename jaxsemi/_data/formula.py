@@ -281,7 +281,8 @@ def fit_encoder(
 
     # A variable that enters only through a statistic, as z in x - z.mean(), has done its work.
     types = {n: v for n, v in types.items() if any(n in f.kinds for f in factors.values())}
-    frame = frame_of({name: columns[name] for name in types}, frame.index)
+    if as_stored or len(types) < len(columns):
+        frame = frame_of({name: columns[name] for name in types}, frame.index)
     borrowed = {name: values for name, values in side.borrowed.items() if name in types}
     encoder = Encoder(terms, factors, types, names, borrowed, frame if borrowed else None)
     return encoder, frame, _require_finite(x, names, frame.index)

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxsemi._data.evaluation import Run
 from jaxsemi._data.expression import Expression, parse_source
 from jaxsemi._data.factor_values import unwrapped
+from jaxsemi._data.table import gaps_of
 from jaxsemi._data.variables import widened
 
 _TESTS = {"isna", "isnull", "isnan", "notna", "notnull", "isfinite"}
@@ -104,7 +105,7 @@ def _of_term(
         if _mentions(tree, _handlers(expression)):
             run = Run(len(next(iter(own.values()))), statistics, deepcopy(states))
             return {expression.text: _GapFinder(expression, own, run).of(tree)}
-    return {name: column.isna().to_numpy() for name, column in own.items()}
+    return {name: gaps_of(column) for name, column in own.items()}
 
 
 def gaps_of_terms(expressions: Iterable[Expression], columns: Mapping[str, pd.Series]) -> Gaps:
@@ -122,4 +123,4 @@ def gaps_of_factors(factors: Iterable[Any], columns: Mapping[str, pd.Series]) ->
 
 
 def gaps_of_columns(columns: Mapping[str, pd.Series]) -> Gaps:
-    return {name: column.isna().to_numpy() for name, column in columns.items()}
+    return {name: gaps_of(column) for name, column in columns.items()}

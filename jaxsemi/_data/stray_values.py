@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.factor_values import floats
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import quoted
 
@@ -32,6 +33,8 @@ def _are_codes(values: np.ndarray) -> bool:
 
 def _leading_codes(levels: np.ndarray) -> int:
     """How many usual codes come first, apart by their sign or by thrice the next values' steps."""
+    if not _are_codes(levels[:1]):
+        return 0
     for count in range(min(_END_VALUES, len(levels) - 2), 0, -1):
         gap, *steps = np.abs(np.diff(levels[count - 1 : count + _END_VALUES]))
         only_negative = levels[count - 1] < 0 <= levels[count] and len(levels) > _MANY_VALUES
@@ -44,6 +47,10 @@ def _far_out(levels: np.ndarray, counts: np.ndarray, *limits: tuple[int, float])
     """Those beyond a wide gap in the distances from the median."""
     middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
     distances, varied = np.abs(levels - levels[middle]), counts.sum() - counts[middle]
+    ratios, shares = zip(*limits, strict=True)
+    inner = max(len(levels) - 2 - int(max(shares) * varied), 0)  # no gap lies nearer than this rank
+    if distances.max() <= min(ratios) * np.partition(distances, inner)[inner]:
+        return np.zeros(len(levels), bool)
     order = np.argsort(-distances, kind="stable")[:-1]
     beyond, rest = np.cumsum(counts[order])[:-1], distances[order[1:]]
     wide = np.zeros(len(rest), bool)
@@ -108,7 +115,7 @@ def find_strays(sample: Sample) -> list[Stray]:
     strays: list[Stray] = []
     named = np.zeros(len(sample.y), bool)
     for column, rows, finder in _columns(sample):
-        values = column.to_numpy(float, na_value=np.nan)
+        values = floats(column)
         if _is_surely_clean(values):
             continue
         levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)

@@ -1,6 +1,7 @@
 """Where users' tables enter: any kind of table as a pandas frame, and its columns by name."""
 
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -60,22 +61,33 @@ def column_names(frame: pd.DataFrame) -> set[Any]:
     return {*frame.columns, *frame.index.names} - {None}
 
 
+def _stored_values(column: pd.Series) -> Any:
+    """Plain numbers as a NumPy array, which pandas takes several times as fast as its own."""
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+    return column.to_numpy() if is_plain else column.array
+
+
+def gaps_of(column: pd.Series) -> np.ndarray:
+    return np.asarray(pd.isna(_stored_values(column)))
+
+
 def _with_plain_gaps(column: pd.Series) -> Any:
     """The values in a storage whose `isna` finds every gap."""
     if isinstance(column.dtype, pd.SparseDtype):
         return column.sparse.to_dense().array
     if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
         return column.to_numpy(np.float64, na_value=np.nan)  # these tell NaN from missing
-    return column.array
+    return _stored_values(column)
 
 
 def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    if name not in column_names(frame):
+    if name not in frame.columns and name not in column_names(frame):
         raise no_such_column(name, frame)
     column = frame[name] if name in frame.columns else frame.index.get_level_values(name)
     if isinstance(column, pd.DataFrame):
         raise DataError(f"More than one column is named {quoted([name])}. Rename or drop one.")
-    return pd.Series(_with_plain_gaps(pd.Series(column)), frame.index, name=name, copy=False)
+    column = column.to_series() if isinstance(column, pd.Index) else column
+    return pd.Series(_with_plain_gaps(column), frame.index, name=name, copy=False)
 
 
 def no_such_column(name: str, frame: pd.DataFrame) -> DataError:
@@ -91,7 +103,15 @@ def select_columns(frame: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
 
 def frame_of(columns: Mapping[str, pd.Series], index: pd.Index) -> pd.DataFrame:
     """Columns that are already in step, side by side. Labels may repeat, so none is matched."""
-    return pd.DataFrame({name: c.array for name, c in columns.items()}, index, copy=False)
+    frame = pd.DataFrame(dict(enumerate(map(_stored_values, columns.values()))), index, copy=False)
+    frame.columns = _headings(*columns).view()
+    return frame
+
+
+@lru_cache(maxsize=64)
+def _headings(*names: str) -> pd.Index:
+    """An index of text takes pandas as long to make as the rest of a small table."""
+    return pd.Index(names)
 
 
 def matched_by_label(values: pd.Series, index: pd.Index) -> pd.Series | None:
@@ -131,9 +151,8 @@ def row_values(frame: pd.DataFrame, option: str, source: Any) -> pd.Series:
 
 
 def is_text(column: pd.Series) -> bool:
-    return not pd.api.types.is_numeric_dtype(column) or isinstance(
-        column.dtype, pd.CategoricalDtype
-    )
+    dtype = column.dtype
+    return not pd.api.types.is_numeric_dtype(dtype) or isinstance(dtype, pd.CategoricalDtype)
 
 
 def as_numbers(column: pd.Series) -> np.ndarray:

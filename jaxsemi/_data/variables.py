@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.table import as_numbers, is_text
+from jaxsemi._data.table import as_numbers, gaps_of, is_text
 from jaxsemi._errors import DataError, quoted
 from jaxsemi._limits import check_levels
 
@@ -26,7 +26,7 @@ class Variable:
 
     def conform(self, column: pd.Series) -> pd.Series:
         """A column of new data, as the fitted one was stored."""
-        if column.hasnans:
+        if gaps_of(column).any():
             return _with_gaps(self.conform(column.dropna()), column)
         if self.levels is None:
             return pd.Series(as_numbers(column), column.index, name=column.name, copy=False)
@@ -75,7 +75,7 @@ def levels_of(name: str, values: pd.Series) -> list[Any]:
 
 def widened(column: pd.Series) -> tuple[Kind, pd.Series]:
     """A copy of a column in the widest storage of its kind, so nothing overflows."""
-    if column.hasnans:
+    if gaps_of(column).any():
         kind, present = widened(column.dropna())
         return "label" if kind == "label" else "real", _with_gaps(present, column)
     if isinstance(column.dtype, pd.CategoricalDtype):

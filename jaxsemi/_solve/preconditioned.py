@@ -69,8 +69,18 @@ class MeanLoss(Protocol):
 class _Progress(NamedTuple):
     params: Values
     at: Derivatives
+    metric: Values
+    # Squared, in the Hessian's norm: a Newton step, a standard error, and the rounding.
+    decrement: Values
+    error: Values
+    blur: Values
     steps: Values
-    stalled: Values
+    stalled: Values = np.False_
+
+    def goal(self, tolerance: float) -> Values:
+        """How small Newton's decrement must be. A perfect fit has no error to go by."""
+        floor = self.blur * (self.error < self.blur)
+        return namespace(floor).maximum(tolerance**2 * self.error, floor)
 
 
 def _metric(hessian: Values) -> Values:
@@ -81,14 +91,6 @@ def _metric(hessian: Values) -> Values:
     values, vectors = xp.linalg.eigh(hessian / xp.outer(sizes, sizes))
     least = xp.maximum(max(1e-13, rounding(values)) * values[-1], -values[0])
     return vectors / xp.sqrt(xp.maximum(values, xp.where(least > 0, least, 1))) / sizes[:, None]
-
-
-def _distances(now: _Progress, start: Values, eps: float) -> tuple[Values, Values, Values]:
-    """Squared, in the Hessian's norm: a Newton step, a standard error, and the rounding."""
-    at, metric = now.at, _metric(now.at.hessian)
-    error = ((at.meat @ metric) * metric).sum() / len(metric)
-    blur = 100 * eps * (abs(now.params) + eps * abs(start))
-    return ((at.gradient @ metric) ** 2).sum(), error, abs(at.hessian.diagonal()) @ blur**2
 
 
 def recedes(first: Derivatives, last: Derivatives) -> Values:
@@ -111,35 +113,37 @@ def minimize_mean(
     loose = _SINGLE_TOLERANCE if single_precision else _LOOSE_TOLERANCE
     tolerance = _TOLERANCE if optimizer is None and not single_precision else loose
 
-    def goal(now: _Progress, tolerance: float) -> tuple[Values, Values]:
-        """Newton's decrement, and how small it must be. A perfect fit has no error to go by."""
-        decrement, error, blur = _distances(now, start, eps)
-        return decrement, xp.maximum(tolerance**2 * error, blur * (error < blur))
+    def reached(params: Values, steps: Values) -> _Progress:
+        at = loss.derivatives(params)
+        metric, blur = _metric(at.hessian), 100 * eps * (abs(params) + eps * abs(start))
+        decrement = ((at.gradient @ metric) ** 2).sum()
+        error = ((at.meat @ metric) * metric).sum() / len(metric)
+        blur = abs(at.hessian.diagonal()) @ blur**2
+        return _Progress(params, at, metric, decrement, error, blur, steps)
 
     def running(now: _Progress) -> Values:
-        decrement, wanted = goal(now, tolerance)
-        return (decrement > wanted) & (now.steps < max_steps) & ~now.stalled
+        return (now.decrement > now.goal(tolerance)) & (now.steps < max_steps) & ~now.stalled
 
     def step(now: _Progress) -> _Progress:
-        (decrement, wanted), left = goal(now, tolerance), max_steps - now.steps
-        closer = xp.sqrt(wanted / decrement) / 10
+        decrement, left = now.decrement, max_steps - now.steps
+        closer = xp.sqrt(now.goal(tolerance) / decrement) / 10
         if optimizer is None:
             limit = xp.minimum(left, _STEPS_A_ROUND + 4 * len(start))
-            metric = _metric(now.at.hessian) * xp.sqrt(decrement)
+            metric = now.metric * xp.sqrt(decrement)
             round_ = Round(now.params, metric, decrement, xp.maximum(closer, 10 * eps), limit)
         else:  # whose learning rate is in the parameters' own units
             closer = closer * xp.linalg.norm(now.at.gradient)
             round_ = Round(now.params, np.eye(len(start)), 1.0, closer, left)
         found = loss.descend(round_, optimizer)
-        params = now.params + round_.metric @ found.params
-        later = _Progress(params, loss.derivatives(params), now.steps + found.steps, np.False_)
-        nearer = goal(later, tolerance)[0] < decrement / 2
-        return later._replace(stalled=~(nearer | (later.at.value < now.at.value)))
+        later = reached(now.params + round_.metric @ found.params, now.steps + found.steps)
+        better = (later.decrement < decrement / 2) | (later.at.value < now.at.value)
+        return later._replace(stalled=~better)
 
-    first = _Progress(start, loss.derivatives(start), np.int32(0), np.False_)
+    first = reached(start, np.int32(0))
     end = repeat(running, step, first)
-    (decrement, wanted), at = goal(end, tolerance), end.at
-    arrived = (decrement <= wanted) | end.stalled & (decrement <= goal(end, _SLACK * loose)[1])
+    decrement, at = end.decrement, end.at
+    nearly = end.stalled & (decrement <= end.goal(_SLACK * loose))
+    arrived = (decrement <= end.goal(tolerance)) | nearly
     status = select(end.steps >= max_steps, Status.MAX_STEPS, Status.STALLED)
     status = select(arrived, Status.CONVERGED, status)
     status = select(arrived & recedes(first.at, at), Status.SEPARATED, status)

@@ -4,7 +4,17 @@ import numpy as np
 from jax.scipy import special as traced_special
 from scipy import special
 
-from jaxsemi._arrays import Values, constant, is_traced, namespace, repeat, rounding, select, when
+from jaxsemi._arrays import (
+    Values,
+    constant,
+    is_traced,
+    namespace,
+    repeat,
+    rounding,
+    select,
+    sort,
+    when,
+)
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._whitening import Whitening
@@ -22,7 +32,7 @@ def expit(values: Values) -> Values:
 
 
 def distinct_values(x: Values, counts: Counts) -> Values:
-    ordered = namespace(x).sort(counts.some(x).T)
+    ordered = sort(constant(counts.some(x).T))
     return 1 + (ordered[:, 1:] != ordered[:, :-1]).sum(axis=1)
 
 

@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select
+from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select, sort
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
@@ -34,7 +34,7 @@ def least_rows(columns: int) -> int:
 def _quantiles(values: Values, kept: Values, shares: list[float]) -> Values:
     """(shares, columns), among each column's `kept` values; zero if it has none."""
     xp, kept = namespace(values, kept), kept & np.ones(values.shape, bool)
-    ordered = xp.sort(xp.where(kept, values, np.inf).T).T
+    ordered = sort(xp.where(kept, values, np.inf).T).T
     ordered = xp.where(xp.isfinite(ordered), ordered, 0)
     places = np.array(shares)[:, None] * xp.maximum(kept.sum(axis=0) - 1, 0)
     below, above = (
