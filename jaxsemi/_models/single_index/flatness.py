@@ -11,15 +11,17 @@ import numpy as np
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.estimate import Estimate
+from jaxsemi._runtime import total
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi.pure._single_index.fit import IndexFit
 
 _PROBE = 5.0  # standard errors
+_QUADRATIC = 0.25  # bandwidths; over a shorter move, a kernel's objective keeps its curvature
 _RARE = 0.05  # the share of rows that differ from a column's usual value
 
 
 def _flat_terms(
-    solved: IndexFit, influence: np.ndarray, rare: dict[int, bool]
+    solved: IndexFit, influence: np.ndarray, x: np.ndarray, rare: dict[int, bool]
 ) -> tuple[set[int], set[int]]:
     """Which of the columns in `rare` are flat toward zero, and which away from it."""
     placed, point, at, problem = solved.placed, solved.point, solved.at, solved.placed.problem
@@ -39,13 +41,22 @@ def _flat_terms(
         narrower = others_share(moved, column) / others_share(point.coords, column)
         return moved, np.clip(narrower, 0.2, 1) * point.bandwidth
 
+    def reach(column: int) -> float:
+        """How far a probe moves the column's rows apart on the index, in bandwidths."""
+        change = basis[column] @ (step(column, _PROBE) @ at.tangents)
+        return abs(change) * total(np.ptp(x[:, column])) / point.bandwidth
+
+    probes = [
+        (j, errors) for j in rare if not reach(j) < _QUADRATIC for errors in (-_PROBE, _PROBE)
+    ]
+    if not probes:
+        return set(), set()
     least = problem.loss(at.fit)
     if point.bandwidth < solved.rule:  # `at` is then at the rule's bandwidth
         (least,) = placed.losses([(point.coords, point.bandwidth)])
     # What the objective should gain by the end of a 90% interval.
     usual_gain = 1.645**2 * np.trace(at.bread @ covariance) / len(covariance) / 2
 
-    probes = [(column, errors) for column in rare for errors in (-_PROBE, _PROBE)]
     flat: dict[float, set[int]] = {-_PROBE: set(), _PROBE: set()}
     for (column, errors), loss in zip(probes, placed.losses(starmap(place, probes)), strict=True):
         # The guide alone charges something for moving a few rows, so they must cost more:
@@ -77,7 +88,7 @@ def review_flatness(
     assert found.influence is not None
     x = sample.counts.some(sample.x)
     rare = {j: bool(np.mean(x[:, j] != np.median(x[:, j])) < _RARE) for j in discrete}
-    inward, outward = _flat_terms(solved, np.asarray(found.influence.rows), rare)
+    inward, outward = _flat_terms(solved, np.asarray(found.influence.rows), sample.x, rare)
     # A logit guide levels off by itself, which the errors show. A line never does.
     unlimited = set() if problem.kind == GUIDED_BY_LOGIT else outward - {found.pivot}
     _warn(found.names, unlimited, "has no end")
