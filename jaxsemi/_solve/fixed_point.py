@@ -8,10 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._arrays import select
+from jaxsemi._runtime import single_precision
 from jaxsemi._solve.driver import Solution, Status
 from jaxsemi._types import Scalar
 
 _SETTLED = 5e-4  # a setting that still moves by a larger share when the rounds run out has cycled
+
+
+def slack_at(bandwidth: Any, rows: int) -> float:
+    """On a search's tolerance. Fits at given bandwidths differ little, so they go further.
+
+    In float32, or on many rows, rounding would stop them first.
+    """
+    return 1.0 if bandwidth is None or single_precision() or rows > 50_000 else 0.1
 
 
 def solve_with_feedback(

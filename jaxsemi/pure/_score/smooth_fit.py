@@ -40,6 +40,7 @@ from jaxsemi._runtime import (
 )
 from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._solve.driver import Optimizer, Point, Solution, Status
+from jaxsemi._solve.fixed_point import slack_at
 from jaxsemi._solve.implicit import implicit_direction
 from jaxsemi._solve.starts import Ends, Starts, in_turn
 from jaxsemi.pure._score import programs
@@ -332,7 +333,8 @@ def fit_smooth(
     absolute = None if isinstance(bandwidth, str) else bandwidth
     if absolute is None and bandwidth == "cv":
         rule = _cross_validated(kernel, _rows(*everyone), sampling, rule, cast(coords[0]), seed)
-    target = _target(sampling.nobs, rule, 0.0 if absolute is None else absolute, max_steps)
+    slack = slack_at(absolute, sampling.nobs)
+    target = _target(sampling.nobs, rule, 0.0 if absolute is None else absolute, max_steps, slack)
     # From a lone end, a second search that begins wider may still find a higher peak.
     coords = select(count == 1, xp.broadcast_to(coords[0], coords.shape), coords)
     count = xp.maximum(count, 2) if sampling.nobs <= PILOT_ROWS else 2

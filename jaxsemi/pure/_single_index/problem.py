@@ -34,6 +34,7 @@ from jaxsemi._smoothing.kernels import Kernel
 from jaxsemi._smoothing.local import GUIDED, GUIDED_BY_LOGIT, Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._solve.driver import Optimizer, Point, Solution
+from jaxsemi._solve.fixed_point import slack_at
 from jaxsemi._solve.implicit import implicit_direction
 from jaxsemi._solve.starts import Starts, in_turn
 from jaxsemi.objectives._single_index import bernoulli_loss, squared_error, textbook_floor
@@ -256,7 +257,8 @@ class PlacedProblem:
         """The best solution from the starts. With `absolute`, `relative` is only a guess."""
 
         def best(smallest: Values) -> Point:
-            target = self.target(relative, 0.0 if absolute is None else absolute, smallest)
+            slack = slack_at(absolute, self.problem.sampling.nobs)
+            target = self.target(relative, 0.0 if absolute is None else absolute, smallest, slack)
             return in_turn(
                 lambda start, _: self.solve_from(start, target, smallest),
                 starts.coords,
