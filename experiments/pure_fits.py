@@ -5,7 +5,6 @@ against implicit transfers is on.
 """
 
 import time
-import warnings
 from functools import partial
 
 import jax
@@ -110,9 +109,8 @@ if __name__ == "__main__":
         __doc__, samples=40, parts=("transformations", "derivatives"), fits="names, with commas"
     )
     names = (args.fits.split(",") if args.fits else FITS)[: 1 if args.quick else None]
-    warnings.simplefilter("ignore", js.JaxsemiWarning)
-    jax.config.update("jax_enable_x64", True)
-    if "transformations" in args.only:
-        show("Transformations", map(transformations, names))
-    if "derivatives" in args.only:
-        show("Derivatives", (row for name in names for row in derivatives(name, args.samples)))
+    with jax.enable_x64(True):
+        if "transformations" in args.only:
+            show("Transformations", map(transformations, names))
+        if "derivatives" in args.only:
+            show("Derivatives", (row for name in names for row in derivatives(name, args.samples)))

@@ -12,8 +12,8 @@ import jaxsemi as js
 STUDIES = (
     "versus_np", "ichimura_tables", "index_coverage", "after_fit", "score_search", "score_coverage",
     "two_stage_tables", "valuation_study", "interval_study", "panel_study", "varying_study",
-    "sampling_coverage", "real_regressors", "real_data", "neural_index", "second_index_study",
-    "score_gaps", "size_and_power", "hard_cases",
+    "sampling_coverage", "real_regressors", "real_data", "second_index_study",
+    "score_gaps", "size_and_power", "hard_cases", "pure_fits",
 )  # fmt: skip
 
 if __name__ == "__main__":
