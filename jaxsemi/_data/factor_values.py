@@ -30,7 +30,7 @@ def as_series(value: Any, rows: int) -> pd.Series:
     return series.infer_objects() if series.dtype == object else series
 
 
-def floats(series: pd.Series) -> np.ndarray:
+def _floats(series: pd.Series) -> np.ndarray:
     if is_text(series) or series.dtype.kind == "c":
         raise ValueError(f"it must give numbers, not {series.dtype} values")
     if series.dtype == np.float64:
@@ -52,7 +52,7 @@ def _columns(value: Any) -> dict[Any, Any]:
 class Number:
     def numbers(self, value: Any, rows: int) -> np.ndarray:
         """A matrix with one column."""
-        return floats(as_series(value, rows))[:, None]
+        return _floats(as_series(value, rows))[:, None]
 
     def for_formulaic(self, numbers: np.ndarray) -> Any:
         return numbers[:, 0]
@@ -69,7 +69,7 @@ class Columns:
         columns = _columns(value)
         if list(columns) != self.labels:
             raise ValueError(f"it gives the columns {quoted(columns)}, not {quoted(self.labels)}")
-        return np.column_stack([floats(as_series(c, rows)) for c in columns.values()])
+        return np.column_stack([_floats(as_series(c, rows)) for c in columns.values()])
 
     def for_formulaic(self, numbers: np.ndarray) -> Any:
         columns = dict(zip(self.labels, numbers.T, strict=True))

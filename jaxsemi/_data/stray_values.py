@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.factor_values import floats
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import quoted
 
@@ -115,7 +114,7 @@ def find_strays(sample: Sample) -> list[Stray]:
     strays: list[Stray] = []
     named = np.zeros(len(sample.y), bool)
     for column, rows, finder in _columns(sample):
-        values = floats(column)
+        values = column.to_numpy(float, na_value=np.nan)
         if _is_surely_clean(values):
             continue
         levels, counts = np.unique(values[np.isfinite(values)], return_counts=True)
