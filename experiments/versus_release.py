@@ -36,7 +36,7 @@ MANUAL = {
     "hprice2": "lprice ~ rooms + lnox + crime + stratio + dist",
     **{name: formula for name, (formula, _) in CHOICES.items()},
 }
-FEWEST_PAIRS, LEAST_SECONDS, COLD_PAIRS = 20, 10, 3
+FEWEST_PAIRS, LEAST_SECONDS, COLD_PAIRS = 8, 10, 2
 
 
 def table(n):

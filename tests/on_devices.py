@@ -8,7 +8,7 @@ import contract
 import jax
 import numpy as np
 
-from jaxsemi import _compile
+from jaxsemi import _arrays, _compile
 
 NAMES = ("klein_spady", "probit", "valuation, logit", "panel_sieve")
 
@@ -19,7 +19,8 @@ def main():
 
     def record(program, *arguments):
         found = run(program, *arguments)
-        used.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
+        if not _arrays.is_traced(found):  # as it is within another program
+            used.update(device.id for leaf in jax.tree.leaves(found) for device in leaf.devices())
         return found
 
     _compile.Program.__call__ = record

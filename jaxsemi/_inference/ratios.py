@@ -88,7 +88,8 @@ class Scale(NamedTuple):
     def statistics(self, values: Values, covariance: Values) -> Values:
         """Each coefficient's z statistic, the pivot's too, whichever term is normalised."""
         variances = self.moves(values, covariance).diagonal()
-        return values[: len(variances)] / namespace(variances).sqrt(variances)
+        with np.errstate(invalid="ignore", divide="ignore"):  # one that is fixed at zero has none
+            return values[: len(variances)] / namespace(variances).sqrt(variances)
 
     def _at_natural_size(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         draws = (values + errors)[:, : len(self.weights)]
