@@ -72,7 +72,8 @@ def transformations(name):
         gaps["bandwidths"] = max(each)
     exported = jax.export.export(jitted, platforms=["cuda"])(x, y)
     row["host calls in CUDA's program"] = exported.mlir_module().count("callback")
-    return row | {label: f"{value:.0e}" for label, value in gaps.items()}
+    labels = "jit", "samples", "weights", "bandwidths"
+    return row | {label: f"{gaps[label]:.0e}" if label in gaps else "" for label in labels}
 
 
 def derivatives(name, samples):
