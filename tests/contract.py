@@ -13,14 +13,11 @@ import pandas as pd
 import samples
 from samples import FORMULA
 from scipy import stats
+from stored_results import poisson_loss
 
 import jaxsemi as js
 
 ROWS = 160  # written out, about 240: either way in the smallest bucket, to share compiled programs
-
-
-def poisson_loss(index, y):
-    return jnp.exp(index) - y * index
 
 
 def estimator(name):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from contract import poisson_loss
 from samples import single_index
+from stored_results import poisson_loss
 
 import jaxsemi as js
 

@@ -105,7 +105,7 @@ def _of_term(
         if _mentions(tree, _handlers(expression)):
             run = Run(len(next(iter(own.values()))), statistics, deepcopy(states))
             return {expression.text: _GapFinder(expression, own, run).of(tree)}
-    return {name: gaps_of(column) for name, column in own.items()}
+    return gaps_of_columns(own)
 
 
 def gaps_of_terms(expressions: Iterable[Expression], columns: Mapping[str, pd.Series]) -> Gaps:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import is_traced
 from jaxsemi._errors import DataError
 from jaxsemi._settings import usual_promotion
 
@@ -22,7 +23,7 @@ def in_callers_precision(objective: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(objective)
     def scoped(*args: P.args, **kwargs: P.kwargs) -> T:
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((args, kwargs)))
+        traced = is_traced(args, kwargs)
         with usual_promotion(), nullcontext() if traced else jax.enable_x64(True):
             return objective(*args, **kwargs)
 
