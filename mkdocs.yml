@@ -32,6 +32,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/site/signatures.py]
             line_length: 80
             show_source: false
             show_bases: false

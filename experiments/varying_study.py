@@ -3,9 +3,7 @@
 import numpy as np
 import pandas as pd
 from common import SAMPLES, Tally, covers, generator, options, rmse, show
-from index_designs import BETA
-from index_designs import FORMULA as INDEX_FORMULA
-from index_designs import draw as draw_index
+from index_designs import BETA, FORMULA as INDEX_FORMULA, draw as draw_index
 from real_designs import load
 from varying_designs import FORMULA, beta, draw
 

@@ -1,6 +1,7 @@
 """What every estimator must do: a case for each, the numbers that it reports, and the exceptions.
 
-A new estimator needs an entry in CASES, and a value in OPTIONS for each new argument.
+A listed estimator is tried on a binary outcome, unless CASES gives it other data. Each new argument
+needs a value in OPTIONS.
 """
 
 import warnings
@@ -16,6 +17,7 @@ from scipy import stats
 from stored_results import poisson_loss
 
 import jaxsemi as js
+from jaxsemi._estimators import ESTIMATORS
 
 ROWS = 160  # written out, about 240: either way in the smallest bucket, to share compiled programs
 
@@ -71,14 +73,12 @@ TWICE = "yes + again ~ x1 + x2", {"bid": ["bid", "second"]}
 DRAWS, DESIGN = {"draws": 32}, stats.uniform(2, 20)
 WEIGHTED = {"method": "design_weighting", "coefficients": "least_squares", "design": DESIGN}
 CASES = {
+    **{name: Case(name, FORMULA, PLAIN, {}) for name in ESTIMATORS},
     "sls": Case("sls", "level ~ x1 + x2 + x3", PLAIN, {}),
-    "klein_spady": Case("klein_spady", FORMULA, PLAIN, {}),
     "probit": Case("probit", "y ~ x1 + scale(x2) + I(x3 > x3.median()) + g", PLAIN, {}),
-    "logit": Case("logit", FORMULA, PLAIN, {}),
     "poisson": Case(
         "poisson", "level ~ x1 + x2 + x3", PLAIN.assign(level=np.exp(PLAIN["level"]).round()), {}
     ),
-    "smoothed_score": Case("smoothed_score", FORMULA, PLAIN, {}),
     "smoothed_score, bounded": Case("smoothed_score", FORMULA, FANNING, {}),
     "max_score": Case("max_score", "y ~ x1 + x2", PLAIN, DRAWS),
     "two_stage_score": Case(

@@ -9,40 +9,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import samples
+from contract import CASES
 from samples import FORMULA
 
 import jaxsemi as js
 from jaxsemi._cli import run
-from jaxsemi._cli.estimators import ESTIMATORS
+from jaxsemi._cli.fit_help import BY_COMMAND
 from jaxsemi._cli.flags import MODEL_OPTIONS, flag
 
-# estimator: (data, formula, options)
-CASES = {
-    **{
-        name: (samples.single_index, FORMULA, {})
-        for name in ("sls", "klein-spady", "probit", "logit")
-    },
-    "smoothed-score": (samples.fanning, FORMULA, {"bandwidth": 0.5}),
-    "max-score": (samples.fanning, FORMULA, {"draws": 64, "seed": 3}),
-    "two-stage-score": (
-        samples.two_stage,
-        "d ~ z",
-        {"outcomes": "y ~ x + dummy", "first_stage": "ols", "draws": 64},
-    ),
-    "valuation": (samples.survey, "yes ~ x1 + x2", {"method": "spacings"}),
-    "valuation-intervals": (samples.double_bounded, "low + high ~ x1 + x2", {}),
-    "turnbull": (lambda: samples.survey(levels=[5, 9, 12, 18]), "yes ~ bid", {}),
-    "turnbull-intervals": (
-        lambda: pd.DataFrame({"low": [0, 1, 2, 1], "high": [1, 2, 3, 3]}),
-        "low ~ high",
-        {},
-    ),
-    "panel-sieve": (samples.panel, FORMULA, {"group": "id"}),
-    "control-function": (samples.second_index, FORMULA, {"first_stage": "x3 ~ z1"}),
-    "double-index": (samples.second_index, "uneven ~ x1 + x2 + x3", {"second": "z1 + z2"}),
-    "selection": (samples.second_index, "wage ~ x1 + x2", {"selected": "seen ~ z2 + x1 + x2"}),
-    "wang-zhou": (samples.single_index, FORMULA, {"draws": 64}),
-    "varying-coefficients": (samples.varying, FORMULA, {"by": "z", "draws": 64}),
+# Beyond its case in the contract, so that each kind of flag is read
+OPTIONS = {
+    "smoothed-score": {"bandwidth": 0.5},
+    "max-score": {"seed": 3},
+    "two-stage-score": {"first_stage": "ols"},
+    "valuation": {"method": "spacings"},
+    "panel-sieve": {"group": "id"},
+    "varying-coefficients": {"by": "z"},
 }
 
 
@@ -53,10 +35,13 @@ def survey_file(tmp_path, monkeypatch, data):
     return ["fit", "probit", FORMULA, "in.csv"]
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
-def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys):
-    make, formula, options = CASES[estimator]
-    make().to_csv(tmp_path / "in.csv", index=False)
+@pytest.mark.parametrize("estimator", BY_COMMAND)
+def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys, quiet):
+    case = CASES[estimator.replace("-", "_")]
+    options = {k: v for k, v in case.options.items() if k in MODEL_OPTIONS}
+    case, formula = case._replace(options=options), case.formula
+    options |= OPTIONS.get(estimator, {})
+    case.data.to_csv(tmp_path / "in.csv", index=False)
     flags = [
         text
         for name, value in options.items()
@@ -65,8 +50,7 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys)
     files = ["--predictions", str(tmp_path / "p.csv"), "--plot", str(tmp_path / "p.png")]
     assert run(["fit", estimator, formula, str(tmp_path / "in.csv"), "--json", *flags, *files]) == 0
     found = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
-    model = formula.split(" ~ ") if estimator == "turnbull-intervals" else [formula]
-    fit = getattr(js, estimator.replace("-", "_"))(*model, make(), **options)
+    fit = case.fit()
     assert found["params"] == pytest.approx(fit.params.to_dict())
     np.testing.assert_allclose(
         np.array(list(found["bse"].values()), float), fit.bse, rtol=1e-6, atol=1e-12
@@ -78,7 +62,7 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", BY_COMMAND)
 def test_help_shows_just_the_options_that_an_estimator_takes(estimator, capsys):
     function = getattr(js, estimator.replace("-", "_"))
     signature, of_models = inspect.signature(function), [*MODEL_OPTIONS, "log", "monotone"]

@@ -8,19 +8,13 @@ import contract
 import numpy as np
 import pandas as pd
 import pytest
-from contract import CASES, EXCEPTIONS, bootstrap, estimator
+from contract import CASES, ESTIMATORS, EXCEPTIONS, bootstrap, estimator
 from scipy.special import logit
 
 import jaxsemi as js
 
 pytestmark = [pytest.mark.usefixtures("quiet")]
 each_case = pytest.mark.parametrize("name", CASES)
-ESTIMATORS = [
-    name
-    for name in js.__all__
-    if inspect.isfunction(getattr(js, name))
-    and "missing" in inspect.signature(getattr(js, name)).parameters
-] + ["poisson"]
 
 
 def numbers(name, fit, data=None):
@@ -68,9 +62,13 @@ def written_out(data):
     return data.loc[data.index.repeat(data["n"])]
 
 
-def test_every_estimator_has_a_case():
-    assert {case.estimator for case in CASES.values()} == set(ESTIMATORS)
-    assert len(ESTIMATORS) >= 17
+def test_every_estimator_is_listed_and_refuses_an_unknown_keyword():
+    functions = (name for name in js.__all__ if inspect.isfunction(getattr(js, name)))
+    found = {n for n in functions if "missing" in inspect.signature(getattr(js, n)).parameters}
+    assert found == set(ESTIMATORS)
+    for name in found:
+        with pytest.raises(TypeError, match=rf"{name}\(\) got an unexpected keyword .*'wieghts'"):
+            CASES[name].fit(wieghts="w")
 
 
 @each_case
@@ -238,7 +236,7 @@ def test_it_pickles(name):
     ("name", "option"),
     [
         (name, option)
-        for name in ESTIMATORS
+        for name in (*ESTIMATORS, "poisson")
         for option, parameter in inspect.signature(estimator(name)).parameters.items()
         if parameter.kind is parameter.KEYWORD_ONLY and option not in contract.NEED_NO_EFFECT
     ],

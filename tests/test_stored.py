@@ -119,7 +119,15 @@ def test_every_record_has_its_class_and_so_has_what_it_may_hold():
         is_family = isinstance(base, type) and base.__module__.startswith("jaxsemi.")
         for kind in samples.family_of(base) if is_family else ():
             is_ours = kind.__module__.startswith("jaxsemi.") and not kind.__subclasses__()
-            assert kind in kinds or not is_ours or typing.Protocol in kind.__bases__, kind
+            if is_ours and typing.Protocol not in kind.__bases__:
+                assert class_of(record_of(kind)) is kind
+
+
+def test_a_class_in_an_estimators_own_file_needs_no_row(monkeypatch):
+    kind = class_of("iterative/wang zhou options")
+    monkeypatch.delitem(RECORDS, f"{kind.__module__}.{kind.__name__}")
+    assert record_of(kind) == "wang_zhou: wang zhou options"
+    assert class_of(record_of(kind)) is kind
 
 
 def test_a_newer_format_is_named(monkeypatch):

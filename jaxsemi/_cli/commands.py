@@ -6,8 +6,7 @@ from typing import Any
 import click
 
 import jaxsemi as js
-from jaxsemi._cli.estimators import ESTIMATORS
-from jaxsemi._cli.fit_help import FitCommand
+from jaxsemi._cli.fit_help import BY_COMMAND, FitCommand
 from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
 
 
@@ -32,7 +31,7 @@ def demo() -> None:
 
 
 @jaxsemi.command(cls=FitCommand)
-@click.argument("estimator", type=click.Choice(list(ESTIMATORS)), metavar="ESTIMATOR")
+@click.argument("estimator", type=click.Choice(list(BY_COMMAND)), metavar="ESTIMATOR")
 @click.argument("formula")
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--json", "as_json", is_flag=True, help="The same as --format json.")

@@ -2,9 +2,11 @@
 
 import click
 
-from jaxsemi._cli.estimators import ESTIMATORS, NOT_FOR_ALL, Usage
 from jaxsemi._cli.flags import flag
+from jaxsemi._estimators import ESTIMATORS, Entry
 
+BY_COMMAND = {name.replace("_", "-"): entry for name, entry in ESTIMATORS.items()}
+_NOT_FOR_ALL = {name for entry in ESTIMATORS.values() for name in entry.options.split()}
 _NAMED = "jaxsemi.estimator"
 
 
@@ -18,19 +20,19 @@ class FitCommand(click.Command):
 
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         name = str(ctx.meta.get(_NAMED))
-        usage = ESTIMATORS.get(name)
-        if usage is None:
+        entry = BY_COMMAND.get(name)
+        if entry is None:
             self.format_usage(ctx, formatter)
             self.format_help_text(ctx, formatter)
             _list_estimators(formatter)
         else:
             formatter.write_usage(ctx.command_path, f"{name} FORMULA FILE [OPTIONS]")
-            formatter.write(f"\n  {usage.summary}\n  FORMULA is evaluated as Python.\n")
-            formatter.write(f"\nExample:\n  jaxsemi fit {name} {usage.example}\n")
-            self._describe(ctx, formatter, f"Options of {name}", usage.options.split(), usage)
+            formatter.write(f"\n  {entry.summary}\n  FORMULA is evaluated as Python.\n")
+            formatter.write(f"\nExample:\n  jaxsemi fit {name} {entry.example}\n")
+            self._describe(ctx, formatter, f"Options of {name}", entry.options.split(), entry)
         options = [str(p.name) for p in self.get_params(ctx) if isinstance(p, click.Option)]
-        shared = [option for option in options if option not in NOT_FOR_ALL]
-        self._describe(ctx, formatter, "Options of every estimator", shared, usage)
+        shared = [option for option in options if option not in _NOT_FOR_ALL]
+        self._describe(ctx, formatter, "Options of every estimator", shared, entry)
 
     def _describe(
         self,
@@ -38,10 +40,10 @@ class FitCommand(click.Command):
         formatter: click.HelpFormatter,
         title: str,
         names: list[str],
-        usage: Usage | None,
+        entry: Entry | None,
     ) -> None:
         records = {p.name: p.get_help_record(ctx) for p in self.get_params(ctx)}
-        meanings = usage.meanings if usage else {}
+        meanings = entry.meanings if entry else {}
         rows = [(row[0], meanings.get(name, row[1])) for name in names if (row := records[name])]
         with formatter.section(title):
             formatter.write_dl(rows)
@@ -49,10 +51,10 @@ class FitCommand(click.Command):
 
 def _list_estimators(formatter: click.HelpFormatter) -> None:
     with formatter.section("Estimators, each with its own options"):
-        for name, usage in ESTIMATORS.items():
-            formatter.write_text(f"{name}: {usage.summary}")
+        for name, entry in BY_COMMAND.items():
+            formatter.write_text(f"{name}: {entry.summary}")
             lines = [""]
-            for option in map(flag, usage.options.split()):  # click would break at the hyphens
+            for option in map(flag, entry.options.split()):  # click would break at the hyphens
                 if len(lines[-1]) + len(option) + 6 > formatter.width:
                     lines.append("")
                 lines[-1] += f" {option}"

@@ -1,11 +1,13 @@
 """What every estimator does around its own work: from its arguments to its result."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
@@ -28,7 +30,7 @@ from jaxsemi._report.result import Result
 from jaxsemi._runtime import on_one_device, placed, total
 from jaxsemi._settings import in_float64
 from jaxsemi._solve.driver import Optimizer, Solution, Status
-from jaxsemi._types import Data, Start
+from jaxsemi._types import Data, Device, Start
 from jaxsemi._user_functions import snapshot
 
 _SINGLE_PRECISION_LIMIT = 0.05  # standard errors
@@ -39,7 +41,7 @@ class Options:
     """An estimator's arguments, each in a field of its name, and what it does with them."""
 
     intercept: ClassVar[bool] = False
-    sorts_rows: ClassVar[bool] = False  # and so needs them on one device, in float64
+    needs_one_device: ClassVar[bool] = False  # and float64, as an estimator that sorts rows does
 
     vcov: str = "auto"
     optimizer: Optimizer = None
@@ -69,21 +71,24 @@ def _differs(value: object, default: object) -> bool:
 
 @in_float64
 def estimate(
-    function: Callable[..., Any], kind: type[Options], arguments: Mapping[str, Any], **fixed: Any
+    function: Callable[..., Any],
+    options: Options,
+    formula: str,
+    data: Data,
+    dtype: DTypeLike = "float64",
+    device: Device = None,
+    **rows: Any,
 ) -> Any:
-    """Run a public `function`, whose `arguments` are its `locals()`, and keep its warnings."""
-    given, defaults = {**arguments, **fixed}, getattr(function, "__kwdefaults__", {})
-    rows = RowOptions(**{f.name: given[f.name] for f in fields(RowOptions) if f.name in given})
+    """Fit as the public `function` was asked to, and keep the warnings in the result."""
+    given, parameters = vars(options), inspect.signature(function).parameters
+    changed = {k for k in given.keys() & parameters if _differs(given[k], parameters[k].default)}
     # The optimiser stays the very same object, by which its compiled programs are found.
-    own = {
-        name: given[name] if name == "optimizer" else snapshot(given[name])
-        for name in given.keys() & {field.name for field in fields(kind)}
-    }
-    changed = frozenset(name for name in defaults if _differs(given[name], defaults[name]))
-    options, place = kind(**own, changed=changed), on_one_device if kind.sorts_rows else placed
+    copies = {name: snapshot(given[name]) for name in given.keys() - {"optimizer", "changed"}}
+    options = replace(options, **copies, changed=frozenset(changed))
     require_count("seed", options.seed, 0)
-    with recorded_warnings() as notes, place(given.get("dtype", "float64"), given.get("device")):
-        sample = options.sample(given["formula"], given["data"], rows)
+    place = on_one_device if options.needs_one_device else placed
+    with recorded_warnings() as notes, place(dtype, device):
+        sample = options.sample(formula, data, RowOptions(**rows))
         sample = replace(sample, notes=tuple(notes))
         warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))
         result = checked_fit(options, sample)

@@ -93,7 +93,7 @@ def _scale(
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeOptions(Options):
-    sorts_rows = True
+    needs_one_device = True
     normalize: str | None
     engine: str
     kappa: float | None

@@ -1,8 +1,7 @@
 """Binary choice with coefficients that vary with z (Tanaka and Hoshino, 2012)."""
 
 from dataclasses import dataclass, replace
-
-from numpy.typing import DTypeLike
+from typing import Unpack
 
 from jaxsemi._data.amounts import with_amounts
 from jaxsemi._data.formula import INTERCEPT
@@ -20,8 +19,9 @@ from jaxsemi._models.iterative.problem import (
 from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import NORMAL, PUBLISHED, Variant
 from jaxsemi._models.iterative.varying_result import VaryingIndex, VaryingResult
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import check_bandwidth, estimate
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, Start
 
 MAX_VARYING = 20
 _METHODS = {
@@ -118,6 +118,7 @@ class VaryingOptions(IterativeOptions):
         return VaryingResult(**vars(fit), _by=by, _curves=curves, _gaps=gaps, _rule=rule)
 
 
+@with_shared_keywords
 def varying_coefficients(
     formula: str,
     data: Data,
@@ -126,25 +127,16 @@ def varying_coefficients(
     method: str = "auto",
     varying: str | list[str] | None = None,
     bandwidth: float | str = "auto",
-    weights: PerRow = None,
     normalize: str | None = None,
     engine: str = "auto",
     kappa: float | None = None,
     start: Start = None,
     max_steps: int | None = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     draws: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> VaryingResult:
     """Fit y = 1{x1 + x . beta(z) > error}, with the curves and the error's distribution unknown.
 
@@ -160,4 +152,19 @@ def varying_coefficients(
             steadies that choice with a rule of thumb.
         engine: For method="paper": "exact" (the default there) or "grid".
     """
-    return estimate(varying_coefficients, VaryingOptions, locals())
+    options = VaryingOptions(
+        by=by,
+        method=method,
+        varying=varying,
+        bandwidth=bandwidth,
+        normalize=normalize,
+        engine=engine,
+        kappa=kappa,
+        start=start,
+        max_steps=max_steps,
+        vcov=vcov,
+        draws=draws,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(varying_coefficients, options, formula, data, **shared)

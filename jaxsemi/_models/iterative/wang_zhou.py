@@ -1,17 +1,17 @@
 """Wang and Zhou's iterative least squares."""
 
 from dataclasses import dataclass
-
-from numpy.typing import DTypeLike
+from typing import Unpack
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._models.iterative.problem import IterativeProblem, arrange, default_settings
 from jaxsemi._models.iterative.procedure import IterativeOptions
 from jaxsemi._models.iterative.programs import Variant
 from jaxsemi._models.iterative.result import IterativeResult
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.link_curve import LinearIndex
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, Start
 from jaxsemi.pure._whitening import lenient
 
 
@@ -29,29 +29,21 @@ class WangZhouOptions(IterativeOptions):
         )
 
 
+@with_shared_keywords
 def wang_zhou(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
     normalize: str | None = None,
     engine: str = "auto",
     kappa: float | None = None,
     start: Start = None,
     max_steps: int | None = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     draws: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> IterativeResult:
     """Fit y = 1{index > error}, with the error independent of x and its distribution unknown.
 
@@ -66,4 +58,15 @@ def wang_zhou(
         vcov: "bootstrap" (the default) or "none".
         draws: The number of bootstrap draws; by default 199, and fewer in large samples.
     """
-    return estimate(wang_zhou, WangZhouOptions, locals())
+    options = WangZhouOptions(
+        normalize=normalize,
+        engine=engine,
+        kappa=kappa,
+        start=start,
+        max_steps=max_steps,
+        vcov=vcov,
+        draws=draws,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(wang_zhou, options, formula, data, **shared)

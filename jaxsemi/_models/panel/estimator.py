@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
-
-from numpy.typing import DTypeLike
+from typing import Any, Unpack
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, require_count
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import Options, choose_vcov, estimate
 from jaxsemi._models.panel import search
 from jaxsemi._models.panel.people import Blocks, group_rows
@@ -20,7 +19,7 @@ from jaxsemi._models.panel.result import PanelResult
 from jaxsemi._models.panel.search import Fitter
 from jaxsemi._models.panel.sieve import MAX_SIZE
 from jaxsemi._solve.driver import Optimizer, check_optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data, PerRow
 
 
 def _check_sizes(sizes: Any) -> search.Sizes | None:
@@ -69,6 +68,7 @@ class PanelOptions(Options):
         return result
 
 
+@with_shared_keywords
 def panel_sieve(
     formula: str,
     data: Data,
@@ -76,23 +76,14 @@ def panel_sieve(
     group: PerRow = "id",
     sizes: Any = "auto",
     degree: int = 3,
-    weights: PerRow = None,
     normalize: str | None = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = 3,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> PanelResult:
     """Fit y = 1{index > U + error}, with U fixed within a person and both distributions unknown.
 
@@ -108,4 +99,16 @@ def panel_sieve(
         cluster: Groups of people, for errors that allow dependence between people.
         vcov: "outer_product" (the default) or "hessian".
     """
-    return estimate(panel_sieve, PanelOptions, locals())
+    options = PanelOptions(
+        group=group,
+        sizes=sizes,
+        degree=degree,
+        normalize=normalize,
+        vcov=vcov,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(panel_sieve, options, formula, data, **shared)

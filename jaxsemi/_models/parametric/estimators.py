@@ -1,21 +1,21 @@
 """Probit and logit: the baselines, and starting values for other models."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import Options, choose_vcov, estimate, report_convergence
 from jaxsemi._models.parametric.likelihood import maximize
 from jaxsemi._models.parametric.result import KnownLink, ParametricResult
 from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer, check_optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,49 +60,35 @@ def baseline(
     return ParametricOptions(link=link, **solver).fit(with_intercept(sample, x, names))
 
 
+@with_shared_keywords
 def probit(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     max_steps: int | None = None,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
+    **shared: Unpack[Keywords],
 ) -> ParametricResult:
     """Fit a probit by maximum likelihood. Coefficients are not normalised.
 
     `vcov` is "classical" (the inverse Hessian) or "hessian" (its sandwich); the sandwich is
     the default with `weights`, `cluster` or `strata`. Other arguments are those of `sls`.
     """
-    return estimate(probit, ParametricOptions, locals(), link="probit")
+    options = ParametricOptions(link="probit", vcov=vcov, optimizer=optimizer, max_steps=max_steps)
+    return estimate(probit, options, formula, data, **shared)
 
 
+@with_shared_keywords
 def logit(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     optimizer: Optimizer = None,
     max_steps: int | None = None,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
+    **shared: Unpack[Keywords],
 ) -> ParametricResult:
     """Fit a logit by maximum likelihood. The arguments are those of `probit`."""
-    return estimate(logit, ParametricOptions, locals(), link="logit")
+    options = ParametricOptions(link="logit", vcov=vcov, optimizer=optimizer, max_steps=max_steps)
+    return estimate(logit, options, formula, data, **shared)

@@ -1,12 +1,11 @@
 """A formula estimator from a user's loss: an M-estimator (Huber, 1967) with a linear index."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
 from jaxsemi._data.row_options import RowOptions
@@ -16,12 +15,13 @@ from jaxsemi._errors import DataError, NoEstimateError, quoted
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import Options, choose_vcov, estimate, report_convergence
 from jaxsemi._models.parametric.likelihood import estimate_of
 from jaxsemi._models.parametric.user_functions import extra_names, extra_starts, held
 from jaxsemi._models.parametric.user_result import EstimatorResult, MeanOfIndex, UserResponse
 from jaxsemi._solve.driver import Optimizer, Status, check_optimizer
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, Start
 from jaxsemi._user_functions import RowFunction
 from jaxsemi.pure._known_link import KnownLinkFit, fit_known_link, has_information
 
@@ -181,26 +181,18 @@ def estimator(
             "estimator takes a function loss(index, y), and mean= a function of the index, as in "
             "estimator(lambda index, y: jnp.exp(index) - y * index, mean=jnp.exp)."
         )
-    model = {"loss": loss, "mean": mean, "extra": extra_starts(extra), "name": str(name)}
+    model = LossOptions(loss=loss, mean=mean, extra=extra_starts(extra), name=str(name))
 
+    @with_shared_keywords
     def fit(
         formula: str,
         data: Data,
         *,
-        weights: PerRow = None,
-        cluster: PerRow = None,
-        strata: PerRow = None,
-        nest: bool = False,
-        lonely_psu: str = "fail",
-        frequencies: PerRow = None,
-        trials: PerRow = None,
         start: Start = None,
         vcov: str = "auto",
         optimizer: Optimizer = None,
         max_steps: int | None = None,
-        missing: str = "drop",
-        dtype: DTypeLike = "float64",
-        device: Device = None,
+        **shared: Unpack[Keywords],
     ) -> EstimatorResult:
         """Minimise the weighted mean of the loss. Coefficients are not normalised.
 
@@ -208,6 +200,7 @@ def estimator(
         `vcov` is "hessian" (the sandwich, by default) or "classical" (the inverse Hessian, which
         is right only for minus a log-likelihood). Other arguments are those of `jaxsemi.sls`.
         """
-        return estimate(fit, LossOptions, locals(), **model)
+        options = replace(model, start=start, vcov=vcov, optimizer=optimizer, max_steps=max_steps)
+        return estimate(fit, options, formula, data, **shared)
 
     return fit

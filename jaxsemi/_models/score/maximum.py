@@ -1,10 +1,9 @@
 """Manski's maximum score."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import (
@@ -19,6 +18,7 @@ from jaxsemi._errors import (
 )
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.resampling import Plan
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate, warn_if_unclustered
 from jaxsemi._models.score import search
 from jaxsemi._models.score.cube_root import CubeRoot, check_method
@@ -28,7 +28,7 @@ from jaxsemi._models.score.search import Box
 from jaxsemi._report.result import Result
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.mixed_integer import certify
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
@@ -86,7 +86,7 @@ class _Searched(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumOptions(Options):
-    intercept = sorts_rows = True
+    intercept = needs_one_device = True
     normalize: str | None
     method: str
     bounds: Any
@@ -173,29 +173,21 @@ class MaximumOptions(Options):
         )
 
 
+@with_shared_keywords
 def max_score(
     formula: str,
     data: Data,
     *,
     method: str = "auto",
-    weights: PerRow = None,
     normalize: str | None = None,
     bounds: Any = None,
     time_limit: float = 60.0,
     effort: float = 1.0,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     draws: int = 199,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> ScoreResult:
     """Find the index whose sign classifies the most rows correctly (Manski, 1975).
 
@@ -212,4 +204,15 @@ def max_score(
         seed: For the search and the draws.
         dtype: Only "float64": the score depends on the sign of numbers near zero.
     """
-    return estimate(max_score, MaximumOptions, locals())
+    options = MaximumOptions(
+        method=method,
+        normalize=normalize,
+        bounds=bounds,
+        time_limit=time_limit,
+        effort=effort,
+        vcov=vcov,
+        draws=draws,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(max_score, options, formula, data, **shared)

@@ -1,15 +1,15 @@
 """Horowitz's smoothed maximum score."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, require_count, warn
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.inference import Inference
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import (
     Options,
     check_bandwidth,
@@ -25,7 +25,7 @@ from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Optimizer, check_optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
 
@@ -101,30 +101,22 @@ class SmoothedOptions(Options):
         )
 
 
+@with_shared_keywords
 def smoothed_score(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     kernel: str = DEFAULT_KERNEL,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     draws: int = 499,
     optimizer: Optimizer = None,
     n_starts: int = 8,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> ScoreResult:
     """Fit y = 1{index > error}, assuming only that the error's median given x is zero.
 
@@ -138,4 +130,16 @@ def smoothed_score(
         draws: The number of draws for "bootstrap_t".
         seed: For the starting values and the draws.
     """
-    return estimate(smoothed_score, SmoothedOptions, locals())
+    options = SmoothedOptions(
+        normalize=normalize,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        vcov=vcov,
+        draws=draws,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(smoothed_score, options, formula, data, **shared)

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.formula import Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.outcome import numeric_outcome
@@ -17,6 +16,7 @@ from jaxsemi._data.table import as_frame, frame_of
 from jaxsemi._data.trimming import chosen_trimming, trim_by_row
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, require_choice, warn
+from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
 from jaxsemi._models.score.maximum import MaximumOptions
@@ -25,7 +25,7 @@ from jaxsemi._models.score.result import TwoStageResult
 from jaxsemi._models.score.smoothed import SmoothedOptions
 from jaxsemi._report.result import Result
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data, PerRow
 from jaxsemi.pure._identification import distinct_values
 
 _SMALL_GROUP = 50
@@ -196,6 +196,7 @@ class TwoStageOptions(MaximumOptions):
         )
 
 
+@with_shared_keywords
 def two_stage_score(
     formula: str,
     data: Data,
@@ -207,24 +208,16 @@ def two_stage_score(
     bandwidth: float | str = "cv",
     second_bandwidth: float | str = "auto",
     trim: PerRow = None,
-    weights: PerRow = None,
     normalize: str | None = None,
     method: str = "auto",
     bounds: Any = None,
     time_limit: float = 60.0,
     effort: float = 1.0,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
     vcov: str = "auto",
     draws: int = 199,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[DeviceKeywords],
 ) -> TwoStageResult:
     """Fit a choice that depends on how much it is expected to change some outcomes.
 
@@ -242,4 +235,22 @@ def two_stage_score(
         trim: A share to cut from each tail of the continuous first-stage covariates, or a
             boolean column or array of the rows that the second stage keeps.
     """
-    return estimate(two_stage_score, TwoStageOptions, locals())
+    options = TwoStageOptions(
+        outcomes=outcomes,
+        first_stage=first_stage,
+        second_stage=second_stage,
+        kernel=kernel,
+        bandwidth=bandwidth,
+        second_bandwidth=second_bandwidth,
+        trim=trim,
+        normalize=normalize,
+        method=method,
+        bounds=bounds,
+        time_limit=time_limit,
+        effort=effort,
+        vcov=vcov,
+        draws=draws,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(two_stage_score, options, formula, data, **shared)

@@ -1,9 +1,9 @@
 """A single-index model with an endogenous regressor (Blundell and Powell, 2004; Rothe, 2009)."""
 
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 
 from jaxsemi._data.amounts import with_any_amounts
@@ -16,6 +16,7 @@ from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.control_result import ControlFunctionResult
 from jaxsemi._models.second_index.endogenous_terms import review_first_stage_terms
@@ -29,7 +30,7 @@ from jaxsemi._models.second_index.two_steps import (
     first_stage,
 )
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
 
 
@@ -147,27 +148,19 @@ class ControlFunctionOptions(PairOptions):
         )
 
 
+@with_shared_keywords
 def control_function(
     formula: str,
     data: Data,
     *,
     first_stage: str,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = USUAL_STARTS,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
+    **shared: Unpack[Keywords],
 ) -> ControlFunctionResult:
     """Fit E[y | x, v] = g(index, v) with g unknown, where v is a first stage's residual.
 
@@ -181,4 +174,13 @@ def control_function(
         bandwidth: "auto", or a number of standard deviations of the index and of v.
         n_starts: How many starting values to try; those beyond the third are random.
     """
-    return estimate(control_function, ControlFunctionOptions, locals())
+    options = ControlFunctionOptions(
+        first_stage=first_stage,
+        normalize=normalize,
+        bandwidth=bandwidth,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+    )
+    return estimate(control_function, options, formula, data, **shared)

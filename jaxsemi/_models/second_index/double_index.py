@@ -1,9 +1,9 @@
 """A regression on two indices (Ichimura and Lee, 1991; Klein and Vella, 2009)."""
 
 from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy.linalg import block_diag
 from scipy.special import chdtri
 
@@ -17,6 +17,7 @@ from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, require_choice, warn
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.baselines import BaselineResult
 from jaxsemi._models.second_index.double_result import DoubleIndexResult
@@ -25,7 +26,7 @@ from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRe
 from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
 from jaxsemi._models.second_index.search import USUAL_STARTS
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO, distinct_values
 
 _SURFACE_FREEDOM = 6  # about how many parameters the second index adds to the surface
@@ -128,28 +129,20 @@ def review_second(inference: Inference, strength: float) -> None:
         )
 
 
+@with_shared_keywords
 def double_index(
     formula: str,
     data: Data,
     *,
     second: str,
     method: str = "auto",
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = USUAL_STARTS,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
+    **shared: Unpack[Keywords],
 ) -> DoubleIndexResult | BaselineResult:
     """Fit E[y] = g(first index, second index) with g unknown, for a binary or numeric outcome.
 
@@ -165,4 +158,14 @@ def double_index(
         bandwidth: "auto", or a number of standard deviations of each index.
         n_starts: How many starting values to try; those beyond the third are random.
     """
-    return estimate(double_index, DoubleIndexOptions, locals())
+    options = DoubleIndexOptions(
+        second=second,
+        method=method,
+        normalize=normalize,
+        bandwidth=bandwidth,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+    )
+    return estimate(double_index, options, formula, data, **shared)

@@ -170,7 +170,7 @@ class PairSolution(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class PairOptions(Options):
-    sorts_rows = True
+    needs_one_device = True
     normalize: str | None = None
     bandwidth: float | str = "auto"
     n_starts: int = USUAL_STARTS

@@ -1,10 +1,9 @@
 """A linear equation on a selected sample (Powell, 1987; Robinson, 1988; Newey, 2009)."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import require_enough_rows
 from jaxsemi._data.equations import SelectedSample, own_columns, selected_sample
@@ -22,6 +21,7 @@ from jaxsemi._errors import (
 )
 from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.inference import Inference
+from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
 from jaxsemi._models.second_index.partly_linear import (
     PartlyLinear,
@@ -36,7 +36,7 @@ from jaxsemi._models.second_index.two_steps import (
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow
+from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO
 from jaxsemi.pure._whitening import closeness, lenient
 
@@ -45,7 +45,7 @@ _BANDWIDTH_CONSTANT = 1.8
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionOptions(Options):
-    sorts_rows = True
+    needs_one_device = True
     selected: str
     normalize: str | None = None
     bandwidth: float | str = "auto"
@@ -156,27 +156,20 @@ class SelectionOptions(Options):
         )
 
 
+@with_shared_keywords
 def selection(
     formula: str,
     data: Data,
     *,
     selected: str,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = 4,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[DeviceKeywords],
 ) -> SelectionResult:
     """Fit E[y | selected] = x @ b + c(selection index), with c and the selection's link unknown.
 
@@ -190,4 +183,14 @@ def selection(
         normalize: The term of `selected` whose coefficient is fixed, instead of the first.
         bandwidth: Of the correction: "auto", or a number of standard deviations of the index.
     """
-    return estimate(selection, SelectionOptions, locals())
+    options = SelectionOptions(
+        selected=selected,
+        normalize=normalize,
+        bandwidth=bandwidth,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(selection, options, formula, data, **shared)

@@ -1,23 +1,24 @@
 """Ichimura's semiparametric least squares, and Klein and Spady's likelihood."""
 
-from numpy.typing import DTypeLike
+from typing import Unpack
 
 from jaxsemi._data.table import as_frame, column_names
 from jaxsemi._errors import DataError
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.result import SingleIndexResult
 from jaxsemi._smoothing.local import DEFAULT_RIDGE
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, PerRow, Start
 from jaxsemi.pure._single_index.index import IndexFunction
 
 
+@with_shared_keywords
 def sls(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
     trim: PerRow = "auto",
     index: IndexFunction | None = None,
     start: Start = None,
@@ -27,22 +28,14 @@ def sls(
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
     monotone: bool = False,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     engine: str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = 4,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> SingleIndexResult:
     """Fit E[y | x] = g(index) with g unknown, by least squares (Ichimura, 1993).
 
@@ -85,22 +78,42 @@ def sls(
         device: "cpu", "gpu", a `jax.Device`, or a `jax.sharding.Mesh` to shard rows over.
         progress: Whether slow work may show a bar on a terminal.
     """
-    efficient = isinstance(weights, str) and weights == "efficient"
+    efficient = isinstance(weights := shared.get("weights"), str) and weights == "efficient"
     if efficient and "efficient" in column_names(as_frame(data)):
         raise DataError(
             "weights='efficient' could mean the column of that name, or weighting by the inverse "
             "of the estimated variance. For the column pass weights=data['efficient']; for the "
             "other, rename the column."
         )
-    given = {**locals(), "weights": None if efficient else weights}
-    return estimate(sls, SingleIndexOptions, given, likelihood=False)
+    shared["weights"] = None if efficient else weights
+    options = SingleIndexOptions(
+        likelihood=False,
+        trim=trim,
+        index=index,
+        start=start,
+        normalize=normalize,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        smoother=smoother,
+        ridge=ridge,
+        monotone=monotone,
+        vcov=vcov,
+        engine=engine,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+        efficient=efficient,
+    )
+    return estimate(sls, options, formula, data, **shared)
 
 
+@with_shared_keywords
 def klein_spady(
     formula: str,
     data: Data,
     *,
-    weights: PerRow = None,
     trim: PerRow = "auto",
     start: Start = None,
     normalize: str | None = None,
@@ -109,25 +122,35 @@ def klein_spady(
     smoother: str | None = None,
     ridge: float = DEFAULT_RIDGE,
     monotone: bool = False,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     vcov: str = "auto",
     engine: str = "auto",
     optimizer: Optimizer = None,
     n_starts: int = 4,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> SingleIndexResult:
     """Fit P(y = 1 | x) = g(index) with g unknown, by likelihood (Klein and Spady, 1993).
 
     The outcome has two levels. The arguments are those of `sls`.
     """
-    return estimate(klein_spady, SingleIndexOptions, locals(), likelihood=True)
+    options = SingleIndexOptions(
+        likelihood=True,
+        trim=trim,
+        start=start,
+        normalize=normalize,
+        bandwidth=bandwidth,
+        kernel=kernel,
+        smoother=smoother,
+        ridge=ridge,
+        monotone=monotone,
+        vcov=vcov,
+        engine=engine,
+        optimizer=optimizer,
+        n_starts=n_starts,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+    )
+    return estimate(klein_spady, options, formula, data, **shared)

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.checks import require_enough_rows
 from jaxsemi._data.row_options import RowOptions
@@ -14,6 +13,7 @@ from jaxsemi._data.table import as_frame, column_names
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, DataWarning, IdentificationWarning, warn, warn_unused
 from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import check_bandwidth, estimate
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.valuation import bids
@@ -45,7 +45,7 @@ from jaxsemi._models.valuation.turnbull_result import TurnbullResult
 from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, PerRow, Start
 from jaxsemi.pure._identification import UNUSABLE_BELOW, distinct_values
 from jaxsemi.pure._single_index.index import IndexFunction
 
@@ -192,6 +192,7 @@ class ValuationOptions(ThresholdOptions):
         return follow_up_test(asked, law.acceptance, found, self.log)
 
 
+@with_shared_keywords
 def valuation(
     formula: str,
     data: Data,
@@ -206,20 +207,11 @@ def valuation(
     start: Start = None,
     center: float | None = None,
     bandwidth: float | str = "auto",
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    trials: PerRow = None,
     optimizer: Optimizer = None,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
     progress: bool = True,
+    **shared: Unpack[Keywords],
 ) -> ValuationResult | TurnbullResult:
     """Estimate the distribution of a threshold W from answers yes = 1{W > bid}.
 
@@ -251,7 +243,7 @@ def valuation(
         weights: Sampling weights; or for least squares "efficient", which weights rows by the
             inverse of an estimate of their variance.
     """
-    efficient = isinstance(weights, str) and weights == "efficient"
+    efficient = isinstance(weights := shared.get("weights"), str) and weights == "efficient"
     if efficient and "efficient" in column_names(as_frame(data)):
         efficient = False
         if coefficients in ("least_squares", "one_step"):
@@ -260,5 +252,22 @@ def valuation(
                 "of the estimated variance instead, rename the column.",
                 DataWarning,
             )
-    given = {**locals(), "weights": None if efficient else weights}
-    return estimate(valuation, ValuationOptions, given, log=log or method in IN_LOGS)
+    shared["weights"] = None if efficient else weights
+    options = ValuationOptions(
+        bid=bid,
+        design=design,
+        log=log or method in IN_LOGS,
+        method=method,
+        zero=zero,
+        coefficients=coefficients,
+        g=g,
+        start=start,
+        center=center,
+        bandwidth=bandwidth,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        seed=seed,
+        progress=progress,
+        efficient=efficient,
+    )
+    return estimate(valuation, options, formula, data, **shared)

@@ -1,10 +1,10 @@
 """Thresholds that each person places in an interval, as on a payment card."""
 
 from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
-from numpy.typing import DTypeLike
 
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
@@ -12,6 +12,7 @@ from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, DataWarning, require_choice, require_flag, warn
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse, resampled_table
+from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import estimate
 from jaxsemi._models.valuation.answers import intervals_sample
 from jaxsemi._models.valuation.limits import limits_of, with_blank_bid, without_zeros
@@ -21,7 +22,7 @@ from jaxsemi._models.valuation.result import ValuationResult
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.threshold import MEAN, InMoney, MeanThreshold, Moment
 from jaxsemi._solve.driver import Optimizer
-from jaxsemi._types import Data, Device, PerRow, Start
+from jaxsemi._types import Data, PerRow, Start
 from jaxsemi.pure._single_index.index import IndexFunction
 
 _HEAP, _FEWEST_IN_A_HEAP = 0.1, 10
@@ -84,6 +85,7 @@ class CardOptions(ThresholdOptions):
         return replace(result, _response=MeanResponse(function, law.params))
 
 
+@with_shared_keywords
 def valuation_intervals(
     formula: str,
     data: Data,
@@ -93,18 +95,10 @@ def valuation_intervals(
     zero: PerRow = None,
     g: IndexFunction | None = None,
     start: Start = None,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
     optimizer: Optimizer = None,
     max_steps: int | None = None,
     seed: int = 0,
-    missing: str = "drop",
-    dtype: DTypeLike = "float64",
-    device: Device = None,
+    **shared: Unpack[DeviceKeywords],
 ) -> ValuationResult:
     """Estimate the distribution of a threshold W that each row places between two limits.
 
@@ -116,4 +110,14 @@ def valuation_intervals(
         method: "auto" is "spline", which leaves the error's law unknown. Parametric: "logit",
             "probit", "log_logistic", "log_normal" or "weibull".
     """
-    return estimate(valuation_intervals, CardOptions, locals(), log=log or method in IN_LOGS)
+    options = CardOptions(
+        log=log or method in IN_LOGS,
+        method=method,
+        zero=zero,
+        g=g,
+        start=start,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        seed=seed,
+    )
+    return estimate(valuation_intervals, options, formula, data, **shared)

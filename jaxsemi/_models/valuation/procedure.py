@@ -31,7 +31,7 @@ from jaxsemi.pure._single_index.index import IndexFunction
 class ThresholdOptions(Options):
     """Samples here have the bid as their first column."""
 
-    sorts_rows = True
+    needs_one_device = True
     log: bool
     method: str
     g: IndexFunction | None

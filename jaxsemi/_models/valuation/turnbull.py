@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
 from jaxsemi._inference.inference import Inference
+from jaxsemi._models.keywords import RowKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
 from jaxsemi._models.valuation.answers import answers_sample, term_columns
 from jaxsemi._models.valuation.bids import are_continuous, count_levels, review_trend
@@ -148,19 +149,14 @@ class TurnbullOptions(Options):
         )
 
 
+@with_shared_keywords
 def turnbull(
     formula: str,
     data: Data,
     *,
     zero: PerRow = None,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
     trials: PerRow = None,
-    missing: str = "drop",
+    **shared: Unpack[RowKeywords],
 ) -> TurnbullResult:
     """The distribution of a threshold from single yes/no answers, with no assumption on it.
 
@@ -169,4 +165,5 @@ def turnbull(
         zero: A column that is true for the people known to value the good at zero.
         weights: Survey weights, as a column or array. The rest is as for `sls`.
     """
-    return estimate(turnbull, TurnbullOptions, locals())
+    options = TurnbullOptions(zero=zero)
+    return estimate(turnbull, options, formula, data, trials=trials, **shared)

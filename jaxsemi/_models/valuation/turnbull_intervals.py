@@ -1,7 +1,7 @@
 """Turnbull's estimator for thresholds known to lie in intervals, as in double-bounded surveys."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, Unpack
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.table import as_frame, row_values
 from jaxsemi._errors import DataError
+from jaxsemi._models.keywords import RowKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
 from jaxsemi._models.valuation.answers import as_limits, with_zeros
 from jaxsemi._models.valuation.limits import limits_of
@@ -69,19 +70,14 @@ class IntervalOptions(Options):
         return step_result(sample, steps, model=model, _bid="bid", _details=details)
 
 
+@with_shared_keywords
 def turnbull_intervals(
     lower: PerRow,
     upper: PerRow,
     data: Data | None = None,
     *,
     zero: PerRow = None,
-    weights: PerRow = None,
-    cluster: PerRow = None,
-    strata: PerRow = None,
-    nest: bool = False,
-    lonely_psu: str = "fail",
-    frequencies: PerRow = None,
-    missing: str = "drop",
+    **shared: Unpack[RowKeywords],
 ) -> TurnbullResult:
     """The distribution of a threshold that each row places between two limits.
 
@@ -92,4 +88,5 @@ def turnbull_intervals(
         zero: True for the people known to value the good at zero.
         weights: Survey weights. The rest is as for `sls`.
     """
-    return estimate(turnbull_intervals, IntervalOptions, locals(), formula="")
+    options = IntervalOptions(lower=lower, upper=upper, zero=zero)
+    return estimate(turnbull_intervals, options, "", data, **shared)

@@ -1,17 +1,40 @@
-"""What the help says of each estimator. A test holds this to the functions' signatures.
+"""The one list of estimators: for the exports, the command line, the reference and the tests.
 
-It is written out so that the help need not import JAX.
+It holds text and not the functions, so that the command line's help need not import JAX. A test
+holds it to their signatures.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from jaxsemi._models.iterative.varying_coefficients import (
+        varying_coefficients as varying_coefficients,
+    )
+    from jaxsemi._models.iterative.wang_zhou import wang_zhou as wang_zhou
+    from jaxsemi._models.panel.estimator import panel_sieve as panel_sieve
+    from jaxsemi._models.parametric.estimators import logit as logit, probit as probit
+    from jaxsemi._models.score.maximum import max_score as max_score
+    from jaxsemi._models.score.smoothed import smoothed_score as smoothed_score
+    from jaxsemi._models.score.two_stage import two_stage_score as two_stage_score
+    from jaxsemi._models.second_index.control_function import control_function as control_function
+    from jaxsemi._models.second_index.double_index import double_index as double_index
+    from jaxsemi._models.second_index.selection import selection as selection
+    from jaxsemi._models.single_index.estimators import klein_spady as klein_spady, sls as sls
+    from jaxsemi._models.valuation.estimator import valuation as valuation
+    from jaxsemi._models.valuation.intervals import valuation_intervals as valuation_intervals
+    from jaxsemi._models.valuation.turnbull import turnbull as turnbull
+    from jaxsemi._models.valuation.turnbull_intervals import (
+        turnbull_intervals as turnbull_intervals,
+    )
 
 
-class Usage(NamedTuple):
+class Entry(NamedTuple):
+    module: str  # below `_models`
     summary: str
-    example: str  # FORMULA, FILE and any required option
-    options: str  # those that some other estimator lacks, with spaces between
-    meanings: Mapping[str, str] = {}  # in place of an option's general help
+    example: str  # on the command line: FORMULA, FILE and any required option
+    options: str  # its flags that some other estimator lacks, with spaces between
+    meanings: Mapping[str, str] = {}  # in place of a flag's general help
 
 
 _PLACE = "dtype device"
@@ -30,30 +53,42 @@ _LAWS = "logit, probit, log_logistic, log_normal or weibull"
 _WORKS = '"works ~ experience + age" survey.csv'
 
 ESTIMATORS = {
-    "sls": Usage(
+    "sls": Entry(
+        "single_index.estimators",
         "A numeric or binary outcome with an unknown link (Ichimura).",
         '"wage ~ experience + age" survey.csv',
         f"{_INDEX} {_PLACE}",
         _INDEX_VCOV | _EFFICIENT,
     ),
-    "klein-spady": Usage(
-        "A binary outcome with an unknown link.", _WORKS, f"{_INDEX} {_PLACE}", _INDEX_VCOV
+    "klein_spady": Entry(
+        "single_index.estimators",
+        "A binary outcome with an unknown link.",
+        _WORKS,
+        f"{_INDEX} {_PLACE}",
+        _INDEX_VCOV,
     ),
-    "probit": Usage("The usual probit.", _WORKS, _PARAMETRIC, _PARAMETRIC_VCOV),
-    "logit": Usage("The usual logit.", _WORKS, _PARAMETRIC, _PARAMETRIC_VCOV),
-    "smoothed-score": Usage(
+    "probit": Entry(
+        "parametric.estimators", "The usual probit.", _WORKS, _PARAMETRIC, _PARAMETRIC_VCOV
+    ),
+    "logit": Entry(
+        "parametric.estimators", "The usual logit.", _WORKS, _PARAMETRIC, _PARAMETRIC_VCOV
+    ),
+    "smoothed_score": Entry(
+        "score.smoothed",
         "A binary outcome whose noise may be uneven (Horowitz).",
         _WORKS,
         f"normalize bandwidth kernel vcov draws max_steps trials {_PLACE}",
         {"vcov": "hessian (the default) or bootstrap_t."},
     ),
-    "max-score": Usage(
+    "max_score": Entry(
+        "score.maximum",
         "The index that classifies the most rows correctly (Manski).",
         _WORKS,
         f"normalize method bounds time_limit vcov draws trials {_PLACE}",
         _SCORE_METHOD | _SCORE_VCOV,
     ),
-    "two-stage-score": Usage(
+    "two_stage_score": Entry(
+        "score.two_stage",
         "A choice that responds to its expected consequences.",
         f'{_WORKS} --outcomes "income ~ school"',
         "outcomes first_stage second_stage kernel bandwidth trim normalize method bounds "
@@ -67,7 +102,8 @@ ESTIMATORS = {
             **_SCORE_VCOV,
         },
     ),
-    "valuation": Usage(
+    "valuation": Entry(
+        "valuation.estimator",
         "Willingness to pay, from yes/no answers to bids.",
         '"yes ~ income" survey.csv --bid offer',
         f"bid log zero top method coefficients bandwidth max_steps trials effects {_PLACE}",
@@ -77,50 +113,65 @@ ESTIMATORS = {
             **_EFFICIENT,
         },
     ),
-    "valuation-intervals": Usage(
+    "valuation_intervals": Entry(
+        "valuation.intervals",
         "The same from intervals, such as a payment card's.",
         '"low + high ~ income" cards.csv',
         f"log zero top method max_steps effects {_PLACE}",
         {"method": f"auto, spline, {_LAWS}."},
     ),
-    "turnbull": Usage(
+    "turnbull": Entry(
+        "valuation.turnbull",
         "Bounds on willingness to pay, with no covariates.",
         '"yes ~ bid" survey.csv',
         "zero top trials",
     ),
-    "turnbull-intervals": Usage("The same from intervals.", '"low ~ high" cards.csv', "zero top"),
-    "panel-sieve": Usage(
+    "turnbull_intervals": Entry(
+        "valuation.turnbull_intervals",
+        "The same from intervals.",
+        '"low ~ high" cards.csv',
+        "zero top",
+    ),
+    "panel_sieve": Entry(
+        "panel.estimator",
         "Repeated choices, with unknown tastes and noise.",
         '"slower ~ bid + changes" trips.csv --group person',
         f"group sizes degree normalize vcov max_steps trials effects {_PLACE}",
         {"vcov": "outer_product (the default) or hessian."},
     ),
-    "wang-zhou": Usage(
-        "A binary outcome, and the distribution of its error.", _WORKS, _ITERATIVE, _ITERATIVE_VCOV
+    "wang_zhou": Entry(
+        "iterative.wang_zhou",
+        "A binary outcome, and the distribution of its error.",
+        _WORKS,
+        _ITERATIVE,
+        _ITERATIVE_VCOV,
     ),
-    "varying-coefficients": Usage(
+    "varying_coefficients": Entry(
+        "iterative.varying_coefficients",
         "Coefficients that change with another variable.",
         f"{_WORKS} --by school",
         f"by varying method bandwidth {_ITERATIVE}",
         {"method": "scoring (the default), probit, paper or paper_probit.", **_ITERATIVE_VCOV},
     ),
-    "control-function": Usage(
+    "control_function": Entry(
+        "second_index.control_function",
         "An endogenous regressor, with an instrument.",
         '"works ~ age + income" survey.csv --first-stage "income ~ spouse_school"',
         f"first_stage trials {_SECOND_INDEX}",
         _IN_DEVIATIONS,
     ),
-    "selection": Usage(
+    "selection": Entry(
+        "second_index.selection",
         "A numeric outcome that only some people show.",
         '"wage ~ school" survey.csv --selected "works ~ age + school + children"',
         f"selected {_SECOND_INDEX}",
         _IN_DEVIATIONS,
     ),
-    "double-index": Usage(
+    "double_index": Entry(
+        "second_index.double_index",
         "A second index that moves the noise or the link.",
         f'{_WORKS} --second "income + children"',
         f"second method trials {_SECOND_INDEX}",
         {"method": "auto, or probit for the heteroskedastic probit alone.", **_IN_DEVIATIONS},
     ),
 }
-NOT_FOR_ALL = {name for usage in ESTIMATORS.values() for name in usage.options.split()}
