@@ -14,7 +14,7 @@ from statsmodels.sandbox.regression.gmm import IV2SLS
 
 import jaxsemi as js
 from jaxsemi._cli import run
-from jaxsemi._models.second_index import search
+from jaxsemi.pure._second_index import search
 
 DATA = samples.second_index()
 PARTICIPATION = "inlf ~ exper + educ + I(exper**2) + age + kidslt6 + kidsge6 + nwifeinc"

@@ -23,8 +23,7 @@ from jaxsemi._models.second_index.endogenous_terms import review_first_stage_ter
 from jaxsemi._models.second_index.instruments import review_instruments, review_support
 from jaxsemi._models.second_index.least_squares import with_constant
 from jaxsemi._models.second_index.misfit import review_misfit
-from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits
-from jaxsemi._models.second_index.search import USUAL_STARTS
+from jaxsemi._models.second_index.procedure import SANDWICH, TwoIndexOptions, TwoIndexRefits
 from jaxsemi._models.second_index.two_steps import (
     ControlFunctionBaseline,
     first_stage,
@@ -32,10 +31,11 @@ from jaxsemi._models.second_index.two_steps import (
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
+from jaxsemi.pure._second_index.search import USUAL_STARTS
 
 
 @dataclass(frozen=True)
-class ControlRefits(PairRefits):
+class ControlRefits(TwoIndexRefits):
     transform: np.ndarray  # from the second index's coordinates to its coefficients
     weights: np.ndarray  # the sample's own
 
@@ -52,7 +52,7 @@ class ControlRefits(PairRefits):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ControlFunctionOptions(PairOptions):
+class ControlFunctionOptions(TwoIndexOptions):
     first_stage: str
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:

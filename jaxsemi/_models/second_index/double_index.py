@@ -22,18 +22,23 @@ from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.baselines import BaselineResult
 from jaxsemi._models.second_index.double_result import DoubleIndexResult
 from jaxsemi._models.second_index.index_columns import IndexColumns, index_columns
-from jaxsemi._models.second_index.procedure import SANDWICH, PairOptions, PairRefits, is_binary
+from jaxsemi._models.second_index.procedure import (
+    SANDWICH,
+    TwoIndexOptions,
+    TwoIndexRefits,
+    is_binary,
+)
 from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
-from jaxsemi._models.second_index.search import USUAL_STARTS
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO, distinct_values
+from jaxsemi.pure._second_index.search import USUAL_STARTS
 
 _SURFACE_FREEDOM = 6  # about how many parameters the second index adds to the surface
 
 
 @dataclass(frozen=True, kw_only=True)
-class DoubleIndexOptions(PairOptions):
+class DoubleIndexOptions(TwoIndexOptions):
     second: str
     method: str = "auto"
 
@@ -85,7 +90,7 @@ class DoubleIndexOptions(PairOptions):
         values, positions = coefficients[order], np.arange(counts[0], sum(counts))
         jacobian = jacobian_of(normalized.params, point.coords)[order]
         influence = Influence(solution.problem.influence(at)[0], jacobian)
-        refits = solution.refits(PairRefits, normalized, order)
+        refits = solution.refits(TwoIndexRefits, normalized, order)
         scale = solution.scale(
             0, main.x[:, first], values[: counts[0]], influence.of(slice(counts[0]))
         )

@@ -15,14 +15,14 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._inference.specification import polynomials
 from jaxsemi._models.options import Options, check_bandwidth
-from jaxsemi._models.second_index import programs
-from jaxsemi._models.second_index.problem import PairProblem
 from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.search import USUAL_STARTS, Found, search
 from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._runtime import fetch, pad, widen
 from jaxsemi._smoothing.surface import MOST_NODES, smallest_bandwidth, squeezed
 from jaxsemi._solve.driver import Status, check_optimizer
+from jaxsemi.pure._second_index import programs
+from jaxsemi.pure._second_index.problem import TwoIndexProblem
+from jaxsemi.pure._second_index.search import USUAL_STARTS, Found, search
 from jaxsemi.pure._whitening import Whitening, lenient
 
 SANDWICH = "Gauss-Newton sandwich"
@@ -69,13 +69,13 @@ class Normalized(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PairRefits(Refits):
+class TwoIndexRefits(Refits):
     """The bandwidth and the weights of far rows stay as they were fitted."""
 
     deletes_units = True
-    problem: PairProblem
+    problem: TwoIndexProblem
     coords: np.ndarray
-    target: programs.PairTarget
+    target: programs.Target
     normalized: Normalized
     order: np.ndarray  # of the coefficients among the estimate's values
 
@@ -96,8 +96,8 @@ class PairRefits(Refits):
         return Resampler(refit, 8 * max(len(rows.y), smoother.nodes**2))
 
 
-class PairSolution(NamedTuple):
-    problem: PairProblem
+class TwoIndexFit(NamedTuple):
+    problem: TwoIndexProblem
     found: Found
     near: np.ndarray  # small for rows far from the rest
     variance: float  # of the outcome, by which it was divided
@@ -162,14 +162,14 @@ class PairSolution(NamedTuple):
             positions=positions, bandwidth=self.found.point.bandwidth, binary=self.problem.binary,
         )  # fmt: skip
 
-    def refits(self, kind: type[PairRefits], *more: object) -> PairRefits:
+    def refits(self, kind: type[TwoIndexRefits], *more: object) -> TwoIndexRefits:
         problem, (point, at, _) = replace(self.problem, optimizer=None), self.found
         target = problem.target(at, point.bandwidth, _BOOTSTRAP_PRECISION)
         return kind(problem, point.coords, target, *more)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairOptions(Options):
+class TwoIndexOptions(Options):
     needs_one_device = True
     normalize: str | None = None
     bandwidth: float | str = "auto"
@@ -186,7 +186,7 @@ class PairOptions(Options):
 
     def solved(
         self, sample: Sample, whites: list[Whitening], given: np.ndarray | None = None
-    ) -> PairSolution:
+    ) -> TwoIndexFit:
         """`given` fixes the second index's coordinates."""
         require_count("n_starts", self.n_starts, 1)
         bandwidth = surface_bandwidth(self.bandwidth)
@@ -200,7 +200,7 @@ class PairOptions(Options):
                 raise DataError(f"{sample.outcome!r} varies only in far-out rows. Check them.")
             y = y / np.sqrt(variance)
         counts = [white.z.shape[1] for white in whites]
-        problem = PairProblem(
+        problem = TwoIndexProblem(
             z=np.hstack([white.z for white in whites]), owners=np.repeat(np.eye(2), counts, axis=1),
             searched=2 if given is None else 1, y=y, weights=weights, binary=binary,
             sampling=sample.sampling, optimizer=self.optimizer,
@@ -209,9 +209,9 @@ class PairOptions(Options):
         fixed = np.zeros(sum(counts)) if given is None else np.append(np.zeros(counts[0]), given)
         found = search(problem, fixed, bandwidth, self.n_starts, self.seed)
         warn_if_narrow(found.point.bandwidth, found.rule)
-        return PairSolution(problem, found, near, variance)
+        return TwoIndexFit(problem, found, near, variance)
 
-    def details(self, solution: PairSolution) -> dict[str, str]:
+    def details(self, solution: TwoIndexFit) -> dict[str, str]:
         guide = "logit" if solution.problem.binary else "regression"
         far = count_far_rows(solution.problem.sampling, solution.near)
         return {

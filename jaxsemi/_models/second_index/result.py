@@ -16,13 +16,13 @@ from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.options import Options
-from jaxsemi._models.second_index.procedure import PairRefits
-from jaxsemi._models.second_index.search import converge
+from jaxsemi._models.second_index.procedure import TwoIndexRefits
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
 from jaxsemi._smoothing.surface import squeezed
+from jaxsemi.pure._second_index.search import converge
 
 _LINK_DEGREE = 6
 
@@ -112,7 +112,7 @@ class SecondIndexResult(MeanModel):
     ) -> HypothesisTest:
         """Fit the first index alone. Would some columns shift its link, or others tilt it?"""
         refits, sample = self._inference.estimate.refits, self._sample
-        assert isinstance(refits, PairRefits)
+        assert isinstance(refits, TwoIndexRefits)
         problem = refits.problem
         alone = replace(problem, z=problem.z * problem.owners[0], searched=1)
         point, at = converge(alone, refits.coords, float(refits.target.bandwidth))

@@ -23,10 +23,6 @@ from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.second_index.partly_linear import (
-    PartlyLinear,
-    SelectionRefits,
-)
 from jaxsemi._models.second_index.procedure import count_far_rows, surface_bandwidth
 from jaxsemi._models.second_index.response import LinearResponse, SurfaceResponse
 from jaxsemi._models.second_index.selection_result import SelectionResult
@@ -38,6 +34,10 @@ from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO
+from jaxsemi.pure._second_index.partly_linear import (
+    PartlyLinear,
+    SelectionRefits,
+)
 from jaxsemi.pure._whitening import closeness, lenient
 
 _BANDWIDTH_CONSTANT = 1.8

@@ -12,15 +12,15 @@ from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import inverse_root, invert
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._models.second_index import programs
 from jaxsemi._runtime import column_bucket, fetch, is_widened, pad, put_rows, widen
 from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for, slope_noise
 from jaxsemi._solve.driver import Optimizer, Point
+from jaxsemi.pure._second_index import programs
 
 _LEAST_VARIANCE = 1e-4  # of a binary outcome; it bounds the pull of an all but certain row
 
 
-class PairFit(NamedTuple):
+class Linearization(NamedTuple):
     """The fit to first order, along the directions `tangents`."""
 
     fit: np.ndarray
@@ -38,9 +38,9 @@ class PairFit(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PairProblem:
+class TwoIndexProblem:
     z: np.ndarray
-    owners: np.ndarray  # as in `PairRows`
+    owners: np.ndarray  # as in `Rows`
     searched: int  # how many of the indices are estimated here; a control function's second is not
     y: np.ndarray  # standardised, unless binary
     weights: np.ndarray  # they sum to the effective number of rows
@@ -62,14 +62,14 @@ class PairProblem:
         return column_bucket(self.z.shape[1], self.y)
 
     @cached_property
-    def rows(self) -> programs.PairRows:
+    def rows(self) -> programs.Rows:
         z, owners = put_rows(widen(self.z, self.width)), widen(self.owners, self.width)
-        return programs.PairRows(z, owners, put_rows(self.y), put_rows(self.weights))
+        return programs.Rows(z, owners, put_rows(self.y), put_rows(self.weights))
 
     def smoother(self, bandwidth: float) -> SurfaceSmoother:
         return SurfaceSmoother(self.binary, nodes_for(bandwidth))
 
-    def subsample(self, size: int) -> "PairProblem":
+    def subsample(self, size: int) -> "TwoIndexProblem":
         rows = self.z, self.y, self.sampling.per_copy(self.weights)
         z, y, weights = (self.sampling.counts.some(values, size) for values in rows)
         sampling = Sampling(weights, Counts(len(y)), len(y))
@@ -88,7 +88,7 @@ class PairProblem:
         fixed = np.vstack([self.owners[: self.searched] * coords, np.eye(len(coords))[~self.free]])
         return null_space(fixed).T
 
-    def linearize(self, coords: np.ndarray, bandwidth: float) -> PairFit:
+    def linearize(self, coords: np.ndarray, bandwidth: float) -> Linearization:
         rows, count, tangents = self.rows, len(self.y), self.tangents(coords)
         used = int(self.free.sum())  # the searched columns come first
         where = widen(coords, self.width), bandwidth, self._searched_columns
@@ -102,7 +102,7 @@ class PairProblem:
         information, same_index = self.weights * variance, self.owners.T @ self.owners
         spreads = (left.T * information) @ left / information.sum() * same_index[:used, :used]
         spurious = slope_noise(bandwidth) * noise * (turns.T @ spreads @ turns)
-        return PairFit(
+        return Linearization(
             fit, rises, tangents, slopes, self.weights / variance, residuals, spurious, noise
         )
 
@@ -118,22 +118,22 @@ class PairProblem:
         chance = np.where(self.y == 1, fit, 1 - fit)
         return float(self.weights @ -np.log(np.maximum(chance, 1e-16)) / self.size)
 
-    def target(self, at: PairFit, bandwidth: float, precision: float) -> programs.PairTarget:
+    def target(self, at: Linearization, bandwidth: float, precision: float) -> programs.Target:
         """To search until the coordinates are within `precision` standard errors."""
         # A direction of which the data say nothing can still turn by no more than about one.
         bread = (at.bread + 4 * at.noise * np.eye(len(at.tangents))) / self.size
         metric = at.tangents.T @ inverse_root(bread) @ at.tangents
         metric = widen(pad(metric, self.width), self.width)
         tolerance = precision * np.sqrt(at.noise / self.size)
-        return programs.PairTarget(float(bandwidth), metric, tolerance, self.max_steps)
+        return programs.Target(float(bandwidth), metric, tolerance, self.max_steps)
 
-    def solve(self, start: np.ndarray, target: programs.PairTarget) -> Point:
+    def solve(self, start: np.ndarray, target: programs.Target) -> Point:
         bandwidth = float(target.bandwidth)
         how = self.smoother(bandwidth), self.optimizer, self.rows, target
         found = fetch(programs.solve(*how, widen(start, self.width)))
         return Point(found._replace(params=self.unit(found.params[: len(start)])), bandwidth)
 
-    def influence(self, at: PairFit) -> tuple[np.ndarray, np.ndarray]:
+    def influence(self, at: Linearization) -> tuple[np.ndarray, np.ndarray]:
         """Each row's effect on the coordinates, and the effect on them of the fixed coordinates."""
         inverse = invert(at.bread)
         if inverse is None:

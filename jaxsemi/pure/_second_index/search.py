@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._inference.algebra import invert, is_apart
-from jaxsemi._models.second_index.problem import PairFit, PairProblem
 from jaxsemi._smoothing.bandwidth import noise_factor
 from jaxsemi._smoothing.surface import squeezed
 from jaxsemi._solve.driver import Point, Solution, Status
+from jaxsemi.pure._second_index.problem import Linearization, TwoIndexProblem
 
 USUAL_STARTS = 3
 _BANDWIDTH_CONSTANT = 2.2
@@ -25,11 +25,11 @@ _SMALL_TURN = 0.3
 
 class Found(NamedTuple):
     point: Point
-    at: PairFit
+    at: Linearization
     rule: float  # the automatic bandwidth
 
 
-def _rule(problem: PairProblem, unexplained: float = 0.5) -> float:
+def _rule(problem: TwoIndexProblem, unexplained: float = 0.5) -> float:
     """In standard deviations of each index."""
     noise = 1.0 if problem.binary else noise_factor(unexplained)
     return float(_BANDWIDTH_CONSTANT * noise * problem.size ** (-1 / 6))
@@ -40,7 +40,7 @@ def _most_curved(z: np.ndarray, pulls: np.ndarray) -> np.ndarray:
     return vectors[:, np.abs(values).argmax()]
 
 
-def _candidates(problem: PairProblem, given: np.ndarray) -> np.ndarray:
+def _candidates(problem: TwoIndexProblem, given: np.ndarray) -> np.ndarray:
     """Directions in which the outcome rises, bends, or responds more to the first index."""
     z, weights, (first, second) = problem.z, problem.weights, problem.owners.astype(bool)
     known = np.column_stack([np.ones(len(z)), z[:, first], z @ given])
@@ -56,7 +56,7 @@ def _candidates(problem: PairProblem, given: np.ndarray) -> np.ndarray:
     return np.array([np.concatenate(pair) for pair in pairs])
 
 
-def _starts(problem: PairProblem, given: np.ndarray, count: int, seed: int) -> np.ndarray:
+def _starts(problem: TwoIndexProblem, given: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Each comes from the data alone, so none depends on units or the order of the columns."""
     starts, rng = _candidates(problem, given), np.random.default_rng(seed)
     rows = problem.z[problem.sampling.counts.rows_at(slice(1000))]
@@ -70,7 +70,7 @@ def _starts(problem: PairProblem, given: np.ndarray, count: int, seed: int) -> n
     return units[is_apart(units, 0.05)]
 
 
-def _pilot(problem: PairProblem, starts: np.ndarray, count: int) -> Point:
+def _pilot(problem: TwoIndexProblem, starts: np.ndarray, count: int) -> Point:
     """The best end of rough searches from the `count` best starts."""
     bandwidth = _rule(problem)
     problem = replace(problem, max_steps=min(problem.max_steps, _PILOT_STEPS), optimizer=None)
@@ -86,7 +86,9 @@ def _pilot(problem: PairProblem, starts: np.ndarray, count: int) -> Point:
     return min(ends, key=lambda end: np.nan_to_num(end.solution.value, nan=np.inf))
 
 
-def _descend(problem: PairProblem, coords: np.ndarray, bandwidth: float) -> tuple[Point, PairFit]:
+def _descend(
+    problem: TwoIndexProblem, coords: np.ndarray, bandwidth: float
+) -> tuple[Point, Linearization]:
     """A search moves in the plane that touches its start, so after a wide turn it starts again."""
     at = problem.linearize(coords, bandwidth)
     for _ in range(_ROUNDS):
@@ -99,8 +101,8 @@ def _descend(problem: PairProblem, coords: np.ndarray, bandwidth: float) -> tupl
 
 
 def _by_scoring(
-    problem: PairProblem, coords: np.ndarray, bandwidth: float
-) -> tuple[Point, PairFit]:
+    problem: TwoIndexProblem, coords: np.ndarray, bandwidth: float
+) -> tuple[Point, Linearization]:
     """On many rows two or three Gauss-Newton steps arrive, and need no gradient of the smoother."""
     start = coords
     for steps in range(1, min(_SCORING_STEPS, problem.max_steps) + 1):
@@ -117,13 +119,15 @@ def _by_scoring(
     return _descend(problem, start, bandwidth)
 
 
-def converge(problem: PairProblem, coords: np.ndarray, bandwidth: float) -> tuple[Point, PairFit]:
+def converge(
+    problem: TwoIndexProblem, coords: np.ndarray, bandwidth: float
+) -> tuple[Point, Linearization]:
     many = len(problem.y) > _FEWEST_FOR_SCORING and problem.optimizer is None
     return (_by_scoring if many else _descend)(problem, coords, bandwidth)
 
 
 def search(
-    problem: PairProblem, given: np.ndarray, bandwidth: float | str, count: int, seed: int
+    problem: TwoIndexProblem, given: np.ndarray, bandwidth: float | str, count: int, seed: int
 ) -> Found:
     """`given` holds the coordinates that are not searched, and zeros."""
     few = problem.subsample(_PILOT_ROWS) if problem.sampling.nobs > _PILOT_ROWS else problem

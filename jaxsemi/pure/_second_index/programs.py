@@ -13,7 +13,7 @@ from jaxsemi._types import Numbers, Scalar
 from jaxsemi.objectives._two_indices import surface_loss
 
 
-class PairRows(NamedTuple):
+class Rows(NamedTuple):
     z: Array  # the whitened columns of both indices
     owners: Numbers  # (2, columns): 1 where a column belongs to an index
     y: Array
@@ -23,7 +23,7 @@ class PairRows(NamedTuple):
         return (self.owners * coords) @ self.z.T
 
 
-class PairTarget(NamedTuple):
+class Target(NamedTuple):
     bandwidth: Scalar
     metric: Numbers  # a search moves by metric @ step
     tolerance: Scalar
@@ -31,7 +31,7 @@ class PairTarget(NamedTuple):
 
 
 def _solve_one(
-    smoother: SurfaceSmoother, optimizer: Optimizer, rows: PairRows, to: PairTarget, start: Array
+    smoother: SurfaceSmoother, optimizer: Optimizer, rows: Rows, to: Target, start: Array
 ) -> Solution:
     def loss(step: Array) -> Array:
         indices = rows.indices(start + to.metric @ step)
@@ -52,7 +52,7 @@ solve = program(static=2, effort="thorough")(_solve_one)
 
 @program(static=1, effort="thorough")
 def refit(
-    smoother: SurfaceSmoother, rows: PairRows, to: PairTarget, multipliers: Array, starts: Array
+    smoother: SurfaceSmoother, rows: Rows, to: Target, multipliers: Array, starts: Array
 ) -> Solution:
     def solve_with(draw: tuple[Array, Array]) -> Solution:
         resampled = rows._replace(weights=rows.weights * draw[0])
@@ -63,7 +63,7 @@ def refit(
 
 @program(static=1, effort="thorough")
 def linearize(
-    smoother: SurfaceSmoother, rows: PairRows, coords: Array, bandwidth: Scalar, columns: Array
+    smoother: SurfaceSmoother, rows: Rows, coords: Array, bandwidth: Scalar, columns: Array
 ) -> tuple[Array, Array, Array]:
     """Each row's fit, its slope in each index, and what the indices leave of some `columns`."""
     indices = rows.indices(coords)

@@ -1,0 +1,1 @@
+"""The whole fits of the models with a second index."""
