@@ -117,6 +117,17 @@ def repeat(running: Callable[[T], Values], step: Callable[[T], T], state: T) -> 
     return loop(*constant(read))
 
 
+def each(function: Callable[[Values], T], rows: Values) -> T:
+    """`function` of each row in turn, stacked."""
+    if is_traced(rows):
+        return jax.lax.map(function, rows)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, rows))
+
+
+def member(batch: T, position: Values) -> T:
+    return jax.tree.map(lambda leaf: leaf[position], batch)
+
+
 def retried(attempt: Callable[[Values], tuple[T, Values]], first: Values) -> T:
     """`attempt(first)`, which gives a result and whether it will do; if not, `attempt(True)`.
 

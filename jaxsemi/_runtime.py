@@ -85,8 +85,20 @@ def on_one_device(dtype: DTypeLike, device: Device) -> Iterator[None]:
     with placed(dtype, device):
         if single_precision() or isinstance(device, Mesh):
             raise DataError(
-                "This estimator runs in float64 on one device. float32 and meshes are for sls, "
-                "klein_spady, smoothed_score, panel_sieve, probit and logit."
+                "This estimator runs in float64 on one device. Leave out dtype=, and give device= "
+                "no mesh."
+            )
+        yield
+
+
+@contextmanager
+def in_one_process(dtype: DTypeLike, device: Device) -> Iterator[None]:
+    """`placed`, for a model whose checks and tests need all the rows on the host."""
+    with placed(dtype, device):
+        if many_hosts():
+            raise DataError(
+                "This estimator needs all its rows in one process. Give device= a mesh of that "
+                "process's own devices."
             )
         yield
 

@@ -224,7 +224,7 @@ def test_the_tests_keep_their_size():
 @pytest.mark.parametrize("make", [control, double])
 def test_the_short_cuts_for_many_rows_lead_to_the_same_fit(make, monkeypatch):
     usual = make()
-    monkeypatch.setattr(search, "_PILOT_ROWS", 600)
+    monkeypatch.setattr(search, "PILOT_ROWS", 600)
     monkeypatch.setattr(search, "_FEWEST_FOR_SCORING", 0)
     quick = make()
     assert 0 < ((quick.params - usual.params).abs() / usual.bse).max() < 0.5

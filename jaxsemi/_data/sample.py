@@ -31,7 +31,7 @@ from jaxsemi._errors import DataError, DataWarning, suggestion, warn
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._limits import check_size
-from jaxsemi._runtime import each_host, many_hosts
+from jaxsemi._runtime import each_host, many_hosts, total
 from jaxsemi._types import Data, PerRow
 
 _PLAIN_DESIGN = SurveyDesign()
@@ -61,6 +61,10 @@ class Sample:
     @property
     def weights(self) -> np.ndarray:
         return self.sampling.weights
+
+    @property
+    def is_binary(self) -> bool:
+        return self.success is not None or not total(np.sum((self.y != 0) & (self.y != 1)))
 
     @property
     def counts(self) -> Counts:

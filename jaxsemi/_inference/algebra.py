@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select
 
@@ -65,6 +66,18 @@ def orthogonal_to(vector: Values) -> Values:
     xp, identity = namespace(vector), np.eye(len(vector))
     normal = vector / xp.linalg.norm(vector) + xp.where(vector[0] < 0, -1, 1) * identity[0]
     return (identity - 2 * xp.outer(normal, normal) / (normal @ normal))[1:]
+
+
+def projection(columns: Values, on: Values, weights: Values) -> Values:
+    """The coefficients of weighted least squares, where the columns of `on` may be redundant."""
+    weighted = on.T * weights
+    gram = weighted @ on
+    inverse = namespace(gram).linalg.pinv(gram, max(1e-12, 10 * rounding(gram)), hermitian=True)
+    return inverse @ (weighted @ columns)
+
+
+def block_diagonal(*blocks: Values) -> Values:
+    return (jax.scipy.linalg.block_diag if is_traced(blocks) else block_diag)(*blocks)
 
 
 def membership(groups: np.ndarray, values: np.ndarray | float = 1.0) -> sparse.csr_array:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxsemi._arrays import assigned, namespace
+from jaxsemi._arrays import assigned, is_traced, namespace
 from jaxsemi._errors import DataError
 from jaxsemi._inference.algebra import Matrix
 from jaxsemi._inference.intervals import Shape, Uncertainty
@@ -40,7 +41,7 @@ class Influence(NamedTuple):
 
     def by_row(self) -> np.ndarray:
         assert self.rows is not None
-        return np.asarray(self.rows @ self.jacobian.T)
+        return namespace(self.rows).asarray(self.rows @ self.jacobian.T)
 
     def covariance(self, sampling: Sampling) -> np.ndarray:
         found = 0.0 if self.rows is None else sampling.covariance(self.rows, self.jacobian)
@@ -147,7 +148,9 @@ class Estimate:
 
 
 def jacobian_of(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> np.ndarray:
-    """By a complex step, which is exact for an analytic function and compiles nothing."""
+    """Of known values by a complex step, which is as exact as autodiff and compiles nothing."""
+    if is_traced(at):
+        return jax.jacfwd(function)(at)
     return function(at + 1e-30j * np.eye(len(at))).imag.T / 1e-30
 
 

@@ -131,6 +131,11 @@ class Sampling:
         return int(total(np.count_nonzero(np.bincount(self.clusters))))
 
     @property
+    def is_simple(self) -> bool:
+        """A simple random sample, in which a likelihood's classical errors hold."""
+        return not self.weighted and self.units is None
+
+    @property
     def has_groups(self) -> bool:
         """Whether there are strata, or clusters of more than one row."""
         return self.strata is not None or self.fitted_units < self.nobs
@@ -258,7 +263,8 @@ class Sampling:
         `inverse` is that of the bread, the sum of curvature * slopes * slopes' over rows.
         """
         clusters, columns = self.clusters, slopes.shape[1]
-        if clusters is None or not columns or len(slopes) * columns**2 > _MOST_CELLS:
+        too_many = len(slopes) * columns**2 > _MOST_CELLS
+        if clusters is None or not columns or too_many or np.isnan(inverse).any():
             xp = namespace(slopes)
             leverage = curvature * xp.einsum("ij,ij->i", slopes @ inverse, slopes)
             return _scaled(slopes, 1 / (1 - xp.minimum(self.per_copy(leverage), _MOST_LEVERAGE)))

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
+from jaxsemi._arrays import namespace
 from jaxsemi._errors import DataError
 from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sampling import Sampling
@@ -24,8 +24,12 @@ class NullFit(NamedTuple):
 
 def polynomials(values: np.ndarray, degree: int) -> np.ndarray:
     """A column for each degree from zero up, well conditioned over the range of `values`."""
-    low, high = values.min(), values.max()
-    return legvander(2 * (values - low) / max(high - low, 1e-300) - 1, degree)
+    xp, low, high = namespace(values), values.min(), values.max()
+    t = 2 * (values - low) / xp.maximum(high - low, 1e-30) - 1
+    legendre = [xp.ones_like(t), t]
+    for k in range(1, degree):  # Bonnet's recursion
+        legendre.append(((2 * k + 1) * t * legendre[k] - k * legendre[k - 1]) / (k + 1))
+    return xp.column_stack(legendre[: degree + 1])
 
 
 def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -> HypothesisTest:

@@ -27,7 +27,7 @@ from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import on_one_device, placed, total
+from jaxsemi._runtime import placed, total
 from jaxsemi._settings import in_float64
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._types import Data, Device, Start
@@ -41,7 +41,7 @@ class Options:
     """An estimator's arguments, each in a field of its name, and what it does with them."""
 
     intercept: ClassVar[bool] = False
-    needs_one_device: ClassVar[bool] = False  # and float64, as an estimator that sorts rows does
+    placement = staticmethod(placed)  # the precisions and devices that it runs on
 
     vcov: str = "auto"
     optimizer: Optimizer = None
@@ -86,8 +86,7 @@ def estimate(
     copies = {name: snapshot(given[name]) for name in given.keys() - {"optimizer", "changed"}}
     options = replace(options, **copies, changed=frozenset(changed))
     require_count("seed", options.seed, 0)
-    place = on_one_device if options.needs_one_device else placed
-    with recorded_warnings() as notes, place(dtype, device):
+    with recorded_warnings() as notes, options.placement(dtype, device):
         sample = options.sample(formula, data, RowOptions(**rows))
         sample = replace(sample, notes=tuple(notes))
         warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))

@@ -1,6 +1,6 @@
-"""Kernel sums over two coordinates in linear time: spread on a grid, convolve, read back.
+"""Kernel sums over one or two coordinates in linear time: spread on a grid, convolve, read back.
 
-Each row meets four by four cubic splines, which makes the sums twice differentiable in its
+Each row meets four cubic splines in each, which makes the sums twice differentiable in its
 place. The Gaussian kernel is a product, so the convolution is a small matrix on each side.
 """
 
@@ -15,7 +15,7 @@ from jax import Array
 from jaxsemi._smoothing.splines import shares
 from jaxsemi._types import Scalar
 
-Powers = tuple[tuple[int, int], ...]
+Powers = tuple[tuple[int, ...], ...]
 _IN_BOUNDS = "promise_in_bounds"
 _BLOCK = 2048
 
@@ -65,14 +65,17 @@ class Axis(NamedTuple):
 
 
 def _stencil(axis: Axis, points: Array) -> tuple[Array, Array]:
-    """Each point's cell in the square, and the values of its splines: (n, 16, 1)."""
-    (row, down), (column, across) = axis.locate(points[0]), axis.locate(points[1])
+    """Each point's cell in the grid, and the values of its splines: (n, 4 or 16, 1)."""
+    row, down = axis.locate(points[0])
+    if len(points) == 1:
+        return row, down.T[..., None]
+    column, across = axis.locate(points[1])
     return row * axis.size + column, (down[:, None] * across).reshape(16, -1).T[..., None]
 
 
-def _offsets(axis: Axis) -> list[int]:
-    """From a cell to each of its 16 nodes, when the square is laid out row by row."""
-    return [row * axis.size + column for row in range(4) for column in range(4)]
+def _offsets(axis: Axis, coordinates: int) -> list[int]:
+    """From a cell to each of its nodes, when the grid is laid out row by row."""
+    return [row * axis.size + k for row in range(4 ** (coordinates - 1)) for k in range(4)]
 
 
 def _blocks(rows: Array) -> Array:
@@ -82,14 +85,15 @@ def _blocks(rows: Array) -> Array:
 
 
 def spread(axis: Axis, points: Array, columns: Array) -> Array:
-    """From (n, columns) at points of shape (2, n) to (nodes of the square, columns)."""
+    """From (n, columns) at points of shape (coordinates, n) to (nodes of the grid, columns)."""
 
     def add(cells: Array, rows: tuple[Array, Array]) -> tuple[Array, None]:
         cell, parts = _stencil(axis, rows[0].T)
         return cells.at[cell].add(parts * rows[1][:, None], mode=_IN_BOUNDS), None
 
-    offsets = _offsets(axis)
-    cells = jnp.zeros((axis.size**2 - offsets[-1], 16, columns.shape[1]), columns.dtype)
+    offsets = _offsets(axis, len(points))
+    shape = axis.size ** len(points) - offsets[-1], len(offsets), columns.shape[1]
+    cells = jnp.zeros(shape, columns.dtype)
     if len(columns) <= 4 * _BLOCK:
         cells = add(cells, (points.T, columns))[0]
     else:
@@ -99,9 +103,10 @@ def spread(axis: Axis, points: Array, columns: Array) -> Array:
 
 
 def read(axis: Axis, fields: Array, points: Array) -> Array:
-    """(fields, n): the splines through values at the square's nodes, at points of shape (2, n)."""
-    through, offsets = axis.interpolation.astype(points.dtype), _offsets(axis)
-    splines = (through @ fields @ through.T).reshape(len(fields), -1).T
+    """(fields, n): the splines through values at the nodes, at points (coordinates, n)."""
+    through, offsets = axis.interpolation.astype(points.dtype), _offsets(axis, len(points))
+    fields = fields if len(points) == 1 else through @ fields
+    splines = (fields @ through.T).reshape(len(fields), -1).T
     cells = jnp.stack([splines[o : len(splines) - offsets[-1] + o] for o in offsets], axis=1)
 
     def values(points: Array) -> Array:
@@ -117,11 +122,14 @@ def read(axis: Axis, fields: Array, points: Array) -> Array:
 def node_sums(axis: Axis, binned: Array, powers: Powers, bandwidth: Scalar) -> list[Array]:
     """For each (p, q), the sums over rows of d1^p d2^q K(d1) K(d2) column: (columns, size, size).
 
-    `binned` comes from `spread`, and d is a row's place less the node's, in bandwidths.
+    `binned` comes from `spread`, and d is a row's place less the node's, in bandwidths. On one
+    coordinate there is no q, and one axis fewer.
     """
-    grids = binned.T.reshape(-1, axis.size, axis.size)
+    grids = binned.T.reshape(-1, *[axis.size] * len(powers[0]))
     distance = jnp.asarray(axis.nodes - axis.nodes[:, None], grids.dtype) / bandwidth
     kernel, through = jnp.exp(-(distance**2) / 2), axis.interpolation.astype(grids.dtype)
     sides = [(kernel * distance**power) @ through.T for power in range(np.max(powers) + 1)]
+    if len(powers[0]) == 1:
+        return [grids @ sides[p].T for (p,) in powers]
     halves = [side @ grids for side in sides]
     return [halves[p] @ sides[q].T for p, q in powers]

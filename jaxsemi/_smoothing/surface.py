@@ -1,4 +1,4 @@
-"""Kernel regression on two indices, guided by a parametric fit.
+"""Kernel regression on one index or two, guided by a parametric fit.
 
 The indices are standardised, and then squeezed smoothly into a square. One grid therefore holds
 any data, and the kernel widens in the tails, where rows are sparse.
@@ -6,6 +6,8 @@ any data, and the kernel widens in the tails, where rows are sparse.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -22,16 +24,23 @@ EDGE = 3.5  # standard deviations
 MOST_NODES = 256
 _NODES_PER_BANDWIDTH = 2.5
 _SIZES = (32, 48, 64, 96, 128, 192, MOST_NODES)
-_PLANE = ((0, 0), (1, 0), (0, 1))
-_SQUARES = (*_PLANE, (2, 0), (1, 1), (0, 2))
-_CUBIC = (*_SQUARES, (3, 0), (2, 1), (1, 2), (0, 3))
-_CUBIC_PENALTIES = np.repeat([1e-9, 1e-3, 1.0, 5.0], [1, 2, 3, 4])  # by degree
+_CUBIC_PENALTIES = np.array([1e-9, 1e-3, 1.0, 5.0])  # by degree
 _FOLD_PENALTIES = np.repeat([1e-9, 1e-3, 0.02, 0.2], [1, 2, 3, 6])
 # What the guide counts for in a local plane: in its height as rows, unless the outcome is binary,
 # and in its slopes.
 _GUIDE_ROWS, _SLOPE_STIFFNESS = 2.0, 3.0
-_EXTRAPOLATING_PULL = 0.2
+_EXTRAPOLATING_WEIGHT = 0.2
 _FILLED_AREA = 15.0  # of the square, by the rows of two standardised indices
+
+
+def _powers(indices: int, degree: int) -> plane.Powers:
+    """The exponents of a polynomial's terms, by degree: (0, 0), (1, 0), (0, 1), (2, 0) and on."""
+    exponents = product(range(degree, -1, -1), repeat=indices)
+    return tuple(sorted((powers for powers in exponents if sum(powers) <= degree), key=sum))
+
+
+def _cubic_penalties(indices: int) -> np.ndarray:
+    return _CUBIC_PENALTIES[np.sum(_powers(indices, 3), axis=1)]
 
 
 def smallest_bandwidth(nodes: int) -> float:
@@ -56,9 +65,10 @@ def _moments(indices: Array, weights: Array) -> tuple[Array, Array]:
 
 def _cubic(standardized: Array) -> Array:
     """The usual guide's terms. Those that bend level off, so that far out it runs on as a plane."""
-    first, second = squeezed(standardized)
-    bent = [first**p * second**q for p, q in _CUBIC if p + q > 1]
-    return jnp.stack([jnp.ones_like(first), *standardized, *bent])
+    bounded = squeezed(standardized)
+    bends = [powers for powers in _powers(len(bounded), 3) if sum(powers) > 1]
+    bent = [prod(t**p for t, p in zip(bounded, powers, strict=True)) for powers in bends]
+    return jnp.stack([jnp.ones_like(bounded[0]), *standardized, *bent])
 
 
 def _fold(standardized: Array, across: Array) -> Array:
@@ -74,7 +84,7 @@ def _fold(standardized: Array, across: Array) -> Array:
 
 def _steepest(standardized: Array, y: Array, weights: Array) -> Array:
     """The combination of the indices, of variance one, along which a cubic fit changes most."""
-    cubic = regression(False, _cubic(standardized), y, weights, _CUBIC_PENALTIES)
+    cubic = regression(False, _cubic(standardized), y, weights, _cubic_penalties(2))
     rises = jax.grad(lambda at: jnp.sum(cubic @ _cubic(at)))(standardized)
     (first, both), (_, second) = (rises * weights) @ rises.T
     angle = jnp.arctan2(2 * both, first - second) / 2  # of that matrix's leading eigenvector
@@ -88,7 +98,7 @@ def slope_noise(bandwidth: float) -> float:
     Each term of the guide adds its power of that index. The local planes add the variance of
     a Gaussian kernel's derivative, over the area that the rows fill.
     """
-    return sum(p for p, _ in _CUBIC) + _FILLED_AREA / (8 * np.pi * bandwidth**4)
+    return sum(p for p, _ in _powers(2, 3)) + _FILLED_AREA / (8 * np.pi * bandwidth**4)
 
 
 class Surface(NamedTuple):
@@ -108,7 +118,7 @@ class Surface(NamedTuple):
 
 @dataclass(frozen=True)
 class SurfaceSmoother:
-    """It is static under jit. Indices have shape (2, n), and a weight of one is one row's."""
+    """It is static under jit. Indices have shape (1 or 2, n), and a weight of one is one row's."""
 
     binary: bool
     nodes: int
@@ -117,8 +127,8 @@ class SurfaceSmoother:
     extrapolates: bool = False
 
     @property
-    def _pull(self) -> float:
-        return _EXTRAPOLATING_PULL if self.extrapolates else 1.0
+    def _guide_weight(self) -> float:
+        return _EXTRAPOLATING_WEIGHT if self.extrapolates else 1.0
 
     @property
     def _axis(self) -> plane.Axis:
@@ -131,7 +141,7 @@ class SurfaceSmoother:
         standardized = (indices - center) / spread
         across = _steepest(standardized, y, weights) if self.extrapolates else None
         terms = _cubic(standardized) if across is None else _fold(standardized, across)
-        penalties = _CUBIC_PENALTIES if across is None else _FOLD_PENALTIES
+        penalties = _cubic_penalties(len(indices)) if across is None else _FOLD_PENALTIES
         guide = regression(self.binary, terms, y, weights, penalties)
         if self.binary:
             columns = logit_columns(y, weights, guide @ terms)
@@ -143,11 +153,14 @@ class SurfaceSmoother:
 
     def _net_of_slopes(self, binned: Array, bandwidth: Scalar) -> tuple[Array, Array]:
         """At each node, the information on a local plane's height, and each outcome's score."""
-        mass, first, second, first_first, first_second, second_second = plane.node_sums(
-            self._axis, binned[:, :1], _SQUARES, bandwidth
-        )
-        total, by_first, by_second = plane.node_sums(self._axis, binned[:, 1:], _PLANE, bandwidth)
-        stiffness = self._pull * _SLOPE_STIFFNESS
+        axis, stiffness = self._axis, self._guide_weight * _SLOPE_STIFFNESS
+        count = 1 if len(binned) == self.nodes else 2
+        mass, first, *more = plane.node_sums(axis, binned[:, :1], _powers(count, 2), bandwidth)
+        total, by_first, *by = plane.node_sums(axis, binned[:, 1:], _powers(count, 1), bandwidth)
+        if count == 1:
+            on_first = first / (more[0] + stiffness)
+            return mass - on_first * first, total - on_first * by_first
+        (second, first_first, first_second, second_second), (by_second,) = more, by
         first_first, second_second = (s + stiffness for s in (first_first, second_second))
         determinant = first_first * second_second - first_second**2
         on_first = (second_second * first - first_second * second) / determinant
@@ -162,7 +175,7 @@ class SurfaceSmoother:
         center, spread = _moments(indices, weights)
         standardized = (indices - center) / spread
         terms, points = _cubic(standardized), squeezed(standardized)
-        gram = (terms * weights) @ terms.T + np.diag(_CUBIC_PENALTIES)
+        gram = (terms * weights) @ terms.T + np.diag(_cubic_penalties(len(indices)))
         left = columns - terms.T @ jnp.linalg.solve(gram, (terms * weights) @ columns)
         weighted = jnp.column_stack([weights, weights[:, None] * left])
         mass, totals = self._net_of_slopes(plane.spread(self._axis, points, weighted), bandwidth)
@@ -176,9 +189,9 @@ class SurfaceSmoother:
         information, score = local[0::2], local[1::2]
         if self.binary:
             return corrected_chance(
-                guide, information, score, logit_prior(guide, self._pull * DEFAULT_RIDGE)
+                guide, information, score, logit_prior(guide, self._guide_weight * DEFAULT_RIDGE)
             )
-        return guide + score / (jnp.abs(information) + self._pull * _GUIDE_ROWS)
+        return guide + score / (jnp.abs(information) + self._guide_weight * _GUIDE_ROWS)
 
     def fitted(self, indices: Array, y: Array, weights: Array, bandwidth: Scalar) -> Array:
         """Each row's fit, from all the rows."""

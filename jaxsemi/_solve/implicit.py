@@ -33,7 +33,7 @@ def implicit(equations: Callable[[Array], Array], root: Values) -> Values:
 def implicit_direction(
     gradient: Callable[[Array], Array], coords: Values, tangents: Values
 ) -> Values:
-    """`implicit`, for the minimum of a loss that only the direction of `coords` affects."""
-    tangents = constant(tangents)
-    step = implicit(lambda step: tangents @ gradient(coords + step @ tangents), 0 * coords[1:])
+    """`implicit`, for the minimum of a loss along the rows of `tangents`."""
+    tangents, zeros = constant(tangents), 0 * coords[: len(tangents)]
+    step = implicit(lambda step: tangents @ gradient(coords + step @ tangents), zeros)
     return coords + step @ tangents

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsemi._arrays import Values, assigned, namespace, repeat
+from jaxsemi._arrays import Values, assigned, member, namespace, repeat
 from jaxsemi._inference.algebra import is_apart
 from jaxsemi._solve.driver import Point, Solution, Status, best_first
 
@@ -26,7 +26,7 @@ class Ends(NamedTuple):
 
     @property
     def best(self) -> Point:
-        return jax.tree.map(lambda leaf: leaf[0], self.points)
+        return member(self.points, 0)
 
     @property
     def tried(self) -> Values:
@@ -51,7 +51,7 @@ def in_turn(
         found = solve(starts[count], count)
         points = jax.tree.map(lambda leaf, own: assigned(leaf, count, own), points, found)
         order = best_first(points.solution)
-        ends = Ends(jax.tree.map(lambda leaf: leaf[order], points), count + 1)
+        ends = Ends(member(points, order), count + 1)
         return ends, (ends.count < len(starts)) & goes_on(ends)
 
     return repeat(lambda state: state[1], step, (Ends(untried, np.int32(0)), np.True_))[0]

@@ -22,7 +22,9 @@ from jaxsemi.pure._whitening import Whitening
 DISCRETE_BELOW = 10
 UNUSABLE_BELOW = 6
 WEAK_RATIO = 3.0
+WEAK_F = 10.0  # of instruments in a first stage (Staiger and Stock, 1997)
 FEWEST_ROWS = 30
+FALLING = -0.3  # a link's correlation with its index, under which the index's sign is reversed
 _FIRST_LOOK = 4096  # rows; if they are not separated, then neither are all
 _NEWTON_STEPS = 24
 

@@ -25,6 +25,7 @@ from jaxsemi._models.iterative.result import (
 )
 from jaxsemi._models.options import Options, start_vector, warn_if_unclustered
 from jaxsemi._report.result import Result, resampling_plan
+from jaxsemi._runtime import on_one_device
 from jaxsemi._smoothing.bandwidth import widened_for_signal
 from jaxsemi._smoothing.engine import ENGINES
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
@@ -93,7 +94,7 @@ def _scale(
 
 @dataclass(frozen=True, kw_only=True)
 class IterativeOptions(Options):
-    needs_one_device = True
+    placement = staticmethod(on_one_device)
     normalize: str | None
     engine: str
     kappa: float | None

@@ -25,8 +25,7 @@ class ParametricOptions(Options):
 
     def fit(self, sample: Sample) -> ParametricResult:
         sampling = sample.sampling
-        independent = not sampling.weighted and sampling.units is None
-        kinds = ["classical", "hessian"] if independent else ["hessian"]
+        kinds = ["classical", "hessian"] if sampling.is_simple else ["hessian"]
         vcov = "hessian" if self.vcov == "robust" else self.vcov
         classical = choose_vcov(vcov, kinds, sample) == "classical"
         steps = check_optimizer(self.optimizer, self.max_steps)

@@ -110,7 +110,7 @@ class LossOptions(Options):
         return build_sample(formula, data, rows, intercept=True, binary=False)
 
     def _is_classical(self, sample: Sample) -> bool:
-        independent = not sample.sampling.weighted and sample.sampling.units is None
+        independent = sample.sampling.is_simple
         vcov = "hessian" if self.vcov == "robust" else self.vcov
         return choose_vcov(vcov, ["hessian", *["classical"] * independent], sample) == "classical"
 

@@ -26,6 +26,7 @@ from jaxsemi._models.score.problem import require_both_sides, score_problem
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._models.score.search import Box
 from jaxsemi._report.result import Result
+from jaxsemi._runtime import on_one_device
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.mixed_integer import certify
 from jaxsemi._types import Data
@@ -86,7 +87,8 @@ class _Searched(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MaximumOptions(Options):
-    intercept = needs_one_device = True
+    intercept = True
+    placement = staticmethod(on_one_device)
     normalize: str | None
     method: str
     bounds: Any

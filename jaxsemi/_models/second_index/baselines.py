@@ -23,10 +23,6 @@ from jaxsemi._solve.driver import Solution, Status
 MOST_STEPS = 500
 
 
-def is_independent(sample: Sample) -> bool:
-    return not sample.sampling.weighted and sample.sampling.units is None
-
-
 class BaselineFit(NamedTuple):
     model: str
     estimate: Estimate
@@ -67,7 +63,7 @@ class Baseline(Options):
         raise NotImplementedError
 
     def fit(self, sample: Sample) -> BaselineResult:
-        classical = is_independent(sample)
+        classical = sample.sampling.is_simple
         model, found, response, objective, solution, details, doubt = self.solve(sample, classical)
         if doubt:
             warn(doubt, IdentificationWarning)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jaxsemi._data.amounts import with_any_amounts
 from jaxsemi._data.checks import find_pivot, review_pivot
@@ -14,41 +13,27 @@ from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
-from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
+from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.control_result import ControlFunctionResult
 from jaxsemi._models.second_index.endogenous_terms import review_first_stage_terms
 from jaxsemi._models.second_index.instruments import review_instruments, review_support
-from jaxsemi._models.second_index.least_squares import with_constant
+from jaxsemi._models.second_index.least_squares import first_stage
 from jaxsemi._models.second_index.misfit import review_misfit
-from jaxsemi._models.second_index.procedure import SANDWICH, TwoIndexOptions, TwoIndexRefits
-from jaxsemi._models.second_index.two_steps import (
-    ControlFunctionBaseline,
-    first_stage,
+from jaxsemi._models.second_index.procedure import (
+    SANDWICH,
+    TwoIndexOptions,
+    review_fit,
+    surface_response,
 )
+from jaxsemi._models.second_index.two_steps import ControlFunctionBaseline
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
+from jaxsemi.pure._second_index.control_function import ControlRefits, fit_control_function
 from jaxsemi.pure._second_index.search import USUAL_STARTS
-
-
-@dataclass(frozen=True)
-class ControlRefits(TwoIndexRefits):
-    transform: np.ndarray  # from the second index's coordinates to its coefficients
-    weights: np.ndarray  # the sample's own
-
-    def starts(self, multipliers: np.ndarray) -> np.ndarray:
-        """Each draw has its own first stage."""
-        starts, fixed = super().starts(multipliers), ~self.problem.free
-        z, lead = with_constant(self.problem.z[:, fixed]), np.append(0, self.transform[0])
-        for start, factors in zip(starts, multipliers, strict=True):
-            # The residual is the least variable index that has the regressor's coefficient at one.
-            gram = (z.T * (factors * self.weights)) @ z
-            coords = np.linalg.lstsq(gram, lead, rcond=None)[0]
-            start[fixed] = coords[1:] / (coords @ lead)
-        return starts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,37 +88,27 @@ class ControlFunctionOptions(TwoIndexOptions):
         excluded = own_columns(second, main)[1:]
         strengths = review_instruments(sample, first, excluded)
         strength = ", ".join(f"{kind} F = {f:.2f}" for kind, f in strengths.items())
-        to_coords = np.linalg.inv(whites[1].transform)
-        solution = self.solved(sample, whites, to_coords @ np.append(1, -first.params[1:]))
-        problem, (point, at, _), count = solution.problem, solution.found, len(main.names)
-
-        pivot = find_pivot(main.names, self.normalize)
-        basis = block_diag(*(white.transform for white in whites))
-        normalized = solution.normalized(basis, [count, len(second.names)], [pivot, 0])
-        values, order = normalized.params(point.coords), np.arange(len(sample.names))
-        rows, by_fixed = problem.influence(at)
-        by_fixed[~problem.free] = np.eye(len(second.names))
-        # The residual's coefficients are one and minus the slopes; its level does not matter.
-        rows += first.influence().by_row()[:, 1:] @ (-by_fixed @ to_coords[:, 1:]).T
-        influence = Influence(rows, jacobian_of(normalized.params, point.coords))
-        refits = solution.refits(
-            ControlRefits, normalized, order, whites[1].transform, sample.weights
+        pivot, model = find_pivot(main.names, self.normalize), self.model(sample, whites)
+        fit, normalized, values, influence, scale = fit_control_function(
+            model, main.x, sample.y, whites, first, pivot
         )
-        scale = solution.scale(0, main.x, values[:count], influence.of(slice(count)))
+        review_fit(fit)
+        order = np.arange(len(values))
+        refits = ControlRefits.of(fit, normalized, order, whites[1].transform, sample.weights)
         found = Estimate(main.names, values, influence, refits, pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, f"{SANDWICH} with the first stage")
-        if count > 1:
+        if len(main.names) > 1:
             distinct = distinct_values(main.x, sample.counts)
             review_pivot(main.names, pivot, distinct, inference.scale_free_statistics)
-        surface = solution.response(sample, [count, len(second.names)], values, order)
+        surface = surface_response(fit, sample, values, order)
         review_support(surface.fitted, sample)
-        review_misfit(replace(surface, y=problem.y), at.fit, sample.outcome)
+        review_misfit(replace(surface, y=fit.problem.y), fit.at.fit, sample.outcome)
         instruments = ", ".join(np.array(second.names[1:])[excluded])
         return ControlFunctionResult(
             model="Semiparametric control function",
-            converged=report_convergence(point.solution),
-            objective=solution.objective,
-            bandwidth=point.bandwidth,
+            converged=report_convergence(fit.point.solution),
+            objective=float(fit.objective),
+            bandwidth=surface.bandwidth,
             first_stage_f=next(iter(strengths.values())),
             _sample=sample,
             _inference=inference,
@@ -143,7 +118,7 @@ class ControlFunctionOptions(TwoIndexOptions):
             _details={
                 "First stage": f"{second.names[0]} by {instruments}; {strength}",
                 "First stage's terms": ", ".join(second.names[1:]),
-                **self.details(solution),
+                **self.details(fit),
             },
         )
 

@@ -14,15 +14,15 @@ from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import Uncertainty
-from jaxsemi._models.second_index.baselines import is_independent
 from jaxsemi._models.second_index.instruments import first_stage_strengths
+from jaxsemi._models.second_index.least_squares import first_stage
 from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
-from jaxsemi._models.second_index.two_steps import first_stage
+from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import predictions
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi.pure._second_index.fit import bounded_scores
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -64,7 +64,7 @@ class ControlFunctionResult(SecondIndexResult):
         """The least-squares regression of the endogenous regressor, in the form of `tidy`."""
         sample, fit = self._sample, first_stage(self._sample)
         names = [INTERCEPT, *equation(sample, 1).names[1:]]
-        found = Estimate(names, fit.params, fit.influence(is_independent(sample)))
+        found = Estimate(names, fit.params, fit.influence(sample.sampling.is_simple))
         inference = Inference.of(sample.sampling, found)
         if (resamples := self._inference.resamples) is not None:
             drawn = (replace(sample, sampling=sample.sampling.redrawn(k)) for _, k in resamples)
@@ -97,7 +97,7 @@ class ControlFunctionResult(SecondIndexResult):
     def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The average structural function with a pointwise band, at some values of the index."""
         index = index_values(index, self._response.fitted[:, 0], self._sample)
-        band = self._response.band(np.column_stack([index, 0 * index]), self._inference, alpha)
+        band = self._response.band(self._response.along_first(index), self._inference, alpha)
         return band.set_axis(pd.Index(index, name="index"))
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:

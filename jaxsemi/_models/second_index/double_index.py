@@ -5,7 +5,6 @@ from typing import Unpack
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import chdtri
 
 from jaxsemi._data.checks import review_pivot
 from jaxsemi._data.equations import beyond_span, equation, paired_sample
@@ -15,7 +14,7 @@ from jaxsemi._data.sample import Sample, read_equation
 from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, require_choice, warn
-from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
+from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate, report_convergence
@@ -25,16 +24,16 @@ from jaxsemi._models.second_index.index_columns import IndexColumns, index_colum
 from jaxsemi._models.second_index.procedure import (
     SANDWICH,
     TwoIndexOptions,
-    TwoIndexRefits,
-    is_binary,
+    review_fit,
+    surface_response,
 )
 from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO, distinct_values
+from jaxsemi.pure._second_index.double_index import double_index_fit
+from jaxsemi.pure._second_index.refits import TwoIndexRefits
 from jaxsemi.pure._second_index.search import USUAL_STARTS
-
-_SURFACE_FREEDOM = 6  # about how many parameters the second index adds to the surface
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +61,9 @@ class DoubleIndexOptions(TwoIndexOptions):
             try:
                 return self._free_fit(sample, usual)
             except NoEstimateError as error:
-                hint = " For the heteroskedastic probit, pass method='probit'." * is_binary(sample)
+                hint = " For the heteroskedastic probit, pass method='probit'." * sample.is_binary
                 raise NoEstimateError(f"{error}{hint}") from error
-        if not is_binary(sample):
+        if not sample.is_binary:
             raise DataError(
                 f"method='probit' needs a binary outcome, and {sample.outcome!r} is not."
             )
@@ -80,46 +79,42 @@ class DoubleIndexOptions(TwoIndexOptions):
             for side, c in zip(sides, columns, strict=True)
         ]
         whites = [self.whitened(main, *used[0]), whiten(used[1][0], sample.sampling, used[1][1])]
-        solution = self.solved(sample, whites)
-        point, at, _ = solution.found
+        fit = self.model(sample, whites).fit(whites, sample.y, sample.sampling)
+        review_fit(fit)
         basis = block_diag(*map(IndexColumns.basis, columns, whites))
-        normalized = solution.normalized(basis, counts, [c.pivot for c in columns])
+        both = double_index_fit(fit, basis, counts, [c.pivot for c in columns])
 
         (names, first, pivot), (other_names, rest, other_pivot) = (c.in_order() for c in columns)
-        order, coefficients = np.append(first, counts[0] + rest), normalized.params(point.coords)
-        values, positions = coefficients[order], np.arange(counts[0], sum(counts))
-        jacobian = jacobian_of(normalized.params, point.coords)[order]
-        influence = Influence(solution.problem.influence(at)[0], jacobian)
-        refits = solution.refits(TwoIndexRefits, normalized, order)
-        scale = solution.scale(
-            0, main.x[:, first], values[: counts[0]], influence.of(slice(counts[0]))
-        )
+        order, positions = np.append(first, counts[0] + rest), np.arange(counts[0], sum(counts))
+        values, influence, own = both.values[order], both.influence.of(order), slice(counts[0])
+        refits = TwoIndexRefits.of(fit, both.normalized, order)
+        scale = fit.scale(0, main.x[:, first], values[own], influence.of(own))
         found = Estimate(names, values, influence, refits, pivot, scale=scale)
-        scale = solution.scale(1, second.x[:, rest], values[positions], influence.of(positions))
+        scale = fit.scale(1, second.x[:, rest], values[positions], influence.of(positions))
         other = Estimate(other_names, values[positions], pivot=other_pivot, scale=scale)
         inference = Inference.of(sample.sampling, found, SANDWICH)
         if len(names) > 1:
             distinct = distinct_values(main.x[:, columns[0].reported], sample.counts)
             review_pivot(names, pivot, distinct, inference.scale_free_statistics)
-        review_second(inference.of_part(other, positions), solution.rises_with(1)[1])
+        review_second(inference.of_part(other, positions), both.second_is_noise)
         return DoubleIndexResult(
             model="Double index",
-            converged=report_convergence(point.solution),
-            objective=solution.objective,
-            bandwidth=point.bandwidth,
+            converged=report_convergence(fit.point.solution),
+            objective=float(fit.objective),
+            bandwidth=float(fit.point.bandwidth),
             _sample=sample,
             _inference=inference,
-            _response=solution.response(sample, counts, coefficients, np.argsort(order)),
+            _response=surface_response(fit, sample, both.values, np.argsort(order)),
             _usual=usual,
             _other=other,
             _other_positions=positions,
-            _details=self.details(solution),
+            _details=self.details(fit),
         )
 
 
-def review_second(inference: Inference, strength: float) -> None:
+def review_second(inference: Inference, is_noise: bool) -> None:
     names, pivot = inference.estimate.names, inference.estimate.pivot or 0
-    if strength < chdtri(len(names) + _SURFACE_FREEDOM, 0.01):
+    if is_noise:
         warn(
             "The second index explains little more than chance would, so its coefficients, and "
             "those of any terms that the indices share, mean little. See second_index_test(), and "

@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from jaxsemi._data.equations import equation, own_columns
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
+from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
 from jaxsemi._settings import on_fit_device
+from jaxsemi.pure._second_index.fit import bounded_scores
 
 _PLOTTED = (0.1, 0.5, 0.9)  # quantiles of the second index
 

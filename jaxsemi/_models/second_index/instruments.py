@@ -5,11 +5,9 @@ import numpy as np
 from jaxsemi._data.equations import equation
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, quoted, warn
-from jaxsemi._inference.algebra import invert
-from jaxsemi._models.second_index.baselines import is_independent
-from jaxsemi._models.second_index.least_squares import Regression
+from jaxsemi.pure._identification import WEAK_F
+from jaxsemi.pure._least_squares import Regression
 
-_WEAK_F = 10.0
 _SUPPORT_BINS, _THIN_CELL, _MOST_THIN_CELLS = 8, 0.05, 0.2
 
 
@@ -17,21 +15,17 @@ def first_stage_strengths(
     sample: Sample, first: Regression, excluded: np.ndarray
 ) -> dict[str, float]:
     """The instruments' F: the classical one if the rows are independent, and the robust one."""
-    slopes, found = first.params[1:][excluded], {}
-    for kind in ["classical"] * is_independent(sample) + ["robust"]:
-        covariance = first.influence(kind == "classical").covariance(sample.sampling)[1:, 1:]
-        inverse = invert(covariance[np.ix_(excluded, excluded)])
-        found[kind] = 0.0 if inverse is None else float(slopes @ inverse @ slopes / len(slopes))
-    return found
+    kinds = ["classical"] * sample.sampling.is_simple + ["robust"]
+    return {kind: float(first.f_statistic(excluded, kind == "classical")) for kind in kinds}
 
 
 def review_instruments(sample: Sample, first: Regression, excluded: np.ndarray) -> dict[str, float]:
     """`first_stage_strengths`, with a warning if either is low."""
     names, found = equation(sample, 1).names, first_stage_strengths(sample, first, excluded)
-    if found[kind := min(found, key=found.__getitem__)] < _WEAK_F:
+    if found[kind := min(found, key=found.__getitem__)] < WEAK_F:
         warn(
             f"The instruments {quoted(np.array(names[1:])[excluded])} are weak ({kind} "
-            f"first-stage F = {found[kind]:.1f}, where at least {_WEAK_F:g} is wanted), so the "
+            f"first-stage F = {found[kind]:.1f}, where at least {WEAK_F:g} is wanted), so the "
             "estimates may be biased and the intervals may not cover. Find ones that move "
             f"{names[0]!r} more.",
             IdentificationWarning,

@@ -36,13 +36,13 @@ def _put(pairs: np.ndarray, mode: str = "edge") -> object:
 
 @dataclass(frozen=True, kw_only=True)
 class SurfaceResponse:
-    """The regression of y on two indices; if `averaged`, its mean over the second."""
+    """The regression of y on one index or two; if `averaged`, its mean over the second."""
 
     x: np.ndarray
     y: np.ndarray
     sampling: Sampling
     near: np.ndarray
-    owners: np.ndarray  # (2, columns): 1 where a column belongs to an index
+    owners: np.ndarray  # (indices, columns): 1 where a column belongs to an index
     coefficients: np.ndarray
     positions: np.ndarray  # of each column's coefficient among the estimate's values
     bandwidth: float
@@ -51,7 +51,7 @@ class SurfaceResponse:
     size: float | None = None  # the effective number of rows, if the weights are a resample's
 
     def indices(self, x: np.ndarray) -> np.ndarray:
-        """(rows, 2). An averaged surface takes only the first index's columns."""
+        """(rows, indices). An averaged surface takes only the first index's columns."""
         return x @ (self.owners * self.coefficients).T[: x.shape[1]]
 
     @cached_property
@@ -61,7 +61,7 @@ class SurfaceResponse:
     @property
     def _used(self) -> list[int]:
         """The indices on which a prediction depends."""
-        return [0] if self.averaged or not self.owners[1].any() else [0, 1]
+        return [0] if self.averaged or not self.owners[1:].any() else [0, 1]
 
     @cached_property
     def _size(self) -> float:
@@ -92,6 +92,10 @@ class SurfaceResponse:
             name, own = ("an index", "a second index")[j], self.fitted[:, j]
             then = "the fit follows its parametric guide there"
             warn_outside(targets[:, j], own.min(), own.max(), name, then, allowed)
+
+    def along_first(self, index: np.ndarray) -> np.ndarray:
+        """Targets for a fit that depends on the first index alone."""
+        return np.outer(index, np.eye(len(self.owners))[0])
 
     def at(self, targets: np.ndarray) -> np.ndarray:
         self.warn_outside(targets)
@@ -141,7 +145,7 @@ class SurfaceResponse:
                 self._linearized(_AVERAGING, 1.0, inputs, np.ones(1))[1].weights
             )
 
-        used = targets * np.isin([0, 1], self._used)
+        used = targets * np.isin(range(len(self.owners)), self._used)
         points, which = np.unique(used, axis=0, return_inverse=True)
         if len(points) <= _MOST_KNOTS:
             return np.array([variance(point) for point in points])[which.ravel()]

@@ -16,21 +16,15 @@ from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.options import Options
-from jaxsemi._models.second_index.procedure import TwoIndexRefits
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
-from jaxsemi._smoothing.surface import squeezed
+from jaxsemi.pure._second_index.fit import bounded_scores
+from jaxsemi.pure._second_index.refits import TwoIndexRefits
 from jaxsemi.pure._second_index.search import converge
 
 _LINK_DEGREE = 6
-
-
-def bounded_scores(columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Standardised columns with their tails drawn in, so that no far row can drive a test."""
-    centered = columns - np.average(columns, axis=0, weights=weights)
-    return np.asarray(squeezed(centered / np.average(centered**2, axis=0, weights=weights) ** 0.5))
 
 
 def index_values(given: ArrayLike | None, fitted: np.ndarray, sample: Sample) -> np.ndarray:

@@ -21,12 +21,12 @@ from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.second_index.baselines import MOST_STEPS, Baseline, BaselineFit, probit_step
-from jaxsemi._models.second_index.least_squares import regress, with_constant
-from jaxsemi._models.second_index.procedure import is_binary
+from jaxsemi._models.second_index.least_squares import regress
 from jaxsemi._models.second_index.response import LinearResponse
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._solve.driver import Solution, minimize
 from jaxsemi.objectives._parametric import binary_loss
+from jaxsemi.pure._least_squares import with_constant
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ class DoubleIndexBaseline(Baseline):
     columns: tuple[int, ...]  # of both indices, less those of the second that the first spans
 
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
-        return (self._scaled if is_binary(sample) else self._linear)(sample, classical)
+        return (self._scaled if sample.is_binary else self._linear)(sample, classical)
 
     def _linear(self, sample: Sample, classical: bool) -> BaselineFit:
         names = [sample.names[j] for j in self.columns]

@@ -19,7 +19,7 @@ from jaxsemi._errors import (
     quoted,
     warn,
 )
-from jaxsemi._inference.estimate import Estimate, Influence
+from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
@@ -31,21 +31,19 @@ from jaxsemi._models.second_index.two_steps import (
 )
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.single_index.review import warn_if_narrow
+from jaxsemi._runtime import in_one_process
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._identification import WEAK_RATIO
-from jaxsemi.pure._second_index.partly_linear import (
-    PartlyLinear,
+from jaxsemi.pure._second_index.selection import (
     SelectionRefits,
+    fit_second_step,
 )
-from jaxsemi.pure._whitening import closeness, lenient
-
-_BANDWIDTH_CONSTANT = 1.8
 
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionOptions(Options):
-    needs_one_device = True
+    placement = staticmethod(in_one_process)
     selected: str
     normalize: str | None = None
     bandwidth: float | str = "auto"
@@ -97,7 +95,7 @@ class SelectionOptions(Options):
         assert isinstance(sample, SelectedSample)
         bandwidth, seen, chosen = surface_bandwidth(self.bandwidth), sample.selected, sample.chosen
         require_enough_rows(seen.sampling.nobs)
-        if np.isin(seen.y, (0, 1)).all():
+        if seen.is_binary:
             warn(
                 f"{seen.outcome!r} is binary, and this model takes its mean to be linear in the "
                 "regressors, which a probability is at best roughly.",
@@ -105,41 +103,30 @@ class SelectionOptions(Options):
             )
         white, first = whiten(seen.x, seen.sampling, seen.names), self._first_step(sample)
         index, z = first._inference.estimate, sample.x[chosen]
-        near = lenient(closeness(z, seen.counts))
-        weights = seen.weights * near
-        weights *= seen.sampling.effective_size(weights) / weights.sum()
-        rule = _BANDWIDTH_CONSTANT * weights.sum() ** (-1 / 5)
-        width = rule if isinstance(bandwidth, str) else bandwidth
-        warn_if_narrow(width, rule)
-        second = PartlyLinear(np.column_stack([seen.y, white.z]), z, weights, float(width))
-        inverse, coords, left = second.solve(index.values)
-        if inverse is None:
+        fit = fit_second_step(
+            index.values, index.influence, chosen, z, seen.y, white, seen.sampling, bandwidth
+        )
+        second, near, values, width = fit.second, fit.near, fit.values, float(fit.second.bandwidth)
+        warn_if_narrow(width, fit.rule)
+        if np.isnan(values).any():
             raise NoEstimateError(
                 "The slopes are not identified: the selection index all but determines some "
                 "regressor of the formula. Add an excluded regressor that moves selection."
             )
-        residuals = left @ np.append(1, -coords)
-        slopes = seen.sampling.deletion_influence(left[:, 1:], weights, inverse)
-        through = index.influence.by_row()
-        rows = through @ second.sensitivity(index.values, coords, left).T
-        rows[chosen] += slopes * (weights * residuals)[:, None]
-        rows = np.hstack([rows @ inverse @ white.transform.T, through])
-        params = white.transform @ coords
-        values, count = np.append(params, index.values), len(params)
         refits = SelectionRefits(index.refits, second, chosen, white.transform)
-        found = Estimate(seen.names, values, Influence(rows, np.eye(len(values))), refits)
-        center = np.average(seen.x, axis=0, weights=seen.weights)
-        positions = np.arange(count, len(values))
+        found = Estimate(seen.names, values, fit.influence, refits)
+        centered = seen.x - np.average(seen.x, axis=0, weights=seen.weights)
+        positions = np.arange(len(seen.names), len(values))
         correction = SurfaceResponse(
-            x=z, y=seen.y - (seen.x - center) @ params, sampling=seen.sampling, near=near,
-            owners=np.outer([1.0, 0.0], np.ones(z.shape[1])), coefficients=index.values,
-            positions=positions, bandwidth=second.bandwidth, binary=False,
+            x=z, y=seen.y - centered @ found.coefficients, sampling=seen.sampling, near=near,
+            owners=np.ones((1, z.shape[1])), coefficients=index.values, positions=positions,
+            bandwidth=width, binary=False,
         )  # fmt: skip
         return SelectionResult(
             model="Semiparametric selection model",
             converged=first.converged,
-            objective=float(np.average(residuals**2, weights=weights)),
-            bandwidth=second.bandwidth,
+            objective=float(fit.objective),
+            bandwidth=width,
             _sample=sample,
             _inference=Inference.of(sample.sampling, found, "sandwich with the first step"),
             _response=LinearResponse(values, False),

@@ -23,11 +23,12 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.second_index.least_squares import regress
 from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.result import SecondIndexResult, bounded_scores, index_values
+from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
 from jaxsemi._report.rows import for_new_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi.pure._second_index.fit import bounded_scores
 
 _TEST_DEGREE = 3
 
@@ -135,7 +136,7 @@ class SelectionResult(SecondIndexResult):
         curve, (seen, inference) = self._correction, self._explained
         index = index_values(index, curve.fitted[:, 0], seen)
         centered = replace(curve, y=curve.y - np.average(curve.y, weights=seen.weights))
-        targets, labels = np.column_stack([index, 0 * index]), pd.Index(index, name="index")
+        targets, labels = curve.along_first(index), pd.Index(index, name="index")
 
         def redraw(values: np.ndarray, factors: np.ndarray) -> tuple[Any, ...]:
             drawn = replace(

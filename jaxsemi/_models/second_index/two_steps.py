@@ -20,21 +20,15 @@ from jaxsemi._models.second_index.baselines import (
     mills_ratio,
     probit_step,
 )
-from jaxsemi._models.second_index.least_squares import Regression, regress
-from jaxsemi._models.second_index.procedure import is_binary
+from jaxsemi._models.second_index.least_squares import first_stage, regress
 from jaxsemi._models.second_index.response import LinearResponse
+from jaxsemi.pure._least_squares import Regression
 
 _BEYOND_ONE = (
     "Heckman's two steps put the errors' correlation at {:.2f}, which no normal errors have. "
     "Classical standard errors take it as 1 in size, with the error's deviation equal to the "
     "coefficient of the inverse Mills ratio. Doubt the normal law, or the excluded regressors."
 )
-
-
-def first_stage(sample: Sample) -> Regression:
-    """The second equation of a control function holds the endogenous regressor, then the rest."""
-    own = equation(sample, 1)
-    return regress(own.x[:, 1:], own.x[:, 0], sample.sampling, own.names[1:])
 
 
 @dataclass(frozen=True)
@@ -54,7 +48,7 @@ class ControlFunctionBaseline(Baseline):
         x = np.column_stack([main.x, first.residuals])
         names, weights = [*main.names, "first-stage residual"], sample.weights
         step: ProbitStep | Regression
-        if is_binary(sample):
+        if sample.is_binary:
             step = probit_step(main, x, names)
             scores, curvature = step.scores, step.curvature
         else:

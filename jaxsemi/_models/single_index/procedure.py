@@ -111,7 +111,7 @@ class SingleIndexOptions(Options):
         find_pivot(sample.names, None)
         white = whiten(sample.x, sample.sampling, sample.names)
         distinct = require_continuous(sample.x, sample.names, sample.counts)
-        binary = sample.success is not None or not total(np.sum((sample.y != 0) & (sample.y != 1)))
+        binary = sample.is_binary
         setup, model = self._setup(sample, white, binary), self._model(sample, white, binary)
         review.require_variation(model, sample, white)
         fit = model.fit(setup.index, sample.x, sample.y, sample.sampling, white, setup.starts)

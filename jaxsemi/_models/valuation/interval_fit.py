@@ -156,7 +156,7 @@ class IntervalSolver:
                 "The fit has no standard errors: the answers do not determine every parameter. "
                 "Remove covariates, leave any constant out of g, or use Turnbull's bounds."
             )
-        if not is_spline and not sampling.weighted and sampling.units is None:
+        if not is_spline and sampling.is_simple:
             return Influence(None, np.eye(len(inverse)), inverse), "inverse Hessian"
         scores *= -problem.weights[:, None]
         kind = "sandwich, with the spline's prior" if is_spline else "Hessian sandwich"

@@ -22,6 +22,7 @@ from jaxsemi._models.valuation.smoothness import knot_count
 from jaxsemi._models.valuation.threshold import MEAN, Acceptance, InMoney, Shift
 from jaxsemi._models.valuation.zeros import require_varied_rest
 from jaxsemi._report.result import Result
+from jaxsemi._runtime import on_one_device
 from jaxsemi._types import PerRow, Start
 from jaxsemi._user_functions import RowFunction
 from jaxsemi.pure._single_index.index import IndexFunction
@@ -31,7 +32,7 @@ from jaxsemi.pure._single_index.index import IndexFunction
 class ThresholdOptions(Options):
     """Samples here have the bid as their first column."""
 
-    needs_one_device = True
+    placement = staticmethod(on_one_device)
     log: bool
     method: str
     g: IndexFunction | None

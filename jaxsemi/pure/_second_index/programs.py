@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._smoothing.surface import SurfaceSmoother
-from jaxsemi._solve.driver import Optimizer, Solution, minimize, over_batch
+from jaxsemi._solve.driver import Optimizer, Solution, over_batch
+from jaxsemi._solve.preconditioned import Round
 from jaxsemi._types import Numbers, Scalar
 from jaxsemi.objectives._two_indices import surface_loss
 
@@ -33,17 +34,10 @@ class Target(NamedTuple):
 def _solve_one(
     smoother: SurfaceSmoother, optimizer: Optimizer, rows: Rows, to: Target, start: Array
 ) -> Solution:
-    def loss(step: Array) -> Array:
-        indices = rows.indices(start + to.metric @ step)
-        return surface_loss(smoother, indices, rows.y, rows.weights, to.bandwidth)
+    def loss(coords: Array) -> Array:
+        return surface_loss(smoother, rows.indices(coords), rows.y, rows.weights, to.bandwidth)
 
-    found = minimize(
-        loss,
-        jnp.zeros_like(start),
-        tolerance=to.tolerance,
-        max_steps=to.max_steps,
-        optimizer=optimizer,
-    )
+    found = Round(start, to.metric, 1.0, to.tolerance, to.max_steps).run(loss, optimizer)
     return found._replace(params=start + to.metric @ found.params)
 
 

@@ -28,6 +28,7 @@ from jaxsemi._runtime import full_precision, single_precision, total
 from jaxsemi._smoothing.kernels import KERNELS, Kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED, GUIDED_BY_LOGIT, smoother_kind
 from jaxsemi._solve.driver import Optimizer, Point
+from jaxsemi.pure._identification import FALLING
 from jaxsemi.pure._single_index import large, search
 from jaxsemi.pure._single_index.index import Index
 from jaxsemi.pure._single_index.influence import (
@@ -40,7 +41,6 @@ from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi.pure._whitening import Whitening, lenient
 
 _FIRM = 0.3  # bandwidths; an index whose standard error is larger often has several optima
-_FALLING = -0.3  # a link's correlation with its index
 
 
 def is_narrow(bandwidth: Values, rule: Values) -> Values:
@@ -240,7 +240,7 @@ class SingleIndexModel:
         placed = self._tuned(placed, pilot.tuning, precision)
         trend, sign, scale = placed.problem.trend(at.standardized, at.fit), 1.0, None
         if not index.function:  # +1, unless that would make the link clearly decreasing
-            sign = select(trend * xp.sign(index.lead @ point.coords) < _FALLING, -1.0, 1.0)
+            sign = select(trend * xp.sign(index.lead @ point.coords) < FALLING, -1.0, 1.0)
         params = index.params(point.coords, sign)
         influence = Influence(rows, index.jacobian(point.coords, sign) @ at.tangents.T)
         if not index.function:
