@@ -5,6 +5,8 @@ import sys
 
 import jax
 import numpy as np
+import pytest
+from contract import CASES, SECOND_INDEX
 from samples import FORMULA, panel, single_index
 
 import jaxsemi as js
@@ -22,6 +24,11 @@ def fits(mesh, rank, hosts):
         "smoothed_score": js.smoothed_score(FORMULA, rows, device=mesh, n_starts=1),
         "panel_sieve": js.panel_sieve(FORMULA, people, device=mesh, sizes=3, n_starts=1),
     }
+    if hosts == 1:
+        results |= {name: CASES[name].fit(device=mesh) for name in SECOND_INDEX}
+    else:
+        with pytest.raises(js.DataError, match="all its rows in one process"):
+            CASES["selection"].fit(device=mesh)
     return {
         name: [fit.nobs, fit.objective, *fit.params, *fit.bse.dropna()]
         for name, fit in results.items()

@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sharded_fits
+from contract import SECOND_INDEX
 
 HERE = Path(__file__).parent
 UNOPTIMIZED = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
@@ -196,8 +197,9 @@ def test_sharded_fits_equal_those_on_one_device(hosts, devices):
         for worker in workers:
             found = json.loads(finish(worker)[0].splitlines()[-1])
             assert found.pop("devices") == hosts * devices
-            for name, values in expected.items():
-                np.testing.assert_allclose(found[name], values, rtol=1e-5, err_msg=name)
+            assert found.keys() == expected.keys() - set(SECOND_INDEX * (hosts > 1))
+            for name, values in found.items():
+                np.testing.assert_allclose(values, expected[name], rtol=1e-5, err_msg=name)
     finally:
         for worker in workers:
             worker.kill()

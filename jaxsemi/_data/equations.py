@@ -17,9 +17,9 @@ from jaxsemi._data.sample import Sample, columns_of, encode_sample
 from jaxsemi._data.table import frame_of
 from jaxsemi._errors import DataError, DataWarning, quoted, require_choice, warn
 from jaxsemi._inference.counts import Counts
+from jaxsemi.pure._identification import beyond_span
 
 Sides = tuple[Side, Side]
-_SAME_COLUMN = 1e-9  # the share of a column's variance that rounding may leave unexplained
 
 
 def _own_fields(value: Any) -> dict[str, Any]:
@@ -53,19 +53,10 @@ def equation(sample: Sample, which: int) -> Sample:
     return replace(sample, x=x, encoder=part, frame=sample.frame[part.variables])
 
 
-def beyond_span(sample: Sample, other: Sample) -> np.ndarray:
-    """Which columns are no combination of a constant and the `other` equation's."""
-    x, others = (s.x - s.x.mean(axis=0) for s in (sample, other))
-    x, others = (a / np.maximum(np.sqrt(np.einsum("ij,ij->j", a, a)), 1e-300) for a in (x, others))
-    crosses = others.T @ x
-    explained = np.sum(crosses * np.linalg.lstsq(others.T @ others, crosses, 1e-13)[0], axis=0)
-    return np.einsum("ij,ij->j", x, x) - explained > _SAME_COLUMN
-
-
 def own_columns(sample: Sample, other: Sample) -> np.ndarray:
     """Which columns involve a variable that the `other` equation lacks, under any name."""
     encoder, lacking = sample.encoder, set(sample.encoder.variables) - set(other.encoder.variables)
-    return encoder.involving(lacking, sample.frame) & beyond_span(sample, other)
+    return encoder.involving(lacking, sample.frame) & beyond_span(sample.x, other.x, sample.weights)
 
 
 @dataclass(frozen=True)

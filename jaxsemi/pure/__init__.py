@@ -8,16 +8,20 @@ from jaxsemi._solve.driver import Status
 from jaxsemi.pure._estimators import klein_spady, logit, probit, sls, smoothed_score
 from jaxsemi.pure._fit import Doubts, Fit
 from jaxsemi.pure._minimize import minimize
+from jaxsemi.pure._second_index.estimators import control_function, double_index, selection
 from jaxsemi.pure._smooth import smooth
 
 __all__ = [
     "Doubts",
     "Fit",
     "Status",
+    "control_function",
+    "double_index",
     "klein_spady",
     "logit",
     "minimize",
     "probit",
+    "selection",
     "sls",
     "smooth",
     "smoothed_score",

@@ -1,26 +1,22 @@
 """The whole fits on arrays. Each runs the steps that its formula function runs."""
 
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsemi._arrays import assigned, is_traced, when
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Status
 from jaxsemi.objectives._arguments import in_callers_precision
-from jaxsemi.pure._arguments import Rows, on_device, whole_fit
-from jaxsemi.pure._fit import Doubts, Fit, failed, fit_of
+from jaxsemi.pure._arguments import Rows, by_outcome, is_known_binary, whole_fit
+from jaxsemi.pure._fit import Doubts, Fit, failed, fit_of, with_fixed
 from jaxsemi.pure._identification import is_poor_pivot, lacks_continuous
 from jaxsemi.pure._known_link import fit_known_link
 from jaxsemi.pure._score.crossing import crosses_everywhere
 from jaxsemi.pure._score.problem import FEW_ON_ONE_SIDE, ScoreProblem, discrete_first
 from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, fit_smooth
-from jaxsemi.pure._single_index.fit import SingleIndexModel, is_narrow
+from jaxsemi.pure._single_index.fit import IndexFit, SingleIndexModel, is_narrow
 from jaxsemi.pure._single_index.index import linear_index, moment_starts
 from jaxsemi.pure._whitening import Design
 
@@ -33,15 +29,10 @@ def _known_link(link: str, rows: Rows) -> Fit:
     return failed(fit, rows.is_separated(), Status.SEPARATED)
 
 
-def _normalized(fit: Fit, pivot: int) -> Fit:
-    """Without the rounding in the coefficient that is fixed."""
-    free = np.arange(len(fit.params)) != pivot
-    params = assigned(fit.params, pivot, jnp.sign(fit.params[pivot]))
-    return fit._replace(params=params, covariance=fit.covariance * np.outer(free, free))
-
-
-def _single_index(likelihood: bool, binary: bool, rows: Rows, bandwidth: Any = "auto") -> Fit:
-    (x, y, sampling, white), distinct = rows, rows.distinct()
+def single_index(
+    likelihood: bool, binary: bool, rows: Rows, bandwidth: Any = "auto"
+) -> tuple[Fit, IndexFit]:
+    (x, y, sampling, white, _), distinct = rows, rows.distinct()
     model = SingleIndexModel(likelihood=likelihood, binary=binary, bandwidth=bandwidth)
     starts = moment_starts(white, y, sampling.weights)
     found = model.fit(linear_index(white, 0), x, y, sampling, white, starts)
@@ -55,19 +46,15 @@ def _single_index(likelihood: bool, binary: bool, rows: Rows, bandwidth: Any = "
     )
     solution = found.point.solution._replace(params=found.params, value=found.objective)
     width = found.bandwidth if isinstance(bandwidth, str) else bandwidth
-    fit = _normalized(fit_of(solution, covariance, width, doubts), 0)
+    fit = with_fixed(fit_of(solution, covariance, width, doubts), 0)
     fit = failed(fit, rows.is_separated(), Status.SEPARATED) if binary else fit
-    return failed(fit, lacks_continuous(distinct, sampling.size), Status.NOT_IDENTIFIED)
+    return failed(fit, lacks_continuous(distinct, sampling.size), Status.NOT_IDENTIFIED), found
 
 
-def _sls(binary: bool | None, rows: Rows, *bandwidth: Array) -> Fit:
-    """The guide is a logit for an outcome of zeros and ones, and otherwise a line."""
-    if binary is not None:
-        return _single_index(False, binary, rows, *bandwidth)
-    by_line, by_logit = (jax.jit(partial(_sls, guide, rows, *bandwidth)) for guide in (False, True))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), by_line.eval_shape())
-    is_binary = jnp.isin(rows.present(rows.y), np.array([0, 1])).all()
-    return when(is_binary, by_logit, when(~is_binary, by_line, blank))
+def _single_index(likelihood: bool, binary: bool | None, rows: Rows, *bandwidth: Array) -> Fit:
+    return by_outcome(
+        lambda kind: single_index(likelihood, kind, rows, *bandwidth)[0], binary, rows
+    )
 
 
 def _smoothed_score(rows: Rows, bandwidth: Any = "auto") -> Fit:
@@ -88,7 +75,7 @@ def _smoothed_score(rows: Rows, bandwidth: Any = "auto") -> Fit:
     width = (
         found.bandwidth / abs(problem.lead @ coords) if isinstance(bandwidth, str) else bandwidth
     )
-    fit = _normalized(fit_of(solution, jacobian @ in_coords @ jacobian.T, width, doubts), 1)
+    fit = with_fixed(fit_of(solution, jacobian @ in_coords @ jacobian.T, width, doubts), 1)
     hopeless = lacks_continuous(distinct, sampling.size) | problem.never_crosses(coords)
     return failed(fit, hopeless, Status.NOT_IDENTIFIED)
 
@@ -139,12 +126,8 @@ def sls(
     It is as `klein_spady`, but y may be any numbers. An outcome of zeros and ones has a smoother
     of its own, so a traced y compiles both; `binary` says which, and halves that time.
     """
-    outcome = on_device(y)
-    if binary is None and outcome.dtype == bool:
-        binary = True
-    elif binary is None and weights is None and not is_traced(outcome):
-        binary = bool(np.isin(jax.device_get(outcome), (0, 1)).all())
-    return whole_fit((_sls, binary), bool(binary), x, outcome, weights, bandwidth)
+    binary = is_known_binary(y, weights, binary)
+    return whole_fit((_single_index, False, binary), bool(binary), x, y, weights, bandwidth)
 
 
 @in_callers_precision

@@ -15,6 +15,7 @@ from jaxsemi._arrays import (
     sort,
     when,
 )
+from jaxsemi._inference.algebra import projection
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._whitening import Whitening
@@ -25,6 +26,7 @@ WEAK_RATIO = 3.0
 WEAK_F = 10.0  # of instruments in a first stage (Staiger and Stock, 1997)
 FEWEST_ROWS = 30
 FALLING = -0.3  # a link's correlation with its index, under which the index's sign is reversed
+_SAME_COLUMN = 1e-9  # the share of a column's variance that rounding may leave unexplained
 _FIRST_LOOK = 4096  # rows; if they are not separated, then neither are all
 _NEWTON_STEPS = 24
 
@@ -46,6 +48,22 @@ def lacks_continuous(distinct: Values, rows: Values) -> Values:
 def is_poor_pivot(distinct: Values, statistic: Values) -> Values:
     """Whether a normalising term with so many values and this z is discrete or weak."""
     return (distinct < DISCRETE_BELOW) | ~(abs(statistic) >= WEAK_RATIO)
+
+
+def are_weak(statistics: Values, chosen: Values) -> Values:
+    """Whether the `chosen` z statistics together say less than one of `WEAK_RATIO` would."""
+    return ~((chosen * (statistics**2 - 1)).sum() + 1 >= WEAK_RATIO**2)
+
+
+def beyond_span(x: Values, others: Values, weights: Values) -> Values:
+    """Which columns of `x` are no combination of a constant and the `others`."""
+    xp, shares = namespace(x), weights / weights.sum()
+    x, others = (a - shares @ a for a in (x, others))
+    x, others = (
+        a / xp.sqrt(xp.maximum(shares @ a**2, np.finfo(a.dtype).tiny)) for a in (x, others)
+    )
+    left = x - others @ projection(x, others, shares)
+    return shares @ left**2 > max(_SAME_COLUMN, 100 * rounding(left))
 
 
 def _separating_direction(signed: Values) -> Values:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jaxsemi._data.checks import review_pivot
-from jaxsemi._data.equations import beyond_span, equation, paired_sample
+from jaxsemi._data.equations import equation, paired_sample
 from jaxsemi._data.parsing import has_tilde, outcome_text
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, read_equation
@@ -30,7 +30,7 @@ from jaxsemi._models.second_index.procedure import (
 from jaxsemi._models.second_index.scaled_probit import DoubleIndexBaseline
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
-from jaxsemi.pure._identification import WEAK_RATIO, distinct_values
+from jaxsemi.pure._identification import WEAK_RATIO, beyond_span, distinct_values
 from jaxsemi.pure._second_index.double_index import double_index_fit
 from jaxsemi.pure._second_index.refits import TwoIndexRefits
 from jaxsemi.pure._second_index.search import USUAL_STARTS
@@ -55,7 +55,9 @@ class DoubleIndexOptions(TwoIndexOptions):
     def fit(self, sample: Sample) -> DoubleIndexResult | BaselineResult:
         require_choice("method", self.method, ("auto", "probit"))
         main, second = equation(sample, 0), equation(sample, 1)
-        spanning = np.append(np.ones(len(main.names), bool), beyond_span(second, main))
+        spanning = np.append(
+            np.ones(len(main.names), bool), beyond_span(second.x, main.x, second.weights)
+        )
         usual = DoubleIndexBaseline(columns=tuple(np.flatnonzero(spanning).tolist()))
         if self.method == "auto":
             try:

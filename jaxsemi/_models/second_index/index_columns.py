@@ -5,10 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._data.checks import find_pivot
-from jaxsemi._data.equations import beyond_span, own_columns
+from jaxsemi._data.equations import own_columns
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import IdentificationWarning, NoEstimateError, quoted, warn
-from jaxsemi.pure._identification import DISCRETE_BELOW, UNUSABLE_BELOW, distinct_values
+from jaxsemi.pure._identification import (
+    DISCRETE_BELOW,
+    UNUSABLE_BELOW,
+    beyond_span,
+    distinct_values,
+)
 from jaxsemi.pure._whitening import Whitening
 
 
@@ -89,7 +94,7 @@ def index_columns(main: Sample, second: Sample, normalize: str | None) -> list[I
                 IdentificationWarning,
             )
         plain = IndexColumns(side.names, own, everything, everything, pivot)
-        nested = not others.any() and not beyond_span(other, side).any()
+        nested = not others.any() and not beyond_span(other.x, side.x, other.weights).any()
         if not (others.any() or nested):
             warn(
                 f"Only the form of their terms sets {quoted(other.names)} apart from the other "

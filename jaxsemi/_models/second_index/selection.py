@@ -34,7 +34,7 @@ from jaxsemi._models.single_index.review import warn_if_narrow
 from jaxsemi._runtime import in_one_process
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
-from jaxsemi.pure._identification import WEAK_RATIO
+from jaxsemi.pure._identification import are_weak
 from jaxsemi.pure._second_index.selection import (
     SelectionRefits,
     fit_second_step,
@@ -82,7 +82,7 @@ class SelectionOptions(Options):
                 "The model is not identified, as among the selected rows no regressor of selected= "
                 "varies apart from those of the formula. Add an excluded regressor."
             )
-        if len(excluded) > 1 and not np.sum(ratios**2) - len(ratios) + 1 >= WEAK_RATIO**2:
+        if len(excluded) > 1 and are_weak(ratios, True):
             warn(
                 f"The excluded regressors {quoted(np.array(sample.names)[excluded])} hardly move "
                 f"selection (|z| at most {ratios.max():.1f}), so the slopes may be biased and "

@@ -20,17 +20,12 @@ from jaxsemi._inference.estimate import Influence, Refits
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import column_bucket, fetch, full_precision, put_rows, widen
-from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
+from jaxsemi._smoothing.surface import MOST_NODES, SurfaceSmoother, nodes_for
 from jaxsemi._types import Scalar
 from jaxsemi.pure._second_index.fit import in_effective_rows
 from jaxsemi.pure._whitening import Whitening, closeness, lenient
 
 _BANDWIDTH_CONSTANT = 1.8
-
-
-def bandwidth_rule(size: Values) -> Values:
-    """In standard deviations of the index, for so many effective rows."""
-    return _BANDWIDTH_CONSTANT * size ** (-1 / 5)
 
 
 @program(static=1, effort="thorough")
@@ -56,11 +51,11 @@ class PartlyLinear:
     z: Values
     weights: Values  # they sum to the effective number of rows
     bandwidth: Values
-    nodes: int | None = None  # of the grid, if the bandwidth is traced and so cannot set them
 
     @property
     def smoother(self) -> SurfaceSmoother:
-        return SurfaceSmoother(False, self.nodes or nodes_for(self.bandwidth))
+        nodes = MOST_NODES if is_traced(self.bandwidth) else nodes_for(self.bandwidth)
+        return SurfaceSmoother(False, nodes)
 
     def solve(self, params: Values, factors: Any = 1.0) -> tuple[Values, Values, Values]:
         """The inverse of the bread or NaN, the coordinates, and what is left of the columns."""
@@ -96,15 +91,15 @@ class SelectionFit(NamedTuple):
 @full_precision()  # it has no search that float32 would speed up
 def fit_second_step(
     first: Values, by_first: Influence, chosen: Any, z: Values, y: Values, white: Whitening,
-    sampling: Sampling, bandwidth: Values = "auto", nodes: int | None = None,
+    sampling: Sampling, bandwidth: Values = "auto",
 ) -> SelectionFit:  # fmt: skip
     """From the first step's estimates and influence, and the rows that are `chosen` among its."""
     xp, present = namespace(z), sampling.weights > 0 if is_traced(z) else None
     near = lenient(closeness(z, sampling.counts, present))
     weights = in_effective_rows(sampling, near)
-    rule = bandwidth_rule(weights.sum())
+    rule = _BANDWIDTH_CONSTANT * weights.sum() ** (-1 / 5)  # in standard deviations of the index
     bandwidth = rule if isinstance(bandwidth, str) else bandwidth
-    second = PartlyLinear(xp.column_stack([y, white.z]), z, weights, bandwidth, nodes)
+    second = PartlyLinear(xp.column_stack([y, white.z]), z, weights, bandwidth)
     inverse, coords, left = second.solve(first)
     residuals, slopes = left @ xp.append(1.0, -coords), left[:, 1:]
     scores = sampling.deletion_influence(slopes, weights, inverse) * (weights * residuals)[:, None]
