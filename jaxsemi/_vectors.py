@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxsemi._arrays import namespace
+
 T = TypeVar("T")
 SCALAR, REST = None, -1
 
@@ -22,5 +24,5 @@ def unpack(kind: Callable[..., T], vector: Any, **sizes: int | None) -> T:
 
 def pack(parts: tuple[Any, ...]) -> np.ndarray:
     """The vector of some parts, or a batch of vectors. Scalar parts have one axis fewer."""
-    axes = max(map(np.ndim, parts))
-    return np.concatenate([p if np.ndim(p) == axes else np.expand_dims(p, -1) for p in parts], -1)
+    xp, axes = namespace(parts), max(map(np.ndim, parts))
+    return xp.concatenate([p if np.ndim(p) == axes else xp.expand_dims(p, -1) for p in parts], -1)

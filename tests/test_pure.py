@@ -13,7 +13,7 @@ import optax
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from samples import BETA, FORMULA, single_index
+from samples import BETA, FORMULA, double_bounded, single_index
 
 import jaxsemi as js
 from jaxsemi.pure import Status
@@ -227,3 +227,32 @@ def test_smooth_is_the_leave_one_out_kernel_regression(rows):
     found = js.pure.smooth(index, y, 0.5, weights=weights)
     np.testing.assert_allclose(found, kernel @ y / kernel.sum(axis=1), rtol=1e-5)
     assert np.isnan(js.pure.smooth(index, y, 0.0)).all()
+
+
+@pytest.mark.parametrize("method", ["spline", "probit"])
+def test_intervals_give_the_formula_fit_and_its_gradient(method):
+    data = double_bounded(len(WEIGHTS))
+    x = data[["x1", "x2"]].to_numpy()
+    limits = data["low"].fillna(-np.inf).to_numpy(), data["high"].fillna(np.inf).to_numpy()
+
+    def fitted(weights, *rows):
+        fit = js.pure.valuation_intervals(*rows, weights=weights, method=method)
+        return fit.params[1], fit
+
+    def by_formula(weights):
+        return js.valuation_intervals("low + high ~ x1 + x2", data, weights=weights, method=method)
+
+    weights = WEIGHTS * (np.arange(len(x)) % 7 > 0)
+    separated = np.where(x[:, 0] > 0, x[:, 1], -np.inf), np.where(x[:, 0] > 0, np.inf, x[:, 1])
+    batch = map(np.array, zip(limits, limits[::-1], separated, strict=True))
+    whole = jax.vmap(jax.grad(fitted, has_aux=True), (None, None, 0, 0))
+    (gradient, *_), fits = guarded(whole, weights, x, *batch)
+    assert list(fits.status) == [Status.CONVERGED, Status.BAD_INPUT, Status.SEPARATED]
+    usual = by_formula(weights)
+    np.testing.assert_allclose(fits.params[0], usual.params, rtol=1e-4)
+    np.testing.assert_allclose(np.sqrt(fits.covariance[0].diagonal()), usual.bse, rtol=1e-3)
+    if method == "probit":  # a refit of the spline would move its knots
+        ends = [by_formula(weights * (1 + step * DIRECTION)).params["x1"] for step in (1e-3, -1e-3)]
+        assert gradient @ (weights * DIRECTION) == pytest.approx(
+            np.subtract(*ends) / 2e-3, rel=1e-3
+        )

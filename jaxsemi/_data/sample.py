@@ -232,7 +232,7 @@ def build_sample(
     rows: RowOptions,
     *,
     intercept: bool,
-    binary: bool = True,
+    binary: bool | None = True,
     extras: Mapping[str, PerRow] | None = None,
     reserved: Collection[Any] = (),
     outcome: pd.Series | None = None,
@@ -240,7 +240,8 @@ def build_sample(
     """Check and encode. `extras` are further per-row options, kept in step with the rows.
 
     A dot in the formula leaves out the columns that options name, and those `reserved`.
-    An `outcome` stands for the left of the tilde, if the caller has already made one of it.
+    An `outcome` stands for the left of the tilde, if the caller has already made one of it. If
+    `binary` is None it is numbers that need not vary.
     """
     table = as_frame(data)
     check_size(len(table), 1)
@@ -282,7 +283,7 @@ def encode_sample(
     rows: RowOptions,
     *,
     intercept: bool,
-    binary: bool = True,
+    binary: bool | None = True,
     extras: Mapping[str, PerRow] | None = None,
     outcome: pd.Series | None = None,
     without: np.ndarray | None = None,
@@ -327,7 +328,8 @@ def encode_sample(
         origins, outcome, frequencies = _split_by_outcome(outcome, options["trials"], counts.each)
         counts, frame, x = Counts(len(origins), frequencies), frame.iloc[origins], x[origins]
         options = {name: column.iloc[origins] for name, column in options.items()}
-    y, success = (binary_outcome if binary else numeric_outcome)(outcome)
+    read = binary_outcome if binary else numeric_outcome
+    y, success = (as_numbers(outcome), None) if binary is None else read(outcome)
     success = success if origins is None else "success"
     if many_hosts():
         _require_same_encoding(encoder, success)

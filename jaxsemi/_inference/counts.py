@@ -47,7 +47,7 @@ class Counts:
 
     def std(self, values: np.ndarray, ddof: int = 0) -> Any:
         variance = self.mean((values - self.mean(values)) ** 2)
-        return np.sqrt(variance * self.written_out / (self.written_out - ddof))
+        return (variance * self.written_out / (self.written_out - ddof)) ** 0.5
 
     def ranked(self, values: np.ndarray, ranks: Any) -> Any:
         """The values of some ranks, counting from zero."""

@@ -24,11 +24,11 @@ from jaxsemi._models.score.cube_root import CubeRoot
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.semiparametric import Semiparametric
-from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._stored.encoders import upgraded
 from jaxsemi._stored.format1_sampling import clustered
-from jaxsemi._stored.records import class_of
+from jaxsemi._stored.plain_state import built
+from jaxsemi._stored.records import FORMERLY, class_of
 from jaxsemi.pure._known_link import ParametricRefits
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import SmoothFit
@@ -162,15 +162,22 @@ class OldResult(Old):
         state.pop("_baseline", None)
         if name == "PeopleResult":
             state["_response"] = ParametricResponse(RandomEffectsProbit(), found.values)
-        if isinstance(state.get("_law"), ShiftedLaw):
-            state["_law"] = replace(state["_law"])  # without what it had cached
         if state.get("_cell"):
             state["_cell"] = TurnbullOptions(bid=state["_bid"])
         if state.pop("_outcomes", None):
             stage = state["_first_stage"] = _first_stage(state["_first_stage"])
             rows = frame_of({c.name: c for c in sample.extras.values()}, sample.frame.index)
             state["_first_encoder"] = upgraded(state["_first_encoder"], rows, stage.covariates)[0]
-        self.become(class_of(name)(**state))
+        self.become(class_of(FORMERLY[name])(**state))
+
+
+class OldRecord(Old):
+    """One that a later format changed."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sample" in state:
+            _upgrade_sample(state["sample"])
+        self.become(built(type(self).__name__, state))
 
 
 class OldDistribution(Old):

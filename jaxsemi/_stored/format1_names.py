@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxsemi._models.parametric.result import KnownLink
 from jaxsemi._models.single_index.link_curve import LinearIndex
-from jaxsemi._stored.format1 import Old, OldDistribution, OldResult
-from jaxsemi._stored.records import class_of
+from jaxsemi._stored.format1 import Old, OldDistribution, OldRecord, OldResult
+from jaxsemi._stored.records import FORMERLY, class_of
 
 # By module, the classes whose fields are unchanged, as "name" or "old name:new name".
 _UNCHANGED = {
@@ -18,7 +18,6 @@ _UNCHANGED = {
     "_results.kernel_link": "KernelLink",
     "_results.panel": "Posterior",
     "_results.response": "ParametricResponse",
-    "_results.shifted_law": "ShiftedLaw",
     "_results.tables": "Table TableText",
     "_results.turnbull": "StepLaw",
     "_results.varying": "VaryingIndex",
@@ -33,23 +32,26 @@ _UNCHANGED = {
     "_estimators.threshold.bids": "KnownDensity EstimatedDensity",
     "_estimators.threshold.coefficients": "Coefficients:ShiftEstimate LeastSquares "
     "_Surplus:Surplus _NoCoefficients:NothingToRefit",
-    "_estimators.threshold.semiparametric": "Semiparametric",
     "_estimators.turnbull": "_Answers:Answers",
     "_estimators.turnbull_intervals": "_Intervals:Intervals",
     "objectives._sieve": "PanelModel",
-    "objectives._threshold": "Acceptance Shift",
+    "objectives._threshold": "Shift",
 }
 _OTHERS = {
-    "_results": "base distribution parametric score single_index two_stage valuation",
+    "_results": "base distribution parametric score shifted_law single_index two_stage valuation",
     "_estimators": "klein_spady parametric sls valuation iterative.fit panel.people "
     "score.cube_root score.first_stage score.fit score.problem score.smooth "
-    "single_index.refits threshold.families",
+    "single_index.refits threshold.families threshold.semiparametric",
 }
 _REPLACED = {
     "linear": LinearIndex(),
     "_probit": KnownLink("probit"),
     "_logit": KnownLink("logit"),
     "Distribution": OldDistribution,
+    **{
+        name: type(name, (OldRecord,), {})
+        for name in ("Acceptance", "Semiparametric", "ShiftedLaw")
+    },
     "Criterion": namedtuple("Criterion", "name row_loss curvature constant"),
     "Rows": namedtuple("Rows", "varying constant y weights near place nodes"),
 }
@@ -61,7 +63,7 @@ def _meaning(module: str, name: str) -> Any:
         raise AttributeError(name)
     for entry in _UNCHANGED.get(module, "").split():
         if name == entry.partition(":")[0]:
-            return class_of(entry.rpartition(":")[2])
+            return class_of(FORMERLY[entry.rpartition(":")[2]])
     if name in _REPLACED:
         return _REPLACED[name]
     return type(name, (OldResult if name.endswith("Result") else Old,), {"home": module})

@@ -6,7 +6,8 @@ from typing import Any
 
 from jaxsemi._stored.functions import FUNCTION, import_name
 from jaxsemi._stored.plain_tables import KIND, TABLES, built_table, plain_table
-from jaxsemi._stored.records import class_of, record_of
+from jaxsemi._stored.records import FORMERLY, class_of, record_of
+from jaxsemi._stored.upgrades import upgraded_record
 
 _RECORD = "jaxsemi class"
 
@@ -47,13 +48,13 @@ def from_plain(state: Any, seen: dict[int, Any]) -> Any:
         seen[id(state)] = built_table(state)
     elif id(state) not in seen:
         fields = {key: from_plain(item, seen) for key, item in state.items()}
-        seen[id(state)] = (
-            _built(class_of(fields.pop(_RECORD)), fields) if _RECORD in state else fields
-        )
+        seen[id(state)] = built(fields.pop(_RECORD), fields) if _RECORD in state else fields
     return seen[id(state)]
 
 
-def _built(kind: Any, fields: dict[str, Any]) -> Any:
+def built(record: str, fields: dict[str, Any]) -> Any:
+    record, fields = upgraded_record(FORMERLY.get(record, record), fields)
+    kind: Any = class_of(record)
     if issubclass(kind, tuple):
         return kind(**fields)
     value = object.__new__(kind)

@@ -15,7 +15,8 @@ from jaxsemi._estimators import ESTIMATORS
 
 _ROWS = list(csv.reader(files(__package__).joinpath("records.csv").read_text().splitlines()))[1:]
 RECORDS = {f"jaxsemi.{home}": record for record, home, _ in _ROWS}
-_HOMES = {name: f"jaxsemi.{row[1]}" for row in _ROWS for name in row[::2] if name}
+_HOMES = {record: f"jaxsemi.{home}" for record, home, _ in _ROWS}
+FORMERLY = {name: record for record, _, name in _ROWS if name}  # formats 1 to 6 named classes
 
 
 def record_of(kind: type) -> str:
@@ -27,7 +28,6 @@ def record_of(kind: type) -> str:
 
 @cache
 def class_of(record: str) -> type:
-    """`record` may also be a class's name in formats 1 to 6."""
     if record in _HOMES:
         module, _, name = _HOMES[record].rpartition(".")
     else:

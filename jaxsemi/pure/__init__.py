@@ -7,6 +7,7 @@ a field of the `Fit`.
 from jaxsemi._solve.driver import Status
 from jaxsemi.pure._estimators import klein_spady, logit, probit, sls, smoothed_score
 from jaxsemi.pure._fit import Doubts, Fit
+from jaxsemi.pure._intervals.estimators import valuation_intervals
 from jaxsemi.pure._minimize import minimize
 from jaxsemi.pure._second_index.estimators import control_function, double_index, selection
 from jaxsemi.pure._smooth import smooth
@@ -25,4 +26,5 @@ __all__ = [
     "sls",
     "smooth",
     "smoothed_score",
+    "valuation_intervals",
 ]

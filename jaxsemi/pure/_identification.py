@@ -1,5 +1,7 @@
 """What the data must have for an index to be identified."""
 
+from dataclasses import replace
+
 import numpy as np
 from jax.scipy import special as traced_special
 from scipy import special
@@ -15,7 +17,7 @@ from jaxsemi._arrays import (
     sort,
     when,
 )
-from jaxsemi._inference.algebra import projection
+from jaxsemi._inference.algebra import block_diagonal, projection
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._whitening import Whitening
@@ -107,3 +109,21 @@ def separating_columns(y: Values, white: Whitening, intercept: bool = True) -> V
     step = when(~cleared, lambda: _separating_direction(signed(z, y)), none)
     size = abs(white.transform @ step[: len(white.spread)]) * white.spread
     return step.any() & (size >= 0.02 * size.max(initial=0))
+
+
+def separating_limits(lower: Values, upper: Values, white: Whitening, linear: bool) -> Values:
+    """`separating_columns` for intervals: first the limits, and then if g is `linear` its columns.
+
+    Each finite limit is a yes or a no, so the condition is that of a binary model.
+    """
+    xp, used = namespace(lower), slice(None if linear else 0)
+    limits = xp.append(lower, upper)
+    rows = xp.where(xp.isfinite(limits), np.arange(len(limits)), xp.isfinite(limits).argmax())
+    limits = limits[rows] - limits[rows].mean()
+    stacked = replace(
+        white,
+        z=xp.column_stack([limits / limits.std(), white.z[rows % len(lower), used]]),
+        spread=xp.append(1.0, white.spread[used]),
+        transform=block_diagonal(np.eye(1), white.transform[used, used]),
+    )
+    return separating_columns(rows < len(lower), stacked)

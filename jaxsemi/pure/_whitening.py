@@ -31,7 +31,7 @@ def least_rows(columns: int) -> int:
     return max(10, 3 * (columns + 1))
 
 
-def _quantiles(values: Values, kept: Values, shares: list[float]) -> Values:
+def quantiles_among(values: Values, kept: Values, shares: list[float]) -> Values:
     """(shares, columns), among each column's `kept` values; zero if it has none."""
     xp, kept = namespace(values, kept), kept & np.ones(values.shape, bool)
     ordered = sort(xp.where(kept, values, np.inf).T).T
@@ -47,11 +47,11 @@ def closeness(x: Values, counts: Counts, present: Values = None) -> Values:
     """(5 / d)^4 for a row with a value d > 5 robust deviations from its column's median."""
     xp, some = namespace(x), counts.some(x)
     kept = np.True_ if present is None else counts.some(present)[:, None]
-    (medians,) = _quantiles(some, kept, [0.5])
+    (medians,) = quantiles_among(some, kept, [0.5])
     deviations = abs(some - medians)
     # Ties are set aside, or dummies and mostly-zero columns would have no spread.
     kept = kept & (deviations > 1e-12 * abs(medians))
-    typical, large = _quantiles(deviations, kept, [0.5, 0.9])
+    typical, large = quantiles_among(deviations, kept, [0.5, 0.9])
     # A spline's column is nearly zero in most rows; the rest are not all far out.
     limits = xp.maximum(_FAR * typical / 0.6745, large)
     per_limit = (limits > 0) / xp.where(limits > 0, limits, 1)

@@ -265,7 +265,7 @@ def answers_sample(
 def intervals_sample(
     formula: str, table: pd.DataFrame, rows: RowOptions, log: bool, zero: PerRow
 ) -> Sample:
-    """Its regressors are the covariates alone, and its outcome a point of each interval."""
+    """Its regressors are the covariates alone."""
     reserved = [zero] * isinstance(zero, str)
     left, labels = read_formula(formula, table, reserved)[0], table.index
     if len(left.terms) != 2:
@@ -286,16 +286,18 @@ def intervals_sample(
     if log and zero is None:
         cause = f"A log model needs positive thresholds, but {high.name!r} is at most zero"
         refuse_rows(upper <= 0, labels, cause, "Mark those people with zero=, or fit in levels")
+    name = f"{low.name} + {high.name}"
+    return limits_sample(formula, table, rows, extras, answered, name, reserved)
+
+
+def limits_sample(
+    formula: str, table: pd.DataFrame, rows: RowOptions, extras: dict[str, np.ndarray],
+    answered: np.ndarray, name: str, reserved: Sequence[Any] = (),
+) -> Sample:  # fmt: skip
+    """Its outcome is each interval's upper limit, or the lower if that is open."""
     point = np.where(np.isfinite(extras["upper"]), extras["upper"], extras["lower"])
-    point = np.where(answered | extras.get("zero", False), point, np.nan)
-    outcome = pd.Series(point, labels, name=f"{low.name} + {high.name}")
+    outcome = pd.Series(np.where(answered | extras.get("zero", False), point, np.nan), table.index)
     return build_sample(
-        formula,
-        table,
-        rows,
-        intercept=False,
-        binary=False,
-        extras=extras,
-        reserved=reserved,
-        outcome=outcome,
-    )
+        formula, table, rows, intercept=False, binary=None, extras=extras, reserved=reserved,
+        outcome=outcome.rename(name),
+    )  # fmt: skip

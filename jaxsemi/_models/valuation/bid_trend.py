@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from jaxsemi._data.sample import Sample
+from jaxsemi._inference.algebra import projection
 
 _SEARCHED_ROWS, _SEARCHED_CELLS = 2**16, 2**24
 _MOST_INTERACTING = 10  # covariates
@@ -55,11 +56,6 @@ class Polynomial:
             chosen.append(products[best - 1])
 
 
-def regress(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    weighted = terms.T * weights
-    return np.linalg.lstsq(weighted @ terms, weighted @ target, rcond=1e-12)[0]
-
-
 def _log_linear_mean(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The coefficients b for which target / exp(terms @ b) has mean one along every term."""
     found = np.eye(terms.shape[1])[0] * np.log(np.average(target, weights=weights))
@@ -91,7 +87,7 @@ class BidTrend:
             return None
         location = Polynomial.explaining(bids, sample)
         terms = location(covariates)
-        distances = np.abs(bids - terms @ regress(terms, bids, sample.weights))
+        distances = np.abs(bids - terms @ projection(bids, terms, sample.weights))
         if sample.counts.mean(distances) <= 1e-6 * sample.counts.std(bids):
             return None  # the covariates fix the bid, which other checks report
         spread = Polynomial.explaining(distances, sample)
@@ -104,22 +100,22 @@ class BidTrend:
         bids, spread = x[:, 0], np.ones(len(x))
         location_terms, spread_terms = self.location_terms(x[:, 1:]), self.spread_terms(x[:, 1:])
         for _ in range(2):  # the second time, rows count by their precision
-            location = regress(location_terms, bids, weights / spread**2)
+            location = projection(bids, location_terms, weights / spread**2)
             distances = np.abs(bids - location_terms @ location)
             log_spread = _log_linear_mean(spread_terms, distances, weights)
             spread = np.exp(spread_terms @ log_spread)
         return replace(self, location_params=location, spread_params=log_spread)
 
-    def location(self, x: np.ndarray) -> np.ndarray:
-        return self.location_terms(x[:, 1:]) @ self.location_params
+    def location(self, covariates: np.ndarray) -> np.ndarray:
+        return self.location_terms(covariates) @ self.location_params
 
-    def spread(self, x: np.ndarray) -> np.ndarray:
-        return np.exp(self.spread_terms(x[:, 1:]) @ self.spread_params)
+    def spread(self, covariates: np.ndarray) -> np.ndarray:
+        return np.exp(self.spread_terms(covariates) @ self.spread_params)
 
     def influence(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Each row's, on the parameters of the location and then those of the spread."""
         net, sizes = net_bids(self, x), self.spread_terms(x[:, 1:])
-        moves = self.location_terms(x[:, 1:]) / self.spread(x)[:, None]
+        moves = self.location_terms(x[:, 1:]) / self.spread(x[:, 1:])[:, None]
         on_location = (moves * (weights * net)[:, None]) @ np.linalg.pinv(
             (moves.T * weights) @ moves
         )
@@ -128,12 +124,14 @@ class BidTrend:
         return np.hstack([on_location, scores @ np.linalg.pinv((sizes.T * weights) @ sizes)])
 
 
-def location_and_spread(trend: BidTrend | None, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def location_and_spread(
+    trend: BidTrend | None, covariates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     if trend is None:
-        return np.zeros(len(x)), np.ones(len(x))
-    return trend.location(x), trend.spread(x)
+        return np.zeros(len(covariates)), np.ones(len(covariates))
+    return trend.location(covariates), trend.spread(covariates)
 
 
 def net_bids(trend: BidTrend | None, x: np.ndarray) -> np.ndarray:
-    location, spread = location_and_spread(trend, x)
+    location, spread = location_and_spread(trend, x[:, 1:])
     return (x[:, 0] - location) / spread

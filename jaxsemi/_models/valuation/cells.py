@@ -54,7 +54,7 @@ def find_cells(sample: Sample, bid: str) -> np.ndarray | None:
         return None
     if cells.max() < _MOST_CELLS:
         return cells
-    moves = np.column_stack([trend.location(sample.x), trend.spread(sample.x)])
+    moves = np.column_stack([trend.location(sample.x[:, 1:]), trend.spread(sample.x[:, 1:])])
     if (cells := _codes(moves)).max() < _MOST_CELLS:
         return cells
     moves = moves[:, np.ptp(moves, axis=0) > 0]

@@ -4,22 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import ConvergenceWarning, DataError, warn
-from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.algebra import invert, projection
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
 from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
-from jaxsemi._models.valuation.bid_trend import Polynomial, regress
+from jaxsemi._models.valuation.bid_trend import Polynomial
 from jaxsemi._models.valuation.density import Weighting, fit_behind
-from jaxsemi._models.valuation.threshold import Shift
-from jaxsemi._runtime import fetch, put_rows
+from jaxsemi.pure._intervals.model import Shift, shift_and_slopes
 
 _GAUSS_NEWTON_STEPS = 100
 _MOST_REWEIGHTING = 10.0
@@ -33,31 +30,9 @@ class ShiftEstimate(NamedTuple):
     intercept: tuple[float, np.ndarray] | None = None  # with its influence, if estimated here
 
 
-@program(static=1)
-def _shift_and_slopes(shift: Shift, theta: Array, covariates: Array) -> tuple[Array, Array]:
-    return shift(theta, covariates), jax.jacfwd(shift)(theta, covariates)
-
-
-def shift_and_slopes(
-    shift: Shift, theta: np.ndarray, covariates: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """g at each row, and its derivatives in the parameters."""
-    if shift.function is None:
-        return covariates @ theta, covariates
-    try:
-        g, slopes = fetch(_shift_and_slopes(shift, theta, put_rows(covariates, "edge")))
-    except Exception as error:
-        raise DataError(
-            f"g(params, x) must use jax.numpy on a matrix x; it raised: {error}"
-        ) from error
-    if g.ndim != 1 or not np.isfinite(slopes).all():
-        raise DataError("g(params, x) must return one finite value per row. Check it and start=.")
-    return g[: len(covariates)], slopes[: len(covariates)]
-
-
 class LeastSquaresFit(NamedTuple):
     params: np.ndarray  # the intercept, then g's
-    pulls: np.ndarray  # how they move with each row's outcome
+    hat: np.ndarray  # their derivatives in each row's outcome
     residuals: np.ndarray
     settled: bool
 
@@ -106,8 +81,8 @@ class LeastSquares(Refits):
                 break
             theta = theta + step
         on_theta = weights[:, None] * centered @ inverse
-        pulls = np.column_stack([weights / weights.sum() - on_theta @ mean_slopes, on_theta])
-        return LeastSquaresFit(np.append(intercept, theta), pulls, residuals, settled)
+        hat = np.column_stack([weights / weights.sum() - on_theta @ mean_slopes, on_theta])
+        return LeastSquaresFit(np.append(intercept, theta), hat, residuals, settled)
 
     def resampler(self) -> Resampler:
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -138,7 +113,7 @@ def _precision(sample: Sample, weighting: Weighting, fitted: np.ndarray) -> np.n
     distance = 2 * spread * density + gap * (2 * cdf - 1)
     log_density = np.log(weighting.density(bids))
     terms = Polynomial.explaining(log_density, sample)(sample.x[:, 1:])
-    second = distance * np.exp(-terms @ regress(terms, log_density, weights))
+    second = distance * np.exp(-terms @ projection(log_density, terms, weights))
     log_variance = np.log(np.maximum(second - gap**2, second / 10))
     log_variance -= np.average(log_variance, weights=weights)
     return np.clip(np.exp(-log_variance), 1 / _MOST_REWEIGHTING, _MOST_REWEIGHTING)
@@ -153,10 +128,10 @@ def by_least_squares(
     if efficient:
         fitted = problem.transformed - problem.solve(sample.weights).residuals
         problem = replace(problem, precision=_precision(sample, weighting, fitted))
-    params, pulls, residuals, settled = problem.solve(sample.weights)
-    influence = pulls * residuals[:, None]
+    params, hat, residuals, settled = problem.solve(sample.weights)
+    influence = hat * residuals[:, None]
     if source is not None:
-        influence += source.noise(pulls * excess[:, None]).by_row()
+        influence += source.noise(hat * excess[:, None]).by_row()
     if not settled:
         warn(
             "Least squares for g did not converge. Try other values of start=.", ConvergenceWarning

@@ -88,7 +88,7 @@ class DensityFit:
     def density(self) -> EstimatedDensity:
         (_, grid, binning), (center, spread) = (
             self._binned(),
-            location_and_spread(self.trend, self.x),
+            location_and_spread(self.trend, self.x[:, 1:]),
         )
         values = grid.density(self.bandwidth, self.weights @ binning)
         return EstimatedDensity(center, grid.nodes, values, spread, self)
@@ -111,7 +111,7 @@ class DensityFit:
         if self.trend is None:
             return Influence(sparse.csr_array(rows), shape)
         slope, shares = binning @ np.gradient(values, grid.step) / own, self.weights / mass.sum()
-        moves = self.trend.location_terms(self.x[:, 1:]) / self.trend.spread(self.x)[:, None]
+        moves = self.trend.location_terms(self.x[:, 1:]) / self.trend.spread(self.x[:, 1:])[:, None]
         sizes = self.trend.spread_terms(self.x[:, 1:])
         moves, sizes = moves - shares @ moves, sizes - shares @ sizes
         falls = np.hstack([slope[:, None] * moves, (1 + net * slope)[:, None] * sizes])
@@ -157,10 +157,10 @@ def _central_bids(sample: Sample, trend: BidTrend | None, asked: float | None) -
     if trend is None:
         middle = sample.counts.quantile(sample.x[:, 0], 0.5) if asked is None else asked
         return np.full(len(sample.y), middle)
-    location, net = trend.location(sample.x), net_bids(trend, sample.x)
+    location, net = trend.location(sample.x[:, 1:]), net_bids(trend, sample.x)
     if asked is None:
         return location
-    place = (asked - location) / trend.spread(sample.x)
+    place = (asked - location) / trend.spread(sample.x[:, 1:])
     return np.where((net.min() < place) & (place < net.max()), asked, location)
 
 

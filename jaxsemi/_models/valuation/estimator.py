@@ -29,16 +29,19 @@ from jaxsemi._models.valuation.follow_up import follow_up_test
 from jaxsemi._models.valuation.laws import FittedLaw, fit_kernel_law, fit_semiparametric_law
 from jaxsemi._models.valuation.limits import without_zeros, zeros_of
 from jaxsemi._models.valuation.methods import (
-    BY_LIKELIHOOD,
-    DESCRIPTIONS,
     IN_LOGS,
-    NONPARAMETRIC,
+    LEAST_SQUARES,
+    METHODS,
+    SPLINE,
+    TURNBULL,
+    ByCurve,
+    ByLikelihood,
+    Method,
     Survey,
     choose_method,
 )
 from jaxsemi._models.valuation.procedure import ThresholdOptions
 from jaxsemi._models.valuation.result import ValuationResult
-from jaxsemi._models.valuation.semiparametric import prepare
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
 from jaxsemi._models.valuation.turnbull_result import TurnbullResult
@@ -65,13 +68,13 @@ class ValuationOptions(ThresholdOptions):
 
     @property
     def _by_least_squares(self) -> bool:
-        return self.coefficients in ("least_squares", "one_step")
+        return self.coefficients in LEAST_SQUARES
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         return answers_sample(formula, as_frame(data), rows, self.bid, self.log, self.zero)
 
-    def _weights_by_density(self, method: str) -> bool:
-        return self._by_least_squares or method in ("kernel_weighting", "design_weighting")
+    def _weights_by_density(self, method: Method) -> bool:
+        return self._by_least_squares or method.weights_by_density
 
     def _weighting(self, sample: Sample) -> Weighting:
         center = np.log(self.center) if self.log and self.center is not None else self.center
@@ -80,31 +83,33 @@ class ValuationOptions(ThresholdOptions):
     def for_refits(self, result: Result) -> Self:
         assert isinstance(result, ValuationResult | TurnbullResult)
         design, sample = self.design, without_zeros(result._sample)
-        if not (self._weights_by_density(result.method) or hasattr(design, "pmf")):
+        method = METHODS[result.method]
+        if not (self._weights_by_density(method) or hasattr(design, "pmf")):
             design = None
-        elif callable(design) and result.method != "design_weighting":
+        elif callable(design) and not (isinstance(method, ByCurve) and method.weights_by_density):
             in_money = known_density(sample, self._first_bid, design, self.log)(sample.x[:, 0])
             in_money = in_money / np.exp(sample.x[:, 0]) if self.log else in_money
             design = DensityAtBids(in_money, self._weighting(sample).centers)
         return replace(super().for_refits(result), design=design)
 
-    def _review_options(self, method: str, has_covariates: bool) -> None:
-        by_curve = method not in (*BY_LIKELIHOOD, *NONPARAMETRIC, "turnbull")
-        self._review_shift(method, by_curve or method == "spline")
-        searches = by_curve and has_covariates and self.coefficients in ("auto", "klein_spady")
-        used = {
+    def _review_options(self, method: Method, has_covariates: bool) -> None:
+        self._review_shift(method)
+        by_curve = isinstance(method, ByCurve)
+        searches = by_curve and has_covariates and not self._by_least_squares
+        also = {
             "design": self._weights_by_density(method) or hasattr(self.design, "pmf"),
-            "center": method == "kernel_weighting" or self._by_least_squares,
-            "bandwidth": by_curve or method in NONPARAMETRIC,
-            "optimizer": searches or method in BY_LIKELIHOOD,
-            "max_steps": searches or method in BY_LIKELIHOOD,
-            "log": method != "turnbull",
+            "center": self._by_least_squares or (method.weights_by_density and not by_curve),
+            "bandwidth": False,
+            "optimizer": searches,
+            "max_steps": searches,
+            "log": False,
         }
-        self.unused(f"with method={method!r}", *(name for name in used if not used[name]))
+        idle = (name for name in also if not (also[name] or name in method.options))
+        self.unused(f"with method={method.name!r}", *idle)
         if self.efficient and not self._by_least_squares:
             warn_unused(["weights"], "as 'efficient' without coefficients='least_squares'")
 
-    def _shift_law(self, sample: Sample, method: str, weighting: Weighting | None) -> FittedLaw:
+    def _shift_law(self, sample: Sample, method: ByCurve, weighting: Weighting | None) -> FittedLaw:
         (shift, start, names), found = self._shift(sample), None
         if weighting is not None and self._by_least_squares:
             found = by_least_squares(sample, shift, start, weighting, self.efficient)
@@ -117,19 +122,15 @@ class ValuationOptions(ThresholdOptions):
             )  # fmt: skip
             found = by_klein_spady(sample, shift, found.theta if found else start, options)
         found = found or ShiftEstimate(start, np.empty((len(sample.y), 0)), NothingToRefit())
-        density = weighting.density if weighting and method == "design_weighting" else None
-        model, u = prepare(method, sample, shift, found, density, self._bandwidth(method))
+        density = weighting.density if weighting and method.weights_by_density else None
+        bandwidth = check_bandwidth(self.bandwidth, ("auto", "cv"))
+        model, u = method.estimator.of(sample, shift, found, density, bandwidth)
         kind = self.coefficients.replace("auto", "klein_spady")
         kind += ", efficiently weighted" * (self.efficient and self._by_least_squares)
         details = {"Coefficients": kind} if shift.count else {}
         return replace(fit_semiparametric_law(model, u, names), details=details)
 
-    def _bandwidth(self, method: str) -> float | str:
-        return check_bandwidth(
-            self.bandwidth, ("auto",) if method in NONPARAMETRIC else ("auto", "cv")
-        )
-
-    def _law(self, sample: Sample, method: str, survey: Survey) -> FittedLaw:
+    def _law(self, sample: Sample, method: Method, survey: Survey) -> FittedLaw:
         bid, center, asked = self._first_bid, self.center, without_zeros(sample)
         if (zero := zeros_of(sample)) is not None and not survey.follow_ups:
             require_varied_rest(sample, zero)
@@ -139,12 +140,13 @@ class ValuationOptions(ThresholdOptions):
             known_density(asked, bid, self.design, self.log)  # which checks it, used or not
         if center is not None and not asked.frame[bid].min() < center < asked.frame[bid].max():
             raise DataError(f"center={center!r} must lie within the range of the bids.")
-        if method in BY_LIKELIHOOD:
-            return self._by_likelihood(sample, method)
+        if isinstance(method, ByLikelihood):
+            return self._by_likelihood(sample, method.error)
         require_enough_rows(asked.sampling.nobs)
         weighting = self._weighting(asked) if self._weights_by_density(method) else None
-        if method in NONPARAMETRIC:
-            return fit_kernel_law(sample, weighting, self._bandwidth(method), self.log)
+        if not isinstance(method, ByCurve):
+            bandwidth = check_bandwidth(self.bandwidth, ("auto",))
+            return fit_kernel_law(sample, weighting, bandwidth, self.log)
         fit = self._shift_law(asked, method, weighting)
         return fit if zero is None else fit.with_zeros(sample, zero, self.log)
 
@@ -168,9 +170,9 @@ class ValuationOptions(ThresholdOptions):
         listed = " then ".join(bid_columns(self.bid)) + spacing * (not survey.follow_ups)
         details = {
             "Bids": listed + (", in logs" if self.log else ""),
-            "Method": f"{method} ({DESCRIPTIONS[method]}), {why}",
+            "Method": f"{method}, {why}",
         }
-        if method != "turnbull":
+        if method is not TURNBULL:
             return self._result(self._law(sample, method, survey), method, self._first_bid, details)
         if why != "as asked":
             warn(
@@ -185,8 +187,8 @@ class ValuationOptions(ThresholdOptions):
         """Under a spline law for those who would pay something, which the result may have."""
         asked = without_zeros(result._sample)
         law, found = result._law, result._inference.estimate
-        if result.method != "spline" or asked is not result._sample:
-            fit = self._of_one_part(asked, "spline")
+        if METHODS[result.method] is not SPLINE or asked is not result._sample:
+            fit = self._of_one_part(asked, SPLINE.error)
             law, found = fit.law, fit.estimate
         assert isinstance(law, ShiftedLaw)
         return follow_up_test(asked, law.acceptance, found, self.log)
@@ -246,7 +248,7 @@ def valuation(
     efficient = isinstance(weights := shared.get("weights"), str) and weights == "efficient"
     if efficient and "efficient" in column_names(as_frame(data)):
         efficient = False
-        if coefficients in ("least_squares", "one_step"):
+        if coefficients in LEAST_SQUARES:
             warn(
                 "weights='efficient' was read as the column of that name. To weight by the inverse "
                 "of the estimated variance instead, rename the column.",

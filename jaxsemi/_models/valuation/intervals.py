@@ -15,8 +15,8 @@ from jaxsemi._inference.response import ParametricResponse, resampled_table
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import estimate
 from jaxsemi._models.valuation.answers import intervals_sample
-from jaxsemi._models.valuation.limits import limits_of, with_blank_bid, without_zeros
-from jaxsemi._models.valuation.methods import BY_LIKELIHOOD, DESCRIPTIONS, IN_LOGS
+from jaxsemi._models.valuation.limits import limits_of, without_zeros
+from jaxsemi._models.valuation.methods import IN_LOGS, LIKELIHOODS, SPLINE
 from jaxsemi._models.valuation.procedure import ThresholdOptions
 from jaxsemi._models.valuation.result import ValuationResult
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
@@ -62,18 +62,13 @@ class CardOptions(ThresholdOptions):
     def fit(self, sample: Sample) -> ValuationResult:
         if self.method == "turnbull":
             raise DataError("Turnbull's estimator has no covariates. Use turnbull_intervals.")
-        require_choice("method", self.method, ("auto", *BY_LIKELIHOOD))
-        method = "spline" if self.method == "auto" else self.method
-        self._review_shift(method, method == "spline")
+        require_choice("method", self.method, ("auto", *LIKELIHOODS))
+        method = LIKELIHOODS.get(self.method, SPLINE)
+        self._review_shift(method)
         _review_heaps(without_zeros(sample))
-        fit = self._by_likelihood(with_blank_bid(sample), method)
-        details = {
-            "Method": f"{method} ({DESCRIPTIONS[method]})"
-            + ", in logs" * (self.log and method not in IN_LOGS)
-        }
-        result = replace(
-            self._result(fit, method, "amount", details), _sample=sample, _encodes_bid=False
-        )
+        fit = self._by_likelihood(sample, method.error)
+        details = {"Method": f"{method}" + ", in logs" * (self.log and not method.in_logs)}
+        result = self._result(fit, method, "amount", details)
         law, mean = fit.law, InMoney(MEAN, self.log)
         assert isinstance(law, ShiftedLaw)
         ends = result._base(None), result._cap(mean, None)

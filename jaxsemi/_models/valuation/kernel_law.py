@@ -58,6 +58,8 @@ def _linearized(
 
 @dataclass(frozen=True)
 class KernelLaw:
+    """As a law it takes rows of covariates. As a response it takes the bid before them."""
+
     sample: Sample
     scales: np.ndarray  # a bandwidth for each column of x
     center: Any = 0.0  # kappa, for all rows or for each
@@ -107,8 +109,8 @@ class KernelLaw:
 
     def _near(self, x: np.ndarray, check: bool) -> np.ndarray:
         square = np.zeros((len(x), len(self.sample.y)))
-        for j in range(1, x.shape[1]):
-            square += ((x[:, j, None] - self.sample.x[:, j]) / self.scales[j]) ** 2
+        for wanted, sampled, scale in zip(x.T, self.sample.x.T[1:], self.scales[1:], strict=True):
+            square += ((wanted[:, None] - sampled) / scale) ** 2
         if (
             check
             and (
@@ -130,7 +132,7 @@ class KernelLaw:
 
     @property
     def _everyone(self) -> np.ndarray:
-        return self.sample.x if self.sample.x.shape[1] > 1 else self.sample.x[:1]
+        return self.sample.x[:, 1:] if self.sample.x.shape[1] > 1 else self.sample.x[:1, 1:]
 
     @property
     def _shares(self) -> np.ndarray:
@@ -187,7 +189,7 @@ class KernelLaw:
             mass, away = sample.weights, sample.x[:, :0]
             if row is not None:
                 mass = mass * self._near(row[None], True)[0]
-                away = ((sample.x - row) / self.scales)[:, 1:] if self.corrected else away
+                away = (sample.x[:, 1:] - row) / self.scales[1:] if self.corrected else away
             found.append(answers.average(mass, away, inference))
         return tuple(np.array(found).T)
 
@@ -242,8 +244,10 @@ class KernelLaw:
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """Acceptance at each row's own bid."""
-        blocks = (x[start : start + _TARGETS] for start in range(0, len(x), _TARGETS))
-        found = [(self._evaluate(b, 0.0)[0] * self._picks(b, b[:, 0])).sum(axis=1) for b in blocks]
+        blocks = ((b[:, 1:], b[:, 0]) for b in np.split(x, range(_TARGETS, len(x), _TARGETS)))
+        found = [
+            (self._evaluate(z, 0.0)[0] * self._picks(z, bids)).sum(axis=1) for z, bids in blocks
+        ]
         return np.clip(np.concatenate(found), 0, 1)
 
     def redrawn(self, values: np.ndarray, factors: np.ndarray) -> NoReturn:
@@ -253,7 +257,9 @@ class KernelLaw:
         return self.linearize(x, direction, np.zeros(len(x))).rows
 
     def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        return inference.table(self.mean(x), self.variances(x[:, 0], x, inference), alpha, (0, 1))
+        return inference.table(
+            self.mean(x), self.variances(x[:, 0], x[:, 1:], inference), alpha, (0, 1)
+        )
 
     def linearize(self, *_arguments: Any) -> Any:
         raise DataError("The kernel methods have no marginal effects. Use method='curve'.")

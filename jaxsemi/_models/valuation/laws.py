@@ -7,28 +7,35 @@ import numpy as np
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, warn
+from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Estimate
+from jaxsemi._models.options import report_convergence
 from jaxsemi._models.parametric.estimators import baseline
 from jaxsemi._models.valuation import semiparametric
 from jaxsemi._models.valuation.bid_trend import BidTrend, net_bids
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.density import Weighting
-from jaxsemi._models.valuation.interval_fit import IntervalSolver
 from jaxsemi._models.valuation.kernel_law import KernelLaw
-from jaxsemi._models.valuation.limits import limits_of, without_zeros, zeros_of
+from jaxsemi._models.valuation.limits import limits_of, without_bid, without_zeros, zeros_of
 from jaxsemi._models.valuation.semiparametric import Semiparametric
+from jaxsemi._models.valuation.separation import refuse_separated_intervals
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
 from jaxsemi._models.valuation.tails import Reach
-from jaxsemi._models.valuation.threshold import Acceptance, Shift
+from jaxsemi._models.valuation.threshold import Acceptance, Curve
 from jaxsemi._models.valuation.zeros import floor_of, in_two_parts
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._vectors import pack
 from jaxsemi.pure._identification import distinct_values
+from jaxsemi.pure._intervals.fit import IntervalSolver, informative
+from jaxsemi.pure._intervals.likelihood import Brackets, IntervalRefits
+from jaxsemi.pure._intervals.model import LocationScale, Shift, Spline
+from jaxsemi.pure._intervals.smoothness import seen_range
 
 
 @dataclass(frozen=True)
 class FittedLaw:
+    sample: Sample
     law: ShiftedLaw | KernelLaw
     estimate: Estimate
     errors: str  # their kind
@@ -44,13 +51,14 @@ class FittedLaw:
         assert isinstance(self.law, ShiftedLaw)
         model, found = in_two_parts(sample, zero, self.law.acceptance, self.estimate, log)
         share = np.average(zero, weights=sample.weights)
-        index = model.zero_index(found.values, sample.x)
+        covariates = without_bid(sample).x
+        index = model.zero_index(found.values, covariates)
         of_zeros = np.average(
             np.logaddexp(0, np.where(zero, -index, index)), weights=sample.weights
         )
-        law = ShiftedLaw(sample, model, found.values)
+        law = ShiftedLaw(covariates, sample.sampling, model, found.values)
         objective = of_zeros + (1 - share) * self.objective
-        return replace(self, law=law, estimate=found, objective=float(objective))
+        return replace(self, sample=sample, law=law, estimate=found, objective=float(objective))
 
 
 def fit_binary_law(
@@ -65,26 +73,39 @@ def fit_binary_law(
         [INTERCEPT, *names, "scale"], InBidUnits(constant=True)
     )
     kind = fit._inference.uncertainty.label.partition(",")[0]
-    law = ShiftedLaw(sample, Acceptance(Shift(None, len(names)), link), found.values)
-    return FittedLaw(law, found, kind, fit.converged, fit.objective)
+    model = Acceptance(Shift(None, len(names)), LocationScale(link))
+    law = ShiftedLaw(sample.x[:, 1:], sample.sampling, model, found.values)
+    return FittedLaw(sample, law, found, kind, fit.converged, fit.objective)
 
 
 def fit_interval_law(
-    solver: IntervalSolver, start: np.ndarray, names: list[str], log: bool
+    sample: Sample, solver: IntervalSolver, start: np.ndarray, names: list[str], log: bool
 ) -> FittedLaw:
-    sample, model = solver.sample, solver.model
-    is_spline = model.error == "spline"
-    fit = solver.fit(
-        *limits_of(sample, log), start, [INTERCEPT, *names, *["scale"] * (not is_spline)]
+    (lower, upper), model, people = limits_of(sample, log), solver.model, without_bid(sample)
+    assert isinstance(model, Acceptance)
+    refuse_separated_intervals(
+        people, informative(model, lower), upper, model.shift.function is None
     )
-    return FittedLaw(
-        law=ShiftedLaw(sample, model, fit.estimate.values),
-        estimate=fit.estimate,
-        errors=fit.errors,
-        converged=fit.converged,
-        objective=fit.objective,
-        seen=fit.seen if is_spline else None,
-        details={"Error": f"{fit.freedom:.1f} effective parameters"} if is_spline else {},
+    fit = solver.fit(Brackets(lower, upper, people.x), start)
+    problem, converged = fit.problem, report_convergence(fit.solution)
+    if invert(fit.curvature) is None:
+        raise NoEstimateError(
+            "The fit has no standard errors: the answers do not determine every parameter. "
+            "Remove covariates, leave any constant out of g, or use Turnbull's bounds."
+        )
+    names, refits = [INTERCEPT, *names, *model.error.names], IntervalRefits(problem, fit.curvature)
+    law = ShiftedLaw(people.x, sample.sampling, model, fit.values)
+    found = Estimate(names, fit.values, fit.influence, refits)
+    kind = "inverse Hessian" if fit.influence.rows is None else "Hessian sandwich"
+    fitted = FittedLaw(sample, law, found, kind, converged, float(fit.objective))
+    if not isinstance(model.error, Spline):
+        return fitted
+    seen = seen_range(*problem.errors(problem.theta), sample.counts)
+    return replace(
+        fitted,
+        errors="sandwich, with the spline's prior",
+        seen=tuple(seen - problem.axis.tilt @ problem.theta),
+        details={"Error": f"{fit.freedom:.1f} effective parameters"},
     )
 
 
@@ -108,10 +129,10 @@ def fit_kernel_law(
     floor = None if zero is None else floor_of(log)
     law = KernelLaw(sample, scales, trend=trend, floor=floor, corrected=True)
     law = law.weighted_by(weighting, asked)
-    typical = sample.counts.mean(sample.x)[None]
+    typical = sample.counts.mean(sample.x)[None, 1:]
     reach = Reach(asked, net, law.bids_at(typical)[0, [0, -1]], trend is not None)
     return FittedLaw(
-        law, Estimate([], np.empty(0)), "influence functions", bandwidth=width, reach=reach
+        sample, law, Estimate([], np.empty(0)), "influence functions", bandwidth=width, reach=reach
     )
 
 
@@ -130,7 +151,10 @@ def fit_semiparametric_law(model: Semiparametric, u: np.ndarray, names: list[str
     fitted, ends = binning @ curve, model.mean_shift - model.grid.nodes[[-1, 0]]
     found = Estimate([INTERCEPT, *names], pack(params), influence, model)
     return FittedLaw(
-        law=ShiftedLaw(sample, Acceptance(model.shift, "curve"), found.values),
+        sample=sample,
+        law=ShiftedLaw(
+            sample.x[:, 1:], sample.sampling, Acceptance(model.shift, Curve()), found.values
+        ),
         estimate=found,
         errors="influence functions",
         converged=model.coefficients.converged,

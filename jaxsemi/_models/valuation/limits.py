@@ -9,10 +9,13 @@ from jaxsemi._data.sample import Sample
 NO_ANSWER = -1.0  # in place of a follow-up that was not given
 
 
-def with_blank_bid(sample: Sample) -> Sample:
-    """A sample of intervals as the laws take it, with a first column where a bid would be."""
-    encoder = replace(sample.encoder, names=["bid", *sample.encoder.names])
-    return replace(sample, x=np.column_stack([np.zeros(len(sample.y)), sample.x]), encoder=encoder)
+def without_bid(sample: Sample) -> Sample:
+    """With the covariates as its only regressors. Answers have a bid, and intervals have none."""
+    if sample.success is None:
+        return sample
+    return replace(
+        sample, x=sample.x[:, 1:], encoder=replace(sample.encoder, names=sample.names[1:])
+    )
 
 
 def has_limits(sample: Sample) -> bool:

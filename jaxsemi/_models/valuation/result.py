@@ -26,6 +26,7 @@ from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, head
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
 from jaxsemi._settings import on_fit_device
+from jaxsemi.pure._intervals.model import Spline
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -49,8 +50,12 @@ class ValuationResult(ThresholdResult, MeanModel):
             warn(message, IdentificationWarning)
 
     @property
+    def _has_spline(self) -> bool:
+        return isinstance(self._law, ShiftedLaw) and isinstance(self._law.acceptance.error, Spline)
+
+    @property
     def _fills_between_bids(self) -> bool:
-        return self.method == "spline" and not self._sample.x[:, int(self._encodes_bid) :].size
+        return self._has_spline and not self._covariates(self._sample.x).size
 
     def _by_draws(
         self, values: np.ndarray, number: Callable[[Any], np.ndarray], alpha: float

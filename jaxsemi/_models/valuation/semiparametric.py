@@ -1,30 +1,31 @@
 """The distribution of W = g(x) - error, from how acceptance varies with U = g(x) - bid.
 
+By Lewbel, Linton and McFadden (2001), E[r(W) | x] = r(g - a) + the integral over u of
+r'(g - u) (P(yes | U = u) - 1{u > a}), for any anchor a.
+
 Each estimator of the moments is a set of masses on a grid of U, against which r' is
 summed. The acceptance curve on the same grid gives the quantiles.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._inference.algebra import distinct
 from jaxsemi._inference.estimate import Influence, Refits
 from jaxsemi._inference.parts import summed
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.valuation.coefficients import LeastSquares, ShiftEstimate, shift_and_slopes
+from jaxsemi._models.valuation.coefficients import LeastSquares, ShiftEstimate
 from jaxsemi._models.valuation.density import Density, fit_behind
-from jaxsemi._models.valuation.threshold import CurveParams, Shift
+from jaxsemi._models.valuation.threshold import CurveParams
 from jaxsemi._smoothing.binned import NODES, Grid
 from jaxsemi._vectors import pack
+from jaxsemi.pure._intervals.model import Shift, shift_and_slopes
 
-_DESIGN_ROWS = 4096
 
-
-class Curve(NamedTuple):
+class SmoothedCurve(NamedTuple):
     values: np.ndarray
     smoother: np.ndarray  # from binned sums to `values`
     binning: sparse.csr_array
@@ -38,13 +39,13 @@ class Curve(NamedTuple):
 
 def fit_curve(
     grid: Grid, u: np.ndarray, y: np.ndarray, weights: np.ndarray, bandwidth: float
-) -> Curve:
+) -> SmoothedCurve:
     """Local-linear, with the leading bias removed by extrapolating from two bandwidths."""
     binning = grid.binning(u)
     mass = weights @ binning
     widths = grid.widened(bandwidth, mass)
     smoother = 2 * grid.local_linear(widths, mass) - grid.local_linear(2**0.5 * widths, mass)
-    return Curve(smoother @ ((weights * y) @ binning), smoother, binning, mass)
+    return SmoothedCurve(smoother @ ((weights * y) @ binning), smoother, binning, mass)
 
 
 def choose_grid(u: np.ndarray, sample: Sample) -> tuple[Grid, float]:
@@ -61,19 +62,20 @@ def choose_grid(u: np.ndarray, sample: Sample) -> tuple[Grid, float]:
     return grid, float(min(rise, 1.5 * spread) * max(4 * pilot.mass @ variance, 10) ** -0.2)
 
 
-def _spacings(u: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Half the distance between each row's neighbours, shared among ties by weight."""
-    values, tied = distinct(u[weights > 0])
-    padded = np.concatenate([values[:1], values, values[-1:]])
-    each = (padded[2:] - padded[:-2]) / 2 / np.bincount(tied, weights[weights > 0])
-    spacings = np.zeros(len(u))
-    spacings[weights > 0] = each[tied] * weights[weights > 0]
-    return spacings
+class Placed(NamedTuple):
+    """The rows on the grid of U, under some weights."""
+
+    g: np.ndarray
+    u: np.ndarray
+    weights: np.ndarray
+    grid: Grid
+    curve: SmoothedCurve
 
 
 @dataclass(frozen=True)
 class Semiparametric(Refits):
-    method: str
+    """Its masses are the acceptance curve's own, anchored at the grid's end."""
+
     sample: Sample
     shift: Shift
     coefficients: ShiftEstimate
@@ -81,66 +83,73 @@ class Semiparametric(Refits):
     grid: Grid  # its origin moves with the mean of g
     mean_shift: float
     bandwidth: float
-    anchor: float  # from the grid's origin: its end for "curve", else where the curve is a half
+    anchor: float  # from the grid's origin
 
-    def _widths(
-        self, g: np.ndarray, u: np.ndarray, weights: np.ndarray, grid: Grid, curve: Curve
-    ) -> np.ndarray:
-        """The stretch of U that each row stands for: its weight over n times U's density."""
-        if self.method == "spacings":
-            return _spacings(np.clip(u, grid.low, grid.nodes[-1]), weights)
-        if self.method == "design_weighting":
-            source = fit_behind(self.density)
-            given_x = self.density if source is None else source.under(weights)
-            assert given_x is not None
-            density = np.array([weights @ given_x(g - node) for node in grid.nodes]) / weights.sum()
-        else:
-            density = grid.density(
-                self.sample.counts.spread(u) * self.sample.sampling.size**-0.3, curve.mass
-            )
-        return weights / weights.sum() / np.maximum(curve.binning @ density, 1e-300)
+    @classmethod
+    def of(
+        cls,
+        sample: Sample,
+        shift: Shift,
+        coefficients: ShiftEstimate,
+        density: Density | None,
+        bandwidth: float | str,
+    ) -> tuple[Self, np.ndarray]:
+        """The estimator, with its grid and bandwidth chosen, and each row's U."""
+        g = shift_and_slopes(shift, coefficients.theta, sample.x[:, 1:])[0]
+        u = g - sample.x[:, 0]
+        grid, rule = choose_grid(u, sample)
+        width = rule if isinstance(bandwidth, str) else bandwidth
+        if bandwidth == "cv":
+            tried = rule * np.geomspace(1 / 3, 3, 9)
+            width = min(tried, key=lambda h: _left_out_error(grid, u, sample, h))
+        tuning = sample.counts.mean(g), width, cls._anchor(grid, u, sample, width)
+        return cls(sample, shift, coefficients, density, grid, *tuning), u
 
-    def _estimate(
-        self, theta: np.ndarray, weights: np.ndarray
-    ) -> tuple[CurveParams, Grid, Curve, np.ndarray]:
+    @staticmethod
+    def _anchor(grid: Grid, u: np.ndarray, sample: Sample, bandwidth: float) -> float:
+        return grid.nodes[-1] - grid.low
+
+    def _masses(self, at: Placed) -> np.ndarray:
+        return at.grid.widths * at.curve.values
+
+    def _own_noise(self, at: Placed, residuals: np.ndarray) -> tuple[sparse.csr_array, Any]:
+        """Each row's on the masses, other than through the curve; and any variance to take off."""
+        return sparse.csr_array((len(residuals), NODES)), 0.0
+
+    def _mass_errors(self, at: Placed, sliding: Any, moving: Any, own: Any) -> np.ndarray:
+        """From those of the curve, by an error in g and in all, and from their `own`."""
+        return at.grid.widths[:, None] * moving
+
+    def _estimate(self, theta: np.ndarray, weights: np.ndarray) -> tuple[CurveParams, Placed]:
         sample = self.sample
         g = shift_and_slopes(self.shift, theta, sample.x[:, 1:])[0]
         grid = replace(self.grid, low=self.grid.low + sample.counts.mean(g) - self.mean_shift)
         u = g - sample.x[:, 0]
         curve = fit_curve(grid, u, sample.y, weights, self.bandwidth)
-        if self.method == "curve":
-            anchor, widths, masses = grid.nodes[-1] - grid.low, weights, grid.widths * curve.values
-        else:
-            anchor, widths = self.anchor, self._widths(g, u, weights, grid, curve)
-            masses = (widths * (sample.y - (u > grid.low + anchor))) @ curve.binning
-        intercept = masses.sum() - grid.low - anchor
-        params = CurveParams(intercept, theta, grid.low, grid.step, anchor, masses, curve.values)
-        return params, grid, curve, widths
+        at = Placed(g, u, weights, grid, curve)
+        masses, where = self._masses(at), (grid.low, grid.step, self.anchor)
+        intercept = masses.sum() - grid.low - self.anchor
+        return CurveParams(intercept, theta, *where, masses, curve.values), at
 
     def estimate(self) -> tuple[CurveParams, Influence]:
         sample, theta = self.sample, self.coefficients.theta
-        params, grid, curve, widths = self._estimate(theta, sample.weights)
-        g, slopes = shift_and_slopes(self.shift, theta, sample.x[:, 1:])
+        params, at = self._estimate(theta, sample.weights)
+        grid, curve = at.grid, at.curve
+        slopes = shift_and_slopes(self.shift, theta, sample.x[:, 1:])[1]
         leverage = curve.leverage(sample)
         residuals = (sample.y - curve.binning @ curve.values) / np.sqrt(1 - leverage)
-        unexplained = residuals
-        if self.method == "design_weighting":  # the bids' density does not adapt to U's
-            unexplained = sample.y - (g - sample.x[:, 0] > grid.low + self.anchor)
+        own_noise, explained = self._own_noise(at, residuals)
         own_intercept = self.coefficients.intercept
         sources = [
             sparse.csr_array(self.coefficients.influence),
             curve.binning * (sample.weights * residuals)[:, None],
-            curve.binning * (widths * unexplained)[:, None]
-            if self.method != "curve"
-            else sparse.csr_array((len(g), NODES)),
-            sparse.csr_array(own_intercept[1][:, None] if own_intercept else (len(g), 1)),
+            own_noise,
+            sparse.csr_array(own_intercept[1][:, None] if own_intercept else (len(at.g), 1)),
         ]
         # Each of these matrices picks one source's columns out of all of them.
         sizes = np.cumsum([source.shape[1] for source in sources])
         of_theta, of_curve, of_masses, of_intercept = np.split(np.eye(sizes[-1]), sizes[:-1])
-        known: Any = 0.0
-        if self.method == "design_weighting":
-            known = -of_masses.T @ self._explained_by_covariates(g, grid, curve) @ of_masses
+        known = -of_masses.T @ explained @ of_masses if np.ndim(explained) else 0.0
 
         # An error in theta moves each row's U, and so slides the curve along its own slope.
         near = grid.kernel(grid.widened(self.bandwidth, curve.mass))
@@ -149,28 +158,16 @@ class Semiparametric(Refits):
         slide = -np.gradient(curve.values, grid.step) / (near @ curve.mass)
         sliding, low = slide[:, None] * (near @ centered) @ of_theta, mean_slopes @ of_theta
         moving = sliding + curve.smoother @ of_curve
-        masses = grid.widths[:, None] * (moving if self.method == "curve" else sliding)
-        masses = masses if self.method == "curve" else masses + of_masses
+        masses = self._mass_errors(at, sliding, moving, of_masses)
         intercept = of_intercept[0] if own_intercept else masses.sum(axis=0) - low
         jacobian = CurveParams(intercept, of_theta.T, low, 0 * low, 0 * low, masses.T, moving.T)
         params = params._replace(intercept=own_intercept[0]) if own_intercept else params
         influence = Influence(sparse.hstack(sources, format="csr"), pack(jacobian).T, known)
         if (source := fit_behind(self.density)) is not None:
             # The density's error moves the masses just as the rows' own terms do.
-            noise = source.noise(curve.binning * (widths * unexplained)[:, None])
+            noise = source.noise(own_noise)
             influence = summed(influence, noise.through(influence.jacobian @ of_masses.T))
         return params, influence
-
-    def _explained_by_covariates(self, g: np.ndarray, grid: Grid, curve: Curve) -> np.ndarray:
-        """The variance removed by averaging the design density over the sample's own covariates."""
-        assert self.density is not None
-        counts = self.sample.counts
-        rows = counts.rows_at(slice(None, None, 1 + counts.written_out // _DESIGN_ROWS))
-        weights = (self.sample.weights / counts.each)[rows]
-        densities = np.array([self.density(g - node)[rows] for node in grid.nodes])
-        excess = grid.widths * (np.clip(curve.values, 0, 1) - (grid.nodes > grid.low + self.anchor))
-        means = densities * weights * (excess / np.maximum(densities @ weights, 1e-300))[:, None]
-        return means @ means.T * len(weights) / counts.written_out
 
     def resampler(self) -> Resampler:
         inner = self.coefficients.refits.resampler()
@@ -195,28 +192,3 @@ def _left_out_error(grid: Grid, u: np.ndarray, sample: Sample, bandwidth: float)
         sample.weights
         @ ((sample.y - curve.binning @ curve.values) / (1 - curve.leverage(sample))) ** 2
     )
-
-
-def prepare(
-    method: str,
-    sample: Sample,
-    shift: Shift,
-    coefficients: ShiftEstimate,
-    density: Density | None,
-    bandwidth: float | str,
-) -> tuple[Semiparametric, np.ndarray]:
-    """The estimator, with its grid and bandwidth chosen, and each row's U."""
-    g = shift_and_slopes(shift, coefficients.theta, sample.x[:, 1:])[0]
-    u = g - sample.x[:, 0]
-    grid, rule = choose_grid(u, sample)
-    width = rule if isinstance(bandwidth, str) else bandwidth
-    if bandwidth == "cv":
-        width = min(
-            rule * np.geomspace(1 / 3, 3, 9), key=lambda h: _left_out_error(grid, u, sample, h)
-        )
-    anchor = grid.nodes[-1] - grid.low
-    if method != "curve":
-        anchor = grid.widths @ (fit_curve(grid, u, sample.y, sample.weights, width).values < 0.5)
-    return Semiparametric(
-        method, sample, shift, coefficients, density, grid, sample.counts.mean(g), width, anchor
-    ), u

@@ -11,20 +11,18 @@ from jax import Array
 from scipy import sparse
 
 from jaxsemi._compile import program
-from jaxsemi._data.sample import Sample
 from jaxsemi._inference.algebra import distinct, membership
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.valuation.tails import Unseen
-from jaxsemi._models.valuation.threshold import UNCLIPPED, Acceptance, Clip, InMoney, Moment
+from jaxsemi._models.valuation.threshold import UNCLIPPED, Acceptance, Clip, Curve, InMoney, Moment
 from jaxsemi._models.valuation.zeros import from_zero
 from jaxsemi._runtime import fetch
-from jaxsemi._smoothing.binned import NODES
 
 _GROUPS = 512
 _GROUPS_OF_DRAWS = 24  # which are only compared with the fit on as few
 _GROUPS_EACH_WAY = 24  # when the chance of a zero is a second index
-_EVEN = np.linspace(0, 1, 2049)
 
 
 @program(static=1)
@@ -35,15 +33,7 @@ def _terms(moment: Moment, params: Array, x: Array) -> Array:
 @program(static=1)
 def _survival_curve(model: Acceptance, params: Array) -> tuple[Array, Array]:
     """Increasing values of W - g that span the error's distribution, and the share above each."""
-    p = model.named(params)
-    if model.error == "curve":
-        points = -(p.low + p.step * np.arange(NODES))[::-1]
-    elif model.error == "spline":
-        span = model.law(params).shape.span("probit")
-        start, end = span.stretch(span.low), span.stretch(span.high)
-        points = span.at(start + (end - start) * _EVEN)
-    else:
-        points = p.intercept + abs(p.scale) * np.sinh(7 * _EVEN - 3.5)
+    points = model.error.points(model.named(params))
     return points, model.survival(params, points)
 
 
@@ -64,7 +54,8 @@ class Population(NamedTuple):
 
 @dataclass(frozen=True)
 class ShiftedLaw:
-    sample: Sample
+    covariates: np.ndarray
+    sampling: Sampling
     acceptance: Acceptance
     params: np.ndarray
     factors: Any = None  # on the rows' weights, if this is the law of a resample
@@ -85,19 +76,19 @@ class ShiftedLaw:
         return inference.drawn_table(values, drawn, alpha, center).drop(columns="p_value")
 
     def _shifts(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(self.acceptance.shift(self.acceptance.named(self.params).theta, x[:, 1:]))
+        return np.asarray(self.acceptance.shift(self.acceptance.named(self.params).theta, x))
 
     def _members(self, groups: np.ndarray) -> sparse.csr_array:
-        weights = self.sample.weights * (1 if self.factors is None else self.factors)
+        weights = self.sampling.weights * (1 if self.factors is None else self.factors)
         return membership(groups, weights / weights.sum())
 
     @cached_property
     def _everyone(self) -> Population:
-        return Population(self.sample.x, self._members(np.arange(len(self.sample.y))))
+        return Population(self.covariates, self._members(np.arange(len(self.covariates))))
 
     def _bins(self, index: np.ndarray, count: int) -> np.ndarray:
         """One for each value if there are few; else some of equal width and some of equal share."""
-        counts, even = self.sample.counts, np.linspace(0, 1, count)
+        counts, even = self.sampling.counts, np.linspace(0, 1, count)
         if counts.written_out <= 2 * _GROUPS and self.factors is None:
             return distinct(index)[1]
         edges = np.union1d(counts.quantile(index, even), index.min() + even * np.ptp(index))
@@ -107,7 +98,7 @@ class ShiftedLaw:
     @cached_property
     def _grouped(self) -> Population:
         """The same, with rows of nearly equal g, and nearly equal chances of a zero, merged."""
-        x, model = self.sample.x, self.acceptance
+        x, model = self.covariates, self.acceptance
         if model.shift.function is not None:
             return self._everyone
         count = _GROUPS if self.factors is None else _GROUPS_OF_DRAWS
@@ -119,9 +110,11 @@ class ShiftedLaw:
 
     def has_moment(self, r: InMoney) -> bool:
         """False if it is infinite, or so nearly that the far tails count."""
-        if self.acceptance.error == "curve":
+        if isinstance(self.acceptance.error, Curve):
             return True
-        terms = np.abs(fetch(_terms(Moment(self.acceptance, r), self.params, self.sample.x[:1])))[0]
+        terms = np.abs(fetch(_terms(Moment(self.acceptance, r), self.params, self.covariates[:1])))[
+            0
+        ]
         at_zero = self.acceptance.floor is not None  # where the first term is a true mass
         tails = max(0 if at_zero else terms[0], terms[-1])
         return bool(np.isfinite(terms).all() and tails <= 1e-6 * terms.sum())
@@ -159,7 +152,7 @@ class ShiftedLaw:
         model = self.acceptance
         if model.floor is None:
             return np.ones(len(x)), np.ones(len(x))
-        at_zero = np.column_stack([np.full(len(x), model.floor), x[:, 1:]])
+        at_zero = np.column_stack([np.full(len(x), model.floor), x])
         positive = ParametricResponse(model, self.params).mean(at_zero)
         if model.zero_terms and not model.truncated:
             return positive, positive
@@ -170,7 +163,7 @@ class ShiftedLaw:
     def _population_curve(self) -> tuple[np.ndarray, np.ndarray]:
         (thresholds, curve), (rows, members) = self.error_curve, self._grouped
         (positive, factors), shares = self._zero_factors(rows), members.sum(axis=0)
-        low, high = self.sample.counts.quantile(self._shifts(self.sample.x), [0.005, 0.995])
+        low, high = self.sampling.counts.quantile(self._shifts(self.covariates), [0.005, 0.995])
         bids = thresholds + np.linspace(low, high, len(thresholds))
         each = np.interp(bids - self._shifts(rows)[:, None], thresholds, curve)
         return from_zero(
@@ -194,9 +187,9 @@ class ShiftedLaw:
     def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
         response = ParametricResponse(self.acceptance, self.params)
         if x is not None:
-            return response.variances(np.column_stack([bids, x[:, 1:]]), inference)
+            return response.variances(np.column_stack([bids, x]), inference)
         rows, members = self._grouped
-        offered = (np.column_stack([np.full(len(rows), bid), rows[:, 1:]]) for bid in bids)
+        offered = (np.column_stack([np.full(len(rows), bid), rows]) for bid in bids)
         return np.array([Population(x, members).average(response, inference)[1] for x in offered])
 
     def beyond(self, seen: tuple[float, float], log: bool) -> Unseen:

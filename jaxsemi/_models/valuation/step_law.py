@@ -31,11 +31,11 @@ class StepLaw:
     bids: np.ndarray
     shares: np.ndarray
     floor: float
-    witnesses: np.ndarray | None = None
+    trials: np.ndarray | None = None
 
     @classmethod
     def of(cls, steps: Steps, floor: float) -> Self:
-        return cls(steps.bids, steps.estimate.values, floor, steps.witnesses)
+        return cls(steps.bids, steps.estimate.values, floor, steps.trials)
 
     @property
     def knots(self) -> np.ndarray:
@@ -50,9 +50,7 @@ class StepLaw:
         """With thresholds held below `top`; and its gradient in the estimate's values."""
         knots = np.append(self.knots, max(top, self.bids[-1]))
         w = np.minimum(knots[:-1, None] + np.diff(knots)[:, None] * PLACES[kind], top)
-        values = (
-            w if r.function == MEAN else fetch(values_and_slopes(r, w, np.zeros((len(w), 1))))[0]
-        )
+        values = w if r.function == MEAN else fetch(values_and_slopes(r, w, w[:, :0]))[0]
         steps = np.diff(values.mean(axis=1))
         return values[0].mean() + steps @ self.shares, steps
 
@@ -60,20 +58,20 @@ class StepLaw:
         """Of acceptance at each bid."""
         return lines_through(self.knots, bids)[:, 1:]
 
-    def unseen(self, alpha: float) -> np.ndarray:
-        """The signed length of the exact interval of a share of 0 or 1, which has no variance."""
-        if self.witnesses is None:
+    def exact_lengths(self, alpha: float) -> np.ndarray:
+        """A share of 0 or 1 has no variance. This is its interval (Clopper and Pearson), signed."""
+        if self.trials is None:
             return np.zeros(len(self.shares))
-        reach = 1 - (alpha / 2) ** (1 / np.maximum(self.witnesses, 1e-9))
+        reach = 1 - (alpha / 2) ** (1 / np.maximum(self.trials, 1e-9))
         return np.where(self.shares < 0.5, reach, -reach)
 
-    def room(self, gradients: np.ndarray, alpha: float) -> np.ndarray:
+    def margins(self, gradients: np.ndarray, alpha: float) -> np.ndarray:
         """How far below and above their estimates that lets some functions lie."""
-        moves = gradients * self.unseen(alpha)
+        moves = gradients * self.exact_lengths(alpha)
         return np.linalg.norm([np.minimum(moves, 0), np.maximum(moves, 0)], axis=-1)
 
-    def room_at_knots(self, alpha: float) -> np.ndarray:
-        return self.room(self.gradients(self.knots), alpha)
+    def margins_at_knots(self, alpha: float) -> np.ndarray:
+        return self.margins(self.gradients(self.knots), alpha)
 
     def curves(self, _x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         return self.knots[None], np.append(1.0, self.shares)[None]
@@ -131,11 +129,11 @@ class CellLaw(StepLaw):
         at_bids = np.array([lines_to(c, self.bids) @ np.append(1, c.shares) for c in self.cells]).T
         return picks @ np.hstack([np.zeros((len(self.bids),) * 2), at_bids, *lines])
 
-    def unseen(self, alpha: float) -> np.ndarray:
-        within = (cell.unseen(alpha) for cell in self.cells)
+    def exact_lengths(self, alpha: float) -> np.ndarray:
+        within = (cell.exact_lengths(alpha) for cell in self.cells)
         return np.concatenate([0 * self.shares, 0 * self.sizes, *within])
 
-    def room_at_knots(self, alpha: float) -> np.ndarray:
+    def margins_at_knots(self, alpha: float) -> np.ndarray:
         """At a bid that a cell was not offered, its share is only between its neighbours'."""
         least, most = np.zeros((2, len(self.bids)))
         for size, cell in zip(self.sizes, self.cells, strict=True):
@@ -143,4 +141,4 @@ class CellLaw(StepLaw):
             least += size * shares[np.searchsorted(cell.bids, self.bids) + 1]
             most += size * shares[np.searchsorted(cell.bids, self.bids, "right")]
         gaps = np.maximum([self.shares - least, most - self.shares], 0)
-        return super().room_at_knots(alpha) + np.pad(gaps, ((0, 0), (1, 0)))
+        return super().margins_at_knots(alpha) + np.pad(gaps, ((0, 0), (1, 0)))

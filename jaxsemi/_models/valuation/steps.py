@@ -1,4 +1,8 @@
-"""Turnbull's estimate of P(W > bid) at each bid, from single answers or from intervals."""
+"""The nonparametric maximum likelihood estimate of P(W > bid) at each bid.
+
+Single answers are pooled until acceptance falls (Ayer and others, 1955). Intervals are solved by
+the self-consistency algorithm of Turnbull (1976).
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -30,7 +34,7 @@ _MAX_STEPS = 200_000
 class Steps(NamedTuple):
     bids: np.ndarray
     estimate: Estimate
-    witnesses: np.ndarray  # for a share of 0 or 1, how many rows could have shown otherwise
+    trials: np.ndarray  # behind a share of 0 or 1, for its exact binomial interval
     loss: float
     converged: bool = True
     pooling_pvalue: float = 1.0  # against the hypothesis that acceptance falls
@@ -76,9 +80,7 @@ def _pooling_pvalue(answers: Answers, shares: np.ndarray, sampling: Sampling) ->
     return float(chdtrc(len(raw) - 1, misfit))
 
 
-def _witnesses_among_answers(
-    answers: Answers, shares: np.ndarray, sampling: Sampling
-) -> np.ndarray:
+def _trials_among_answers(answers: Answers, shares: np.ndarray, sampling: Sampling) -> np.ndarray:
     """A no to one bid is a no to any higher one, and a yes is a yes to any lower one."""
     weights, level = answers.weights, answers.level
     sums = np.array(
@@ -103,7 +105,7 @@ def steps_from_answers(sample: Sample, offered: np.ndarray) -> Steps:
     return Steps(
         bids[kept],
         Estimate([], shares[kept], influence, replace(answers, reported=kept)),
-        _witnesses_among_answers(answers, shares, sample.sampling)[kept],
+        _trials_among_answers(answers, shares, sample.sampling)[kept],
         sample.log_loss(fitted),
         pooling_pvalue=_pooling_pvalue(answers, shares, sample.sampling),
     )
@@ -116,8 +118,8 @@ def _self_consistent(first: Array, past: Array, shares: Array, start: Array) -> 
     def solve(share: Array) -> tuple[Array, Array]:
         def step(mass: Array) -> tuple[Array, Array]:
             below = jnp.cumsum(jnp.append(0, mass))
-            pull = share / jnp.maximum(below[past] - below[first], 1e-300)
-            gain = jnp.cumsum(jnp.zeros(len(below)).at[first].add(pull).at[past].add(-pull))[:-1]
+            ratio = share / jnp.maximum(below[past] - below[first], 1e-300)
+            gain = jnp.cumsum(jnp.zeros(len(below)).at[first].add(ratio).at[past].add(-ratio))[:-1]
             # The log-likelihood is concave, and within this much of its maximum.
             return mass * gain, jnp.where(start > 0, gain, 0).max() - 1
 
@@ -176,14 +178,12 @@ def _influence(intervals: Intervals, mass: np.ndarray, sample: Sample) -> tuple[
     return influence, float(-totals @ np.log(probability) / totals.sum())
 
 
-def _witnesses_among_intervals(
-    intervals: Intervals, mass: np.ndarray, sample: Sample
-) -> np.ndarray:
+def _trials_among_intervals(intervals: Intervals, mass: np.ndarray, sample: Sample) -> np.ndarray:
     """How fast the likelihood falls as mass moves out from the first or the last cell with any."""
     below, totals = np.append(0, np.cumsum(mass)), np.bincount(intervals.which, sample.weights)
-    pull = totals / (below[intervals.past] - below[intervals.first]) / totals.sum()
-    changes = np.bincount(intervals.first, pull, len(below)) - np.bincount(
-        intervals.past, pull, len(below)
+    ratio = totals / (below[intervals.past] - below[intervals.first]) / totals.sum()
+    changes = np.bincount(intervals.first, ratio, len(below)) - np.bincount(
+        intervals.past, ratio, len(below)
     )
     cost = sample.sampling.effective_size(sample.weights) * np.maximum(
         1 - np.cumsum(changes)[:-1], 0
@@ -228,7 +228,7 @@ def steps_from_intervals(sample: Sample) -> Steps:
     influence, loss = _influence(intervals, mass, sample)
     found = Estimate([], _above(mass).clip(0, 1), influence, intervals)
     return Steps(
-        limits, found, _witnesses_among_intervals(intervals, mass, sample), loss, bool(converged)
+        limits, found, _trials_among_intervals(intervals, mass, sample), loss, bool(converged)
     )
 
 

@@ -1,7 +1,4 @@
-"""A threshold W = g(x) - error, as JAX functions of one vector of parameters.
-
-Rows of `x` hold the bid, then the covariates.
-"""
+"""A threshold W = g(x) - error, as JAX functions of one vector of parameters."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,9 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._compile import program
-from jaxsemi._models.valuation.error_laws import ErrorLaw, ScaledError, SplineError
 from jaxsemi._smoothing.binned import NODES
 from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError
+from jaxsemi.pure._intervals.model import LatentModel
 
 LOG_OF_ZERO = -700.0  # a finite stand-in, below the log of any bid
 
@@ -28,31 +26,6 @@ class Clip(NamedTuple):
 
 
 UNCLIPPED = Clip()
-
-
-@dataclass(frozen=True)
-class Shift:
-    """g. It is static under jit."""
-
-    function: Callable[[Array, Array], Array] | None  # None for a linear g
-    count: int
-
-    def __call__(self, theta: Any, covariates: Any) -> Any:
-        return covariates @ theta if self.function is None else self.function(theta, covariates)
-
-
-class ScaleParams(NamedTuple):
-    intercept: Any
-    theta: Any  # g's
-    scale: Any
-
-
-class SplineParams(NamedTuple):
-    intercept: Any
-    theta: Any
-    level: Any
-    knots: Any
-    log_slopes: Any
 
 
 class CurveParams(NamedTuple):
@@ -68,8 +41,33 @@ class CurveParams(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Curve:
+    """The family of errors whose law is an acceptance curve on a grid."""
+
+    names = ()
+
+    def named(self, params: Any) -> CurveParams:
+        grid = dict.fromkeys(("low", "step", "anchor"), SCALAR)
+        sizes = {"intercept": SCALAR, "theta": REST, **grid, "masses": NODES, "curve": NODES}
+        return unpack(CurveParams, params, **sizes)
+
+    def points(self, p: CurveParams) -> Array:
+        return -(p.low + p.step * np.arange(NODES))[::-1]
+
+    def survival(self, p: CurveParams, e: Array) -> Array:
+        position = jnp.clip((-e - p.low) / p.step, 0, NODES - 1)
+        # A quadratic spline, so that effects, which are slopes, have a derivative too.
+        nearest = jnp.round(jax.lax.stop_gradient(position)).astype(int)
+        left, middle, right = (p.curve[jnp.clip(nearest + k, 0, NODES - 1)] for k in (-1, 0, 1))
+        t = position - nearest
+        return jnp.clip(
+            left * (0.5 - t) ** 2 / 2 + middle * (0.75 - t * t) + right * (0.5 + t) ** 2 / 2, 0, 1
+        )
+
+
+@dataclass(frozen=True)
 class InMoney:
-    """A user's r as a function of the threshold on the model's scale, and of a row of `x`."""
+    """A user's r as a function of the threshold on the model's scale, and of a row's covariates."""
 
     function: Callable[..., Array]
     log: bool
@@ -77,9 +75,7 @@ class InMoney:
 
     def __call__(self, w: Array, row: Array) -> Array:
         money = jnp.exp(w) if self.log else w
-        given = (
-            () if self.covariates is None else (dict(zip(self.covariates, row[1:], strict=True)),)
-        )
+        given = () if self.covariates is None else (dict(zip(self.covariates, row, strict=True)),)
         return jnp.asarray(self.function(money, *given), w.dtype)
 
     def on_grid(self, w: Array, x: Array, derivative: bool = False) -> Array:
@@ -104,61 +100,36 @@ def values_and_slopes(r: InMoney, w: Array, x: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Acceptance:
-    """P(W > bid | x).
+class Acceptance(LatentModel):
+    """P(W > bid | x), for rows that hold the bid and then the covariates.
 
-    The error is a "probit", a "logit", an "extreme_value", a "spline", or a "curve" on a grid.
     With a `floor`, some people value the good at zero. They are those whose g - error is
     negative, unless a logit with `zero_terms` picks them and the error describes the rest.
     """
 
-    shift: Shift
-    error: str
-    knots: int = 0
     floor: float | None = None  # zero, on the model's scale
     zero_terms: int = 0  # their coefficients follow those that `shown` counts
-    truncated: bool = False  # whether the rest's law is that of g - error given that it is positive
 
     @property
     def shown(self) -> int:
         """How many of the error's and g's parameters have a row in the table."""
-        return 1 + self.shift.count + (self.error not in ("curve", "spline"))
+        return 1 + self.shift.count + len(self.error.names)
 
     def named(self, params: Any) -> Any:
-        params = params[np.delete(np.arange(len(params)), self.shown + np.arange(self.zero_terms))]
-        head = {"intercept": SCALAR, "theta": REST}
-        if self.error == "spline":
-            sizes = {"level": SCALAR, "knots": self.knots, "log_slopes": self.knots}
-            return unpack(SplineParams, params, **head, **sizes)
-        if self.error != "curve":
-            return unpack(ScaleParams, params, **head, scale=SCALAR)
-        grid = dict.fromkeys(("low", "step", "anchor"), SCALAR)
-        return unpack(CurveParams, params, **head, **grid, masses=NODES, curve=NODES)
+        of_zeros = self.shown + np.arange(self.zero_terms)
+        return self.error.named(params[np.delete(np.arange(len(params)), of_zeros)])
 
     def law(self, params: Any) -> ErrorLaw:
         """That of W - g, for any error but a curve."""
-        p = self.named(params)
-        if self.error == "spline":
-            return ErrorLaw("probit", SplineError(p.level, p.knots, p.log_slopes))
-        return ErrorLaw(self.error, ScaledError(p.intercept, p.scale))
+        return self.error.law(self.named(params))
 
-    def zero_index(self, params: Any, x: Any) -> Any:
+    def zero_index(self, params: Any, covariates: Any) -> Any:
         logit = params[self.shown : self.shown + self.zero_terms]
-        return logit[0] + x[:, 1 : self.zero_terms] @ logit[1:]
+        return logit[0] + covariates[:, : self.zero_terms - 1] @ logit[1:]
 
     def survival(self, params: Array, e: Array) -> Array:
         """P(W - g > e), before any thought of zero."""
-        if self.error != "curve":
-            return jnp.exp(self.law(params).log_survival(e))
-        p = self.named(params)
-        position = jnp.clip((-e - p.low) / p.step, 0, NODES - 1)
-        # A quadratic spline, so that effects, which are slopes, have a derivative too.
-        nearest = jnp.round(jax.lax.stop_gradient(position)).astype(int)
-        left, middle, right = (p.curve[jnp.clip(nearest + k, 0, NODES - 1)] for k in (-1, 0, 1))
-        t = position - nearest
-        return jnp.clip(
-            left * (0.5 - t) ** 2 / 2 + middle * (0.75 - t * t) + right * (0.5 + t) ** 2 / 2, 0, 1
-        )
+        return self.error.survival(self.named(params), e)
 
     def __call__(self, params: Array, x: Array) -> Array:
         bid, g = x[:, 0], self.shift(self.named(params).theta, x[:, 1:])
@@ -170,14 +141,14 @@ class Acceptance:
         else:
             share = self.survival(params, bid - g)
         if self.zero_terms:
-            positive = jax.nn.sigmoid(-self.zero_index(params, x))
+            positive = jax.nn.sigmoid(-self.zero_index(params, x[:, 1:]))
             share = positive * jnp.where(bid > self.floor, share, 1)
         return jnp.where(bid < self.floor, 1, share)
 
 
 @dataclass(frozen=True)
 class Moment:
-    """E[r(W, x) | x]. If it is `limited`, each row starts with the limits that W is held within."""
+    """E[r(W, x) | x] for rows of covariates, led if `limited` by the limits that hold W."""
 
     acceptance: Acceptance
     r: InMoney
@@ -196,10 +167,10 @@ class Moment:
         model, (bottom, top) = self.acceptance, np.array([[[-np.inf]], [[np.inf]]])
         if self.limited:
             bottom, top, x = x[:, :1], x[:, 1:2], x[:, 2:]
-        g = model.shift(model.named(params).theta, x[:, 1:])[:, None]
+        g = model.shift(model.named(params).theta, x)[:, None]
         if model.floor is not None and not self.r.log:
             bottom = jnp.maximum(bottom, jnp.zeros_like(g))
-        if model.error == "curve":
+        if isinstance(model.error, Curve):
             terms = self._curve_terms(params, x, g, bottom, top)
         else:
             law, moved = model.law(params), g if len(bottom) == len(g) else 0.0
@@ -220,13 +191,13 @@ class Moment:
 
 @dataclass(frozen=True)
 class MeanThreshold:
-    """E[W | x] for rows that hold no bid, with W held within `limits`."""
+    """E[W | x] with W held within `limits`."""
 
     moment: Moment
     limits: Clip
 
     def __call__(self, params: Array, covariates: Array) -> Array:
-        before = [*self.limits] * self.moment.limited + [0.0]
+        before = [*self.limits] * self.moment.limited
         lead = jnp.broadcast_to(np.array(before), (len(covariates), len(before)))
         return self.moment(params, jnp.hstack([lead, covariates]))
 

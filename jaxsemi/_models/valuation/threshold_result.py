@@ -45,7 +45,7 @@ At = Data | str | None  # the population if None; "mean" for the mean of the enc
 class Law(Protocol):
     """The distribution of the threshold on the model's scale.
 
-    `x` holds rows of the design, bid first; None stands for the sampled population, which
+    `x` holds rows of covariates; None stands for the sampled population, which
     counts as one row.
     """
 
@@ -121,9 +121,9 @@ class ThresholdResult(Result):
         # A lower limit of zero is no amount that anyone was asked about.
         return limits[limits > 0] if self._log or limits[0] == 0 < upper.min() else limits
 
-    def _with_bid(self, x: np.ndarray) -> np.ndarray:
-        """Encoded rows as the law takes them, which is with a first column for the bid."""
-        return x if self._encodes_bid else np.column_stack([np.zeros(len(x)), x])
+    def _covariates(self, x: np.ndarray) -> np.ndarray:
+        """Among encoded rows, or their names."""
+        return x[..., int(self._encodes_bid) :]
 
     def _per_row(
         self, at: At, compute: Callable[[np.ndarray | None], pd.DataFrame]
@@ -133,20 +133,20 @@ class ThresholdResult(Result):
             return compute(None)
         if isinstance(at, str):
             require_choice("at", at, ["mean"])
-            return compute(self._with_bid(np.average(sample.x, 0, sample.weights)[None]))
+            return compute(self._covariates(np.average(sample.x, 0, sample.weights)[None]))
         rows = as_frame(at)
         if self._encodes_bid:
             rows = rows.assign(**{self._bid: sample.frame[self._bid].iloc[0]})
-        return for_new_rows(sample.encoder, rows, lambda x: compute(self._with_bid(x)))
+        return for_new_rows(sample.encoder, rows, lambda x: compute(self._covariates(x)))
 
     def _in_money(self, r: Any) -> InMoney:
         function = Power(float(r)) if isinstance(r, Real) else r
         if not callable(function):
             raise DataError("r must be a power, or a JAX function r(w) or r(w, x).")
-        first, names = self._with_bid(self._sample.x[:1]), self._sample.names
+        first, names = self._covariates(self._sample.x[:1]), np.array(self._sample.names, object)
         covariates = None
         if _takes_covariates(function):
-            covariates = tuple(names[len(names) + 1 - first.shape[1] :])
+            covariates = tuple(self._covariates(names))
         if not isinstance(function, Power):
             row = () if covariates is None else (dict.fromkeys(covariates, np.float64(1)),)
             function = JaxFunction(function, np.float64(1), *row)
@@ -193,7 +193,7 @@ class ThresholdResult(Result):
         """Whether the curve is seen at a few bids only, and is much less sure between them."""
         return False
 
-    def _room(self, alpha: float) -> tuple[Any, Any]:
+    def _exact_margins(self, alpha: float) -> tuple[Any, Any]:
         """How far the curve may lie below and above its estimate, beyond what its variance says."""
         return 0.0, 0.0
 
@@ -217,7 +217,7 @@ class ThresholdResult(Result):
         share, z = 1 - require_share("q", q), self._inference.critical(alpha)
         bids, curves = _falling_curves(self._law, x)
 
-        below, above = self._room(alpha)
+        below, above = self._exact_margins(alpha)
         least = np.maximum.accumulate((curves - below)[:, ::-1], axis=1)[:, ::-1]
         most = np.minimum.accumulate(curves + above, axis=1)
 
@@ -306,7 +306,9 @@ class ThresholdResult(Result):
         if (table := self._by_draws(shares, of_law, alpha)) is None:
             variances = self._law.variances(scaled, None, self._inference)
             table = self._inference.table(shares, variances, alpha, (0, 1))
-        below, above = (np.interp(scaled, known, room + 0 * known) for room in self._room(alpha))
+        below, above = (
+            np.interp(scaled, known, margin + 0 * known) for margin in self._exact_margins(alpha)
+        )
         ends = {
             "lower": (table["lower"] - below).clip(0),
             "upper": (table["upper"] + above).clip(None, 1),

@@ -8,12 +8,12 @@ import pandas as pd
 
 from jaxsemi._data.amounts import with_amounts
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, build_sample
+from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame, row_values
 from jaxsemi._errors import DataError
 from jaxsemi._models.keywords import RowKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.valuation.answers import as_limits, with_zeros
+from jaxsemi._models.valuation.answers import as_limits, limits_sample, with_zeros
 from jaxsemi._models.valuation.limits import limits_of
 from jaxsemi._models.valuation.steps import distinct_limits, steps_from_intervals
 from jaxsemi._models.valuation.turnbull import step_result
@@ -41,7 +41,7 @@ class IntervalOptions(Options):
         if zero is None and nothing.any() and (high[~nothing] > 0).all():
             zero = nothing if (low[np.isfinite(low)] >= 0).all() else None
         extras = with_zeros(table, zero, low, high)
-        answered = np.isfinite(low) | np.isfinite(high) | extras.get("zero", False)
+        answered = np.isfinite(low) | np.isfinite(high)
         low, high = extras["lower"], extras["upper"]
         if (wrong := low >= high).any():
             row = int(wrong.argmax())
@@ -51,15 +51,10 @@ class IntervalOptions(Options):
                 "interval."
             )
         distinct_limits(low, high)
-        # A row with neither limit is missing. Its outcome orders an interval among the others.
-        bid = np.where(np.isfinite(high), high, np.where(answered, low, np.nan))
-        rank = sum(np.unique(ends, return_inverse=True)[1] for ends in (low, high))
         rows = replace(rows, **{k: row_values(table, k, v) for k, v in rows.per_row.items()})
-        described = pd.DataFrame({"rank": rank, "bid": bid}, table.index)
-        sample = build_sample(
-            "rank ~ bid", described, rows, intercept=False, binary=False, extras=extras
-        )
-        return replace(sample, outcome="threshold between two limits")
+        limits = pd.DataFrame({"lower": low, "upper": high}, table.index)
+        name = "threshold between two limits"
+        return limits_sample("lower + upper ~ 1", limits, rows, extras, answered, name)
 
     def for_refits(self, result: Result) -> Self:
         return replace(self, lower=None, upper=None, zero=None)
@@ -67,7 +62,9 @@ class IntervalOptions(Options):
     def fit(self, sample: Sample) -> TurnbullResult:
         details = {"Bids": f"{len(distinct_limits(*limits_of(sample)))} levels"}
         steps, model = steps_from_intervals(sample), "Turnbull, from intervals"
-        return step_result(sample, steps, model=model, _bid="bid", _details=details)
+        return step_result(
+            sample, steps, model=model, _bid="bid", _encodes_bid=False, _details=details
+        )
 
 
 @with_shared_keywords

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.amounts import as_amounts
 from jaxsemi._data.table import as_frame, as_numbers, get_column, select_columns
 from jaxsemi._errors import DataError, require_choice, warn_unused
 from jaxsemi._models.valuation.step_law import PLACES, StepLaw
@@ -49,8 +50,8 @@ class TurnbullResult(ThresholdResult):
                 f"Too few sampled rows have {cell} to bound their thresholds. Use method='logit'."
             )
         fit = self._cell.fit(sample.subset(rows))
-        if self._law.witnesses is None:  # a result stored without them keeps its intervals
-            fit = replace(fit, _law=replace(fit._law, witnesses=None))
+        if self._law.trials is None:  # a result stored without them keeps its intervals
+            fit = replace(fit, _law=replace(fit._law, trials=None))
         return fit
 
     def _resampled_alike(self, cell: "TurnbullResult") -> "TurnbullResult":
@@ -84,7 +85,7 @@ class TurnbullResult(ThresholdResult):
         table = self._inference.table(
             np.array([value]), self._inference.variances(gradient[None]), alpha
         )
-        below, above = np.hypot(value - table["lower"].item(), law.room(gradient, alpha))
+        below, above = np.hypot(value - table["lower"].item(), law.margins(gradient, alpha))
         name = f"{'mean' if r.function == MEAN else 'moment'}, {kind}" + " bound" * (
             kind != "interpolated"
         )
@@ -94,8 +95,8 @@ class TurnbullResult(ThresholdResult):
             name += ", truncated"
         return table.assign(lower=value - below, upper=value + above).rename_axis(columns=name)
 
-    def _room(self, alpha: float) -> tuple[Any, Any]:
-        below, above = self._law.room_at_knots(alpha)
+    def _exact_margins(self, alpha: float) -> tuple[Any, Any]:
+        below, above = self._law.margins_at_knots(alpha)
         return below, above
 
     @on_fit_device
@@ -161,6 +162,8 @@ class TurnbullResult(ThresholdResult):
     def predict(self, new_data: Data | None = None) -> pd.Series:
         """The share accepting each row's bid."""
         sample, variables = self._sample, [name for name in self._sample.frame if name != self._bid]
+        if not self._encodes_bid:
+            return self._at_amounts(new_data).rename(sample.outcome)
         if not variables:
             money = np.exp if sample.names != [self._bid] else np.asarray  # valuation's log=True
             found = for_rows(sample, new_data, lambda x: self.acceptance(money(x[:, 0])))
@@ -174,6 +177,16 @@ class TurnbullResult(ThresholdResult):
             ]
         return pd.Series(shares, rows.index, name=sample.outcome)
 
+    def _at_amounts(self, new_data: Data | None) -> pd.Series:
+        """For intervals: at a new row's bid, or at a fitted row's upper limit, if it has one."""
+        bids = pd.Series(self._sample.y, self._sample.frame.index)
+        if new_data is not None:
+            bids = as_amounts(get_column(as_frame(new_data), self._bid)).astype(float)
+        if (known := bids.notna().to_numpy()).any():
+            shares = self.acceptance(bids[known])["estimate"].set_axis(np.flatnonzero(known))
+            return shares.reindex(range(len(bids))).set_axis(bids.index)
+        raise DataError(f"The new data have no complete row. Give a value for {self._bid!r}.")
+
     def _means(self, alpha: float) -> dict[str, pd.DataFrame]:
         means = [self._bound(InMoney(MEAN, False), kind, None, alpha) for kind in PLACES]
         if self._top is not None:
@@ -185,7 +198,7 @@ class TurnbullResult(ThresholdResult):
         return with_features(shares.rename(lambda bid: f"P(W > {bid})"), self._features(alpha))
 
     def _table(self, alpha: float) -> pd.DataFrame:
-        table, (below, above) = super()._table(alpha), self._room(alpha)
+        table, (below, above) = super()._table(alpha), self._exact_margins(alpha)
         certain = table["std_error"].between(0, 1e-12, "neither")  # a share of 1, but for rounding
         table.loc[certain, ["std_error", "statistic"]] = 0.0, np.inf
         ends = {"lower": table["lower"] - below[1:], "upper": table["upper"] + above[1:]}

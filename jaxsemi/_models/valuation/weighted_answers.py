@@ -33,7 +33,7 @@ class WeightedAnswers(NamedTuple):
     ) -> "WeightedAnswers":
         (center, density, estimated), bids, count = weighting, sample.x[:, 0], len(sample.y)
         points = np.column_stack([np.where(positive, center, limits.bottom), bids]).clip(*limits)
-        rows = put_rows(points, "edge"), put_rows(sample.x, "edge")
+        rows = put_rows(points, "edge"), put_rows(sample.x[:, 1:], "edge")
         values, slopes = fetch(values_and_slopes(r, *rows))
         counted = positive & (points[:, 1] == bids)
         excess = counted * slopes[:count, 1] * (sample.y - (bids < center)) / density

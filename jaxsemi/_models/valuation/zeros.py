@@ -10,6 +10,7 @@ from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, w
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.parts import joined
 from jaxsemi._models.parametric.estimators import baseline
+from jaxsemi._models.valuation.limits import without_bid
 from jaxsemi._models.valuation.threshold import LOG_OF_ZERO, Acceptance
 
 
@@ -38,17 +39,17 @@ class Reordered:
 
 def require_varied_rest(sample: Sample, zero: np.ndarray) -> None:
     """A covariate that varies only among the zeros cannot shift anyone else's value."""
-    rest = sample.subset(~zero)
+    rest = without_bid(sample.subset(~zero))
     try:
-        whiten(rest.x[:, 1:], rest.sampling, rest.names[1:])
+        whiten(rest.x, rest.sampling, rest.names)
     except DataError as error:
         raise type(error)(f"Among the people who are not marked as zeros: {error}") from error
 
 
 def _zero_logit(sample: Sample, zero: np.ndarray) -> Estimate:
-    marked = replace(sample, y=1.0 * zero, outcome="zero")
+    marked = replace(without_bid(sample), y=1.0 * zero, outcome="zero")
     try:
-        fit = baseline("logit", marked, sample.x[:, 1:], sample.names[1:])
+        fit = baseline("logit", marked, marked.x, marked.names)
     except NoEstimateError as error:
         warn(
             "The chance of a zero is taken to be the same for everyone, so estimates at given "

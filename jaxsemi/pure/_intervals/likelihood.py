@@ -1,4 +1,4 @@
-"""The likelihood of interval answers as compiled programs, and solving it under any weights."""
+"""The sum of w log P(lower < W <= upper | x) as compiled programs, and solving it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,17 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsemi._arrays import Values, constant, is_traced, member, namespace, rounding
 from jaxsemi._compile import program
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.valuation.coefficients import shift_and_slopes
-from jaxsemi._models.valuation.error_laws import ErrorLaw, ScaledError, SplineError
-from jaxsemi._models.valuation.threshold import Acceptance, ScaleParams, SplineParams
 from jaxsemi._runtime import bucket, fetch, pad, put_rows
-from jaxsemi._solve.driver import Optimizer, Solution, Status, minimize, over_batch
-from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi._solve.driver import Optimizer, Solution, Status, over_batch
+from jaxsemi._solve.implicit import implicit
+from jaxsemi._solve.preconditioned import Round
 from jaxsemi.objectives._intervals import interval_losses
+from jaxsemi.pure._intervals.model import (
+    LatentModel,
+    LawCoordinates,
+    shift_and_slopes,
+)
 
 _MANY = 2**16
 _BLOCK = 2**13  # rows at a time; it divides every padded length above _MANY
@@ -33,6 +37,8 @@ class Brackets(NamedTuple):
 
     def padded(self, start: int = 0, stop: int | None = None) -> "Brackets":
         """Some rows, with the last repeated up to a length that shares compiled programs."""
+        if is_traced(self):
+            return self
         stop = stop or len(self.lower)
         rows = np.minimum(np.arange(start, start + bucket(stop - start)), stop - 1)
         return Brackets(*(part.take(rows, axis=0) for part in self))
@@ -45,36 +51,21 @@ class ErrorAxis(NamedTuple):
     knots: Any  # a parametric law has one, its origin
 
 
-class LawCoordinates(NamedTuple):
-    """What the optimiser moves."""
-
-    theta: Any
-    level: Any
-    log_slopes: Any
-
-    @classmethod
-    def of(cls, model: Acceptance, vector: Any) -> "LawCoordinates":
-        return unpack(cls, vector, theta=model.shift.count, level=SCALAR, log_slopes=REST)
-
-    def law(self, model: Acceptance, knots: Any) -> ErrorLaw:
-        if model.error == "spline":
-            return ErrorLaw("probit", SplineError(self.level, knots, self.log_slopes))
-        scale = jnp.exp(-self.log_slopes[0])
-        return ErrorLaw(model.error, ScaledError(knots[0] - self.level * scale, scale))
-
-
 class RowDerivatives(NamedTuple):
     """Of the loss without its penalty."""
 
     losses: np.ndarray
     scores: np.ndarray  # each row's gradient, if asked for
-    gradient: np.ndarray
-    information: np.ndarray  # the outer product of the scores
+    gradient: Values
+    information: Values  # the outer product of the scores
 
 
-def _losses(model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets) -> Array:
-    c = LawCoordinates.of(model, coords)
-    g, law = model.shift(c.theta, rows.covariates) - axis.tilt @ c.theta, c.law(model, axis.knots)
+def _losses(model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets) -> Array:
+    c = LawCoordinates.of(model.shift, coords)
+    g, law = (
+        model.shift(c.theta, rows.covariates) - axis.tilt @ c.theta,
+        model.error.at(c, axis.knots),
+    )
     losses = interval_losses(
         law.standard, lambda limit: law.shape.standardize(limit - g), rows.lower, rows.upper
     )
@@ -82,7 +73,7 @@ def _losses(model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets) -
 
 
 def _total(
-    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
+    model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
 ) -> Array:
     """The weighted sum of the losses. Many rows go in pieces, whose work stays in the cache."""
     if len(weights) <= _MANY:
@@ -100,21 +91,21 @@ def _total(
 
 @program(static=1)
 def _scores(
-    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets
+    model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets
 ) -> tuple[Array, Array]:
     return jax.jacfwd(lambda c: (_losses(model, c, axis, rows),) * 2, has_aux=True)(coords)
 
 
 @program(static=1)
 def _hessian(
-    model: Acceptance, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
+    model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
 ) -> Array:
     return jax.jacfwd(jax.jacfwd(lambda c: weights @ _losses(model, c, axis, rows)))(coords)
 
 
 @program(static=2)
 def _solve(
-    model: Acceptance,
+    model: LatentModel,
     optimizer: Optimizer,
     axis: ErrorAxis,
     rows: Brackets,
@@ -128,56 +119,51 @@ def _solve(
     """One fit for each column of `weights`, in steps along `basis` from `start`."""
 
     def solve(weights: Array) -> Solution:
-        def loss(steps: Array) -> Array:
-            coords = start + basis @ steps
+        def loss(coords: Array) -> Array:
             return _total(model, coords, axis, rows, weights) + coords @ penalty @ coords / 2
 
-        origin = jnp.zeros_like(start)
-        found = minimize(
-            loss, origin, tolerance=tolerance, max_steps=max_steps, optimizer=optimizer
-        )
+        found = Round(start, basis, 1.0, tolerance, max_steps).run(loss, optimizer)
         return found._replace(params=start + basis @ found.params)
 
     return over_batch(solve, weights.T)
 
 
 @program(static=1)
-def _reported(model: Acceptance, coords: Array, axis: ErrorAxis) -> tuple[Array, Array]:
+def _reported(model: LatentModel, coords: Array, axis: ErrorAxis) -> tuple[Array, Array]:
     """The jacobian and the values of the parameters that `model` takes."""
 
     def params(coords: Array) -> Array:
-        c = LawCoordinates.of(model, coords)
-        law = c.law(model, axis.knots - axis.tilt @ c.theta)
-        if isinstance(law.shape, ScaledError):
-            return jnp.hstack(ScaleParams(law.shape.location, c.theta, law.shape.scale))
-        points, masses = law.quadrature(np.array([-np.inf]), np.array([np.inf]))
-        return jnp.hstack(SplineParams(points @ masses, c.theta, *law.shape))
+        c = LawCoordinates.of(model.shift, coords)
+        law = model.error.at(c, axis.knots - axis.tilt @ c.theta)
+        return jnp.hstack(model.error.reported(law, c.theta))
 
     return jax.jacfwd(lambda c: (params(c),) * 2, has_aux=True)(coords)
 
 
 def unit_steps(curvature: np.ndarray) -> np.ndarray:
     """A basis in which a loss of this curvature is round, and a step is a standard error."""
-    units = np.maximum(np.diag(curvature), 1e-300) ** -0.5
-    values, vectors = np.linalg.eigh(curvature * np.outer(units, units))
-    return units[:, None] * (vectors / np.sqrt(np.maximum(values, 1e-9))) @ vectors.T
+    xp = namespace(curvature)
+    units = xp.maximum(xp.diag(curvature), np.finfo(curvature.dtype).tiny) ** -0.5
+    values, vectors = xp.linalg.eigh(curvature * xp.outer(units, units))
+    least = max(1e-9, 10 * rounding(values))
+    return units[:, None] * (vectors / xp.sqrt(xp.maximum(values, least))) @ vectors.T
 
 
 @dataclass(frozen=True)
 class IntervalProblem:
     """A penalised likelihood, and the point that its solver has reached."""
 
-    model: Acceptance
+    model: LatentModel
     rows: Brackets
     weights: np.ndarray
     axis: ErrorAxis
     coords: np.ndarray
     penalty: np.ndarray
-    doubt: Any = 0.0  # the covariance of `coords` that is owed to not knowing the penalty's size
+    penalty_variance: Any = 0.0  # of `coords`, owed to not knowing the penalty's size
 
     @property
     def theta(self) -> np.ndarray:
-        return LawCoordinates.of(self.model, self.coords).theta
+        return LawCoordinates.of(self.model.shift, self.coords).theta
 
     def errors(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows' limits on the error's axis."""
@@ -186,24 +172,35 @@ class IntervalProblem:
         return self.rows.lower - g, self.rows.upper - g
 
     def derivatives(self, by_row: bool = False) -> RowDerivatives:
-        count, size = len(self.weights), len(self.coords)
-        gradient, information = np.zeros(size), np.zeros((size, size))
-        scores, losses = np.empty((count * by_row, size)), np.empty(count)
-        for start in range(0, count, _BLOCK):
-            block = slice(start, min(start + _BLOCK, count))
-            rows = self.rows.padded(start, block.stop)
+        count, parts = len(self.weights), []
+        size = count if is_traced(self.coords) else _BLOCK
+        for start in range(0, count, size):
+            weights = self.weights[start : start + size]
+            rows = self.rows.padded(start, start + len(weights))
             found = fetch(_scores(self.model, self.coords, self.axis, rows))
-            own, losses[block] = (part[: block.stop - start] for part in found)
-            gradient += self.weights[block] @ own
-            information += (own.T * self.weights[block]) @ own
-            if by_row:
-                scores[block] = own
-        if not np.isfinite(information).all():
+            own, losses = (part[: len(weights)] for part in found)
+            sums = weights @ own, (own.T * weights) @ own
+            parts.append((losses, own if by_row else own[:0].copy(), *sums))
+        xp, (losses, scores, gradients, squares) = namespace(parts), zip(*parts, strict=True)
+        if not (is_traced(squares) or np.isfinite(squares).all()):
             raise NoEstimateError(
                 "The likelihood is not finite. Look for stray values among the amounts and the "
                 "covariates, or use log=True."
             )
-        return RowDerivatives(losses, scores, gradient, information)
+        return RowDerivatives(
+            xp.concatenate(losses), xp.vstack(scores), sum(gradients), sum(squares)
+        )
+
+    def differentiable(self) -> "IntervalProblem":
+        """Its solution as a function of the rows, with the knots and the penalty held."""
+        axis, penalty = constant((self.axis, self.penalty))
+
+        def loss(coords: Array) -> Array:
+            losses = _losses(self.model, coords, axis, self.rows)
+            return self.weights @ losses + coords @ penalty @ coords / 2
+
+        coords = implicit(jax.grad(loss), constant(self.coords))
+        return replace(self, axis=axis, penalty=penalty, coords=coords)
 
     def hessian(self) -> np.ndarray:
         rows = self.rows.padded(), put_rows(self.weights)
@@ -217,25 +214,28 @@ class IntervalProblem:
         optimizer: Optimizer,
         steps: int,
     ) -> Solution:
-        rows, limits = self.rows.padded(), (np.float64(tolerance), np.int32(steps))
+        rows, limits = (
+            self.rows.padded(),
+            (np.float64(tolerance), namespace(steps).asarray(steps, np.int32)),
+        )
         data = self.axis, rows, pad(weights.T, len(rows.lower)), self.penalty
         return fetch(_solve(self.model, optimizer, *data, self.coords, basis, *limits))
 
     def solved(
-        self, information: np.ndarray, tolerance: float, optimizer: Optimizer, steps: int
-    ) -> tuple["IntervalProblem", Solution]:
+        self, information: Values, tolerance: float, optimizer: Optimizer, steps: Values
+    ) -> Solution:
+        """In steps that suit the `information`, which if None is that at `coords`."""
+        information = self.derivatives().information if information is None else information
         basis = unit_steps(information + self.penalty)
-        batch = self.solutions(self.weights[None], basis, tolerance, optimizer, steps)
-        solution = Solution(*(leaf[0] for leaf in batch))
-        return replace(self, coords=solution.params), solution
+        return member(self.solutions(self.weights[None], basis, tolerance, optimizer, steps), 0)
 
-    def unseen(self, inverse: np.ndarray) -> np.ndarray:
+    def prior_variance(self, inverse: np.ndarray) -> np.ndarray:
         """The covariance of `coords` that no resampling of rows would show.
 
         The prior's own variance stands for the penalty's bias, and for what the answers leave
         open, as between two bids (Wahba, 1983).
         """
-        return inverse @ self.penalty @ inverse + self.doubt
+        return inverse @ self.penalty @ inverse + self.penalty_variance
 
     def reported(self, coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return fetch(_reported(self.model, coords, self.axis))
@@ -253,13 +253,15 @@ class IntervalRefits(Refits):
     def resampler(self) -> Resampler:
         problem, basis = self.problem, unit_steps(self.curvature)
         rng = np.random.default_rng(self.seed)
-        in_steps = np.linalg.solve(basis, np.linalg.solve(basis, problem.unseen(basis @ basis.T)).T)
+        in_steps = np.linalg.solve(
+            basis, np.linalg.solve(basis, problem.prior_variance(basis @ basis.T)).T
+        )
         values, vectors = np.linalg.eigh(in_steps)
-        unseen = basis @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        prior_root = basis @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             found = problem.solutions(multipliers * problem.weights, basis, 1e-5, None, 300)
-            draws = found.params + rng.normal(size=found.params.shape) @ unseen.T
+            draws = found.params + rng.normal(size=found.params.shape) @ prior_root.T
             # Under separation the gradient vanishes too, but only far away.
             moved = np.abs(np.linalg.solve(basis, (found.params - problem.coords).T)).max(axis=0)
             ok = (found.status == Status.CONVERGED) & (moved < 12)

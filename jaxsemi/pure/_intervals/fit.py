@@ -1,0 +1,193 @@
+"""Interval regression (Stewart, 1983), with a parametric or a spline law for the error.
+
+The spline's roughness is penalised, by as much as the marginal likelihood asks (Wood, 2011).
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsemi._arrays import Values, is_traced, namespace, repeat, select, when
+from jaxsemi._inference.algebra import block_diagonal, inverse_or_nan
+from jaxsemi._inference.estimate import Influence
+from jaxsemi._inference.sampling import Sampling
+from jaxsemi._solve.driver import Optimizer, Solution, Status
+from jaxsemi._vectors import pack
+from jaxsemi.pure._intervals import smoothness
+from jaxsemi.pure._intervals.likelihood import Brackets, ErrorAxis, IntervalProblem
+from jaxsemi.pure._intervals.model import (
+    LatentModel,
+    LawCoordinates,
+    LocationScale,
+    Spline,
+    shift_and_slopes,
+)
+
+_NARROW = 1e-5  # half the width given to an exact value, in deviations of the limits
+_MOST_RESTARTS, _MOST_ROUNDS = 3, 10
+# On many rows the start is many errors away, and fresh information beats more steps with the old.
+_MANY_ROWS, _FEW_STEPS = 20_000, 12
+_SETTLED = 0.25  # change in the log of the stiffness
+_MOVED = 0.1  # change in g, in deviations of the error, at which the knots are placed again
+# Given that W is positive, the intervals hardly show how often it would not be.
+_LEVEL_PRIOR = 5.0
+_PILOT, _SPLINE, _PARAMETRIC = 1e-3, 1e-4, 1e-7  # tolerances, in standard errors
+
+
+class IntervalFit(NamedTuple):
+    problem: IntervalProblem
+    solution: Solution
+    curvature: Values
+    values: Values  # the reported parameters
+    influence: Influence  # NaN if the curvature has no inverse
+    objective: Values
+
+    @property
+    def freedom(self) -> Values:
+        """The effective number of the error's parameters."""
+        problem, xp = self.problem, namespace(self.values)
+        restrained = xp.trace(xp.linalg.solve(self.curvature, problem.penalty))
+        return len(problem.coords) - len(problem.theta) - restrained
+
+
+class _Round(NamedTuple):
+    solution: Solution
+    axis: ErrorAxis
+    penalty: Values
+    penalty_variance: Values
+    stiffness: Values = np.inf
+    settled: Values = np.False_
+    count: Values = 0
+
+    def of(self, problem: IntervalProblem) -> IntervalProblem:
+        reached = {"penalty": self.penalty, "penalty_variance": self.penalty_variance}
+        return replace(problem, axis=self.axis, coords=self.solution.params, **reached)
+
+
+def _first_round(axis: ErrorAxis, start: LawCoordinates) -> _Round:
+    coords = pack(start)
+    zeros = np.zeros((len(coords),) * 2)
+    return _Round(Solution(coords, np.nan, np.nan, 0, Status.MAX_STEPS), axis, zeros, zeros)
+
+
+def _center_and_spread(lower: Values, upper: Values, weights: Values) -> tuple[Values, Values]:
+    """Of the finite limits."""
+    xp = namespace(lower, weights)
+    both = xp.append(lower, upper)
+    both, mass = xp.where(xp.isfinite(both), both, 0), xp.tile(weights, 2) * xp.isfinite(both)
+    mean = mass @ both / mass.sum()
+    return mean, xp.sqrt(mass @ (both - mean) ** 2 / mass.sum())
+
+
+def informative(model: LatentModel, lower: Values) -> Values:
+    """That a value is positive is no news in a law that is conditional on it."""
+    return namespace(lower).where(model.truncated & (lower == 0), -np.inf, lower)
+
+
+@dataclass(frozen=True)
+class IntervalSolver:
+    model: LatentModel
+    sampling: Sampling
+    optimizer: Optimizer = None
+    max_steps: int = 500
+
+    def _parametric(
+        self, model: LatentModel, rows: Brackets, weights: Values, start: Values, tolerance: float
+    ) -> tuple[IntervalProblem, _Round]:
+        xp, (g, slopes) = namespace(weights), shift_and_slopes(model.shift, start, rows.covariates)
+        tilt = weights @ slopes / weights.sum()
+        center, spread = _center_and_spread(rows.lower - g, rows.upper - g, weights)
+        axis = ErrorAxis(tilt, (center + tilt @ start)[None])
+        first = _first_round(axis, LawCoordinates(start, 0.0, -xp.log(spread)[None]))
+        problem = IntervalProblem(model, rows, weights, axis, first.solution.params, first.penalty)
+
+        def step(now: _Round) -> _Round:  # the start's information may be far from the solution's
+            found = now.of(problem).solved(None, tolerance, self.optimizer, self.max_steps)
+            settled = found.status == Status.CONVERGED
+            return now._replace(solution=found, settled=settled, count=now.count + 1)
+
+        return problem, repeat(lambda now: ~now.settled & (now.count < _MOST_RESTARTS), step, first)
+
+    def _spline_from(self, normal: IntervalProblem, theta: Values) -> _Round:
+        """From the normal law about this g: in turn the penalty's size, and the fit under it."""
+        xp, count = namespace(normal.coords), self.model.error.knots
+        pilot = LawCoordinates.of(self.model.shift, normal.coords)
+        scale = xp.exp(-pilot.log_slopes[0])
+        center = normal.axis.knots[0] - pilot.level * scale
+        # A row of weight zero has no say in the knots.
+        lower, upper = (xp.where(normal.weights > 0, end, np.inf) for end in normal.errors(theta))
+        knots = smoothness.place_knots(lower, upper, self.sampling.counts, center, scale, count)
+        level, log_slopes = (knots[count // 2] - center) / scale, xp.repeat(pilot.log_slopes, count)
+
+        roughness = smoothness.roughness(count, xp.ptp(knots) / scale / (count - 1))
+        rough = block_diagonal(np.zeros((len(theta) + 1,) * 2), roughness)
+        on_level = self.model.truncated / _LEVEL_PRIOR**2
+        held = np.diag(pack(LawCoordinates(np.zeros(len(theta)), on_level, np.zeros(count))))
+        hurried = len(normal.weights) > _MANY_ROWS and self.optimizer is None
+        spline = replace(normal, model=self.model)
+
+        def step(now: _Round) -> _Round:
+            at, coords = now.of(spline).derivatives(), now.solution.params
+            quadratic = at.information + held, at.gradient + held @ coords, coords
+            stiffness, variance = smoothness.likely_stiffness(*quadratic, rough, count - 1)
+            later = now._replace(penalty=stiffness * rough + held, penalty_variance=variance)
+            few = hurried & (now.count < _MOST_ROUNDS // 2)
+            steps = select(few, min(_FEW_STEPS, self.max_steps), self.max_steps)
+            found = later.of(spline).solved(at.information, _SPLINE, self.optimizer, steps)
+            settled = abs(xp.log(now.stiffness / stiffness)) < _SETTLED
+            settled &= found.status == Status.CONVERGED
+            return later._replace(
+                solution=found, stiffness=stiffness, settled=settled, count=now.count + 1
+            )
+
+        start = LawCoordinates(theta, level, log_slopes)
+        first = _first_round(normal.axis._replace(knots=knots), start)
+        return repeat(lambda now: ~now.settled & (now.count < _MOST_ROUNDS), step, first)
+
+    def _spline(
+        self, rows: Brackets, told: Brackets, start: Values
+    ) -> tuple[IntervalProblem, _Round]:
+        shift, weights = self.model.shift, self.sampling.weights
+        # The penalty is weighed against as many equal rows as these are worth.
+        weights = weights * self.sampling.effective_size(weights) / weights.sum()
+        probit = LatentModel(shift, LocationScale("probit"))
+        normal, reached = self._parametric(probit, told, weights, start, _PILOT)
+        normal = replace(reached.of(normal), rows=rows)
+        found = self._spline_from(normal, normal.theta)
+        # Far from normality the pilot's g is wrong, and with it the place of every knot.
+        theta = LawCoordinates.of(shift, found.solution.params).theta
+        before, after = (
+            shift_and_slopes(shift, t, rows.covariates)[0] for t in (normal.theta, theta)
+        )
+        xp, log_slope = namespace(weights), LawCoordinates.of(shift, normal.coords).log_slopes[0]
+        moved = self.sampling.counts.std(after - before) > _MOVED * xp.exp(-log_slope)
+        found = when(moved, lambda: self._spline_from(normal, theta), found)
+        return replace(normal, model=self.model), found
+
+    def fit(self, rows: Brackets, start: Values) -> IntervalFit:
+        """Equal limits give W exactly. `start` is for g's parameters."""
+        (lower, upper, covariates), sampling, xp = rows, self.sampling, namespace(rows)
+        half = _NARROW * _center_and_spread(lower, upper, sampling.weights)[1]
+        widened, is_spline = half * (lower == upper), isinstance(self.model.error, Spline)
+        rows = Brackets(lower - widened, upper + widened, covariates)
+        if is_spline:
+            told = rows._replace(lower=informative(self.model, lower) - widened)
+            problem, end = self._spline(rows, told, start)
+        else:
+            problem, end = self._parametric(self.model, rows, sampling.weights, start, _PARAMETRIC)
+        problem = end.of(problem).differentiable() if is_traced(rows) else end.of(problem)
+
+        at = problem.derivatives(by_row=True)
+        curvature = at.information + problem.penalty if is_spline else problem.hessian()
+        inverse, (jacobian, values) = inverse_or_nan(curvature), problem.reported(problem.coords)
+        if sampling.is_simple and not is_spline:
+            influence = Influence(None, np.eye(len(inverse)), inverse)
+        else:
+            prior = curvature @ problem.prior_variance(inverse) @ curvature
+            influence = Influence(-problem.weights[:, None] * at.scores, inverse, prior)
+        losses = at.losses + (lower == upper) * xp.log(2 * half)
+        objective = sampling.weights @ losses / sampling.weights.sum()
+        return IntervalFit(
+            problem, end.solution, curvature, values, influence.through(jacobian), objective
+        )
