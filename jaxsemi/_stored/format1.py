@@ -17,8 +17,6 @@ from jaxsemi._models.iterative.local import LocalRows
 from jaxsemi._models.iterative.problem import IterativeProblem
 from jaxsemi._models.iterative.procedure import IterativeRefits
 from jaxsemi._models.panel.distribution import Distribution
-from jaxsemi._models.panel.parameters import PanelRefits
-from jaxsemi._models.panel.people import People
 from jaxsemi._models.panel.result import RandomEffectsProbit
 from jaxsemi._models.score.cube_root import CubeRoot
 from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
@@ -30,6 +28,8 @@ from jaxsemi._stored.format1_sampling import clustered
 from jaxsemi._stored.plain_state import built
 from jaxsemi._stored.records import FORMERLY, class_of
 from jaxsemi.pure._known_link import ParametricRefits
+from jaxsemi.pure._panel.parameters import PanelRefits
+from jaxsemi.pure._panel.people import People
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import SmoothFit
 from jaxsemi.pure._single_index.problem import IndexProblem

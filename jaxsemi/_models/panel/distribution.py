@@ -11,9 +11,9 @@ from jax import Array
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.panel.sieve import PanelModel
 from jaxsemi._report.result import Storable
 from jaxsemi._settings import on_fit_device
+from jaxsemi.pure._panel.sieve import PanelModel
 
 MOMENTS = ("mean", "sd", "skewness", "excess kurtosis")
 

@@ -11,15 +11,17 @@ from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, require_count
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import Options, choose_vcov, estimate
-from jaxsemi._models.panel import search
-from jaxsemi._models.panel.people import Blocks, group_rows
-from jaxsemi._models.panel.procedure import VCOV_LABELS, fit_sieves, panel_result
-from jaxsemi._models.panel.programs import Resolution
+from jaxsemi._models.panel.people import group_rows
+from jaxsemi._models.panel.procedure import VCOV_LABELS, panel_result
 from jaxsemi._models.panel.result import PanelResult
-from jaxsemi._models.panel.search import Fitter
-from jaxsemi._models.panel.sieve import MAX_SIZE
 from jaxsemi._solve.driver import Optimizer, check_optimizer
 from jaxsemi._types import Data, PerRow
+from jaxsemi.pure._panel import search
+from jaxsemi.pure._panel.fit import fit_sieves
+from jaxsemi.pure._panel.people import Blocks
+from jaxsemi.pure._panel.programs import Resolution
+from jaxsemi.pure._panel.search import Fitter
+from jaxsemi.pure._panel.sieve import MAX_SIZE
 
 
 def _check_sizes(sizes: Any) -> search.Sizes | None:

@@ -1,37 +1,35 @@
-"""The steps of a panel fit: the probit, the sieves, and the result."""
+"""From a panel's fits to its result."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import ConvergenceWarning, IdentificationWarning, warn
+from jaxsemi._errors import ConvergenceWarning, DataError, IdentificationWarning, warn
+from jaxsemi._inference.algebra import invert
+from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.response import ParametricResponse
-from jaxsemi._models.options import report_convergence
-from jaxsemi._models.panel import programs, search
-from jaxsemi._models.panel.parameters import Units, coordinate_estimate, on_boundary
-from jaxsemi._models.panel.people import Blocks, People
+from jaxsemi._models.options import report_convergence, warn_of_rounding
 from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior, RandomEffectsProbit
-from jaxsemi._models.panel.search import Fitter, SieveFit
-from jaxsemi._models.panel.sieve import (
-    FEWEST_SLOTS,
-    Coordinates,
+from jaxsemi._runtime import fetch, full_precision, single_precision, total, unsharded
+from jaxsemi._solve.driver import Status
+from jaxsemi.pure._panel import programs
+from jaxsemi.pure._panel.fit import QUADRATURE_LIMIT, Fits
+from jaxsemi.pure._panel.parameters import PanelRefits, Units, on_boundary
+from jaxsemi.pure._panel.people import Blocks, People
+from jaxsemi.pure._panel.search import Fitter, SieveFit, penalty
+from jaxsemi.pure._panel.sieve import (
     PanelModel,
     PanelParams,
     slots_for,
 )
-from jaxsemi._progress import progress_bar
-from jaxsemi._runtime import full_precision, single_precision, total, unsharded
-from jaxsemi._solve.driver import Status
-from jaxsemi._vectors import pack
 from jaxsemi.pure._whitening import Whitening
 
 VCOV_LABELS = {"outer_product": "outer product of scores", "hessian": "Hessian sandwich"}
-_QUADRATURE_LIMIT = 2e-3  # in a person's log-likelihood
 _UNSEEN_LIMIT = 0.05
 _AT_BOUNDARY = (
     "sd(U) is on the boundary, at zero: people differ no more than noise alone would make them. "
@@ -39,55 +37,35 @@ _AT_BOUNDARY = (
 )
 
 
-class Fits(NamedTuple):
-    probit: SieveFit
-    tried: list[SieveFit]
-    best: SieveFit
-    quadrature_error: float
-
-
-def _fit_probit(fitter: Fitter) -> SieveFit:
-    """The random-effects probit, on grids fine enough for the heterogeneity that it finds."""
-    people = fitter.blocks.people
-    yes = people.frequencies * people.y / total(people.frequencies.sum())
-    mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(FEWEST_SLOTS)
-    start = pack(Coordinates(4 * total(yes @ people.z), mean, 1.0, flat, flat))
-    probit = fitter.fit(search.NORMAL, start[None], search.TIGHT / 10)
-    return _refined(fitter, probit, _QUADRATURE_LIMIT)[0]
-
-
-def _refined(fitter: Fitter, fit: SieveFit, limit: float) -> tuple[SieveFit, float]:
-    while (
-        error := fitter.quadrature_error(fit)
-    ) > limit and fitter.resolution.fineness < search.FINEST:
-        fitter.refine(2 * fitter.resolution.fineness)
-        fit = fitter.fit(fit.sizes, fit.coords[None], search.TIGHT, fit.information)
-    return fit, error
-
-
-def fit_sieves(
-    fitter: Fitter, sizes: search.Sizes | None, n_starts: int, seed: int, progress: bool
-) -> Fits:
-    """Fit at the given sizes, or at those that the data choose."""
-    fitter.refine(1)
-    with progress_bar(None, "sieves", progress) as bar:
-        probit, tried = _fit_probit(fitter), {}
-        if sizes is None:
-            for fit in fitter.climb(probit):
-                tried[fit.sizes] = fit
-                bar.update()
-        else:
-            fitter.make_room(sizes)
-            tried[sizes] = fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH)
-        best = fitter.polish(search.chosen(list(tried.values())), n_starts, seed)
-        return Fits(probit, list(tried.values()), *_refined(fitter, best, _QUADRATURE_LIMIT))
+def _coordinate_estimate(fitter: Fitter, fit: SieveFit, vcov: str, rounded: bool) -> Estimate:
+    """The penalty counts as a prior, which errs on the wide side."""
+    people, prior = fitter.blocks.people, penalty(fit.coords, fit.sizes)
+    resolution, shape = fitter.resolution_at(fit.sizes), fitter.shape(fit.sizes)
+    scores, bread = (
+        fitter.measure(fit.sizes, fit.coords) if rounded else (fit.scores, fit.information)
+    )
+    if rounded:
+        gradient = total(people.sampling.weights @ scores) - prior @ fit.coords
+        warn_of_rounding(float(np.sqrt(gradient @ np.linalg.solve(bread, gradient))))
+    if vcov == "hessian":
+        blocks, own = fitter.blocks, slice(fitter.blocks.idle, None)
+        bread = fetch(programs.hessian(resolution, blocks.panel, shape, blocks.wide(fit.coords)))[
+            own, own
+        ]
+    if (inverse := invert(bread)) is None:
+        raise DataError(
+            "The Hessian is not positive definite at the solution. Use the default vcov."
+        )
+    influence = Influence(scores * people.sampling.weights[:, None], inverse, prior)
+    refits = PanelRefits(people, resolution, shape, fit.coords, fit.information)
+    return Estimate([], fit.coords, influence, refits)
 
 
 def _inference(
     fitter: Fitter, fit: SieveFit, names: list[str], units: Units, vcov: str, rounded: bool
 ) -> Inference:
     sampling = fitter.blocks.people.sampling
-    found = coordinate_estimate(fitter, fit, vcov, rounded).transformed(names, units)
+    found = _coordinate_estimate(fitter, fit, vcov, rounded).transformed(names, units)
     positions, boundary = np.arange(len(found.values)), None
     if on_boundary(fit):
         spread = (
@@ -134,7 +112,7 @@ def _review(sample: Sample, response: ParametricResponse, named: PanelParams, er
             "People hardly differ, so the shape of U means little. Consider klein_spady.",
             IdentificationWarning,
         )
-    if error > _QUADRATURE_LIMIT:
+    if error > QUADRATURE_LIMIT:
         warn(
             f"The quadrature is off by {error:.1e} in a person's log-likelihood even at its "
             "finest, as the noise is tiny beside the heterogeneity. Try smaller sizes= or "
@@ -154,6 +132,22 @@ def _posterior(fitter: Fitter, fit: SieveFit, mean: float, noise: float) -> Post
     )
     in_index_units = mean + noise * (np.asarray(nodes) - fit.named.mean)
     return Posterior(people.ids, people.person, in_index_units, blocks.collected(masses))
+
+
+def _comparison_table(fits: list[SieveFit], best: SieveFit) -> pd.DataFrame:
+    rows = [
+        {
+            "heterogeneity_size": fit.sizes[0],
+            "error_size": fit.sizes[1],
+            "log_likelihood": fit.log_likelihood,
+            "parameters": fit.parameters,
+            "aic": fit.aic,
+            "converged": fit.solution.status == Status.CONVERGED,
+            "chosen": fit.sizes == best.sizes,
+        }
+        for fit in fits
+    ]
+    return pd.DataFrame(rows)
 
 
 def panel_result(
@@ -205,6 +199,6 @@ def panel_result(
             "Quadrature": f"error {error:.0e} per person",
         },
         _response=response,
-        _comparison=search.comparison_table(compared, best),
+        _comparison=_comparison_table(compared, best),
         _posterior=posterior,
     )

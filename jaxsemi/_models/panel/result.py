@@ -16,13 +16,13 @@ from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.people import sampling_of_people
-from jaxsemi._models.panel.sieve import PanelModel, PanelParams, slots_for
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi.pure._panel.sieve import PanelModel, PanelParams, slots_for
 
 
 class Posterior(NamedTuple):

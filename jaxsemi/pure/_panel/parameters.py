@@ -4,19 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxsemi._errors import DataError
-from jaxsemi._inference.algebra import inverse_root, invert
-from jaxsemi._inference.estimate import Estimate, Influence, Refits
+from jaxsemi._inference.algebra import inverse_root
+from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
-from jaxsemi._models.options import warn_of_rounding
-from jaxsemi._models.panel import programs
-from jaxsemi._models.panel.people import Blocks, People
-from jaxsemi._models.panel.programs import LEAST_SPREAD, Limits, Resolution, SieveShape
-from jaxsemi._models.panel.search import ROUGH, Fitter, SieveFit, penalty
-from jaxsemi._models.panel.sieve import FEWEST_SLOTS, Coordinates, PanelParams
-from jaxsemi._runtime import fetch, total
+from jaxsemi._runtime import fetch
 from jaxsemi._solve.driver import Status
 from jaxsemi._vectors import pack
+from jaxsemi.pure._panel import programs
+from jaxsemi.pure._panel.people import Blocks, People
+from jaxsemi.pure._panel.programs import LEAST_SPREAD, Limits, Resolution, SieveShape
+from jaxsemi.pure._panel.search import ROUGH, SieveFit
+from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, Coordinates, PanelParams
 
 # A spread under this share of the error's is the least that the model allows.
 _BOUNDARY = 0.02
@@ -45,30 +43,6 @@ class Units:
 
 def on_boundary(fit: SieveFit) -> bool:
     return bool(abs(fit.named.spread) < _BOUNDARY)
-
-
-def coordinate_estimate(fitter: Fitter, fit: SieveFit, vcov: str, rounded: bool) -> Estimate:
-    """The penalty counts as a prior, which errs on the wide side."""
-    people, prior = fitter.blocks.people, penalty(fit.coords, fit.sizes)
-    resolution, shape = fitter.resolution_at(fit.sizes), fitter.shape(fit.sizes)
-    scores, bread = (
-        fitter.measure(fit.sizes, fit.coords) if rounded else (fit.scores, fit.information)
-    )
-    if rounded:
-        gradient = total(people.sampling.weights @ scores) - prior @ fit.coords
-        warn_of_rounding(float(np.sqrt(gradient @ np.linalg.solve(bread, gradient))))
-    if vcov == "hessian":
-        blocks, own = fitter.blocks, slice(fitter.blocks.idle, None)
-        bread = fetch(programs.hessian(resolution, blocks.panel, shape, blocks.wide(fit.coords)))[
-            own, own
-        ]
-    if (inverse := invert(bread)) is None:
-        raise DataError(
-            "The Hessian is not positive definite at the solution. Use the default vcov."
-        )
-    influence = Influence(scores * people.sampling.weights[:, None], inverse, prior)
-    refits = PanelRefits(people, resolution, shape, fit.coords, fit.information)
-    return Estimate([], fit.coords, influence, refits)
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr
 
 from jaxsemi._compile import program
-from jaxsemi._models.panel.sieve import FEWEST_SLOTS, FLOOR, Coordinates, Sieve
 from jaxsemi._smoothing.splines import SplineDensity, shares
 from jaxsemi._solve.driver import Optimizer, Solution, minimize, over_batch
 from jaxsemi._types import Scalar
 from jaxsemi.objectives._panel import log_probability
+from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, FLOOR, Coordinates, Sieve
 
 # A faint pull of each log-weight toward the normal shape. It keeps weights off the
 # boundary, where the Hessian is singular, and fades as people are added.

@@ -6,17 +6,16 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._limits import check_memory
-from jaxsemi._models.panel import programs
-from jaxsemi._models.panel.people import Blocks
-from jaxsemi._models.panel.programs import Limits
-from jaxsemi._models.panel.sieve import FEWEST_SLOTS, Coordinates, bell_logits, slots_for
 from jaxsemi._runtime import cast, fetch, single_precision, total
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._vectors import pack
+from jaxsemi.pure._panel import programs
+from jaxsemi.pure._panel.people import Blocks
+from jaxsemi.pure._panel.programs import Limits
+from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, Coordinates, bell_logits, slots_for
 
 Sizes = tuple[int, int]
 NORMAL: Sizes = (0, 0)
@@ -235,19 +234,3 @@ class Fitter:
 def chosen(fits: list[SieveFit]) -> SieveFit:
     """The last fit that improved on the AIC of the best before it by more than chance would."""
     return reduce(lambda best, trial: trial if trial.aic < best.aic - 2 else best, fits)
-
-
-def comparison_table(fits: list[SieveFit], best: SieveFit) -> pd.DataFrame:
-    rows = [
-        {
-            "heterogeneity_size": fit.sizes[0],
-            "error_size": fit.sizes[1],
-            "log_likelihood": fit.log_likelihood,
-            "parameters": fit.parameters,
-            "aic": fit.aic,
-            "converged": fit.solution.status == Status.CONVERGED,
-            "chosen": fit.sizes == best.sizes,
-        }
-        for fit in fits
-    ]
-    return pd.DataFrame(rows)

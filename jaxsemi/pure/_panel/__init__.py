@@ -1,0 +1,1 @@
+"""The whole fit of the panel model with sieves for both distributions."""

@@ -1,0 +1,58 @@
+"""The steps of a panel fit: a random-effects probit, and from there the sieves."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsemi._progress import progress_bar
+from jaxsemi._runtime import total
+from jaxsemi._vectors import pack
+from jaxsemi.pure._panel import search
+from jaxsemi.pure._panel.search import Fitter, SieveFit
+from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, Coordinates
+
+QUADRATURE_LIMIT = 2e-3  # in a person's log-likelihood
+
+
+class Fits(NamedTuple):
+    probit: SieveFit
+    tried: list[SieveFit]
+    best: SieveFit
+    quadrature_error: float
+
+
+def _fit_probit(fitter: Fitter) -> SieveFit:
+    """The random-effects probit, on grids fine enough for the heterogeneity that it finds."""
+    people = fitter.blocks.people
+    yes = people.frequencies * people.y / total(people.frequencies.sum())
+    mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(FEWEST_SLOTS)
+    start = pack(Coordinates(4 * total(yes @ people.z), mean, 1.0, flat, flat))
+    probit = fitter.fit(search.NORMAL, start[None], search.TIGHT / 10)
+    return _refined(fitter, probit, QUADRATURE_LIMIT)[0]
+
+
+def _refined(fitter: Fitter, fit: SieveFit, limit: float) -> tuple[SieveFit, float]:
+    while (
+        error := fitter.quadrature_error(fit)
+    ) > limit and fitter.resolution.fineness < search.FINEST:
+        fitter.refine(2 * fitter.resolution.fineness)
+        fit = fitter.fit(fit.sizes, fit.coords[None], search.TIGHT, fit.information)
+    return fit, error
+
+
+def fit_sieves(
+    fitter: Fitter, sizes: search.Sizes | None, n_starts: int, seed: int, progress: bool
+) -> Fits:
+    """Fit at the given sizes, or at those that the data choose."""
+    fitter.refine(1)
+    with progress_bar(None, "sieves", progress) as bar:
+        probit, tried = _fit_probit(fitter), {}
+        if sizes is None:
+            for fit in fitter.climb(probit):
+                tried[fit.sizes] = fit
+                bar.update()
+        else:
+            fitter.make_room(sizes)
+            tried[sizes] = fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH)
+        best = fitter.polish(search.chosen(list(tried.values())), n_starts, seed)
+        return Fits(probit, list(tried.values()), *_refined(fitter, best, QUADRATURE_LIMIT))
