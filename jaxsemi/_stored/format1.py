@@ -19,7 +19,6 @@ from jaxsemi._models.iterative.procedure import IterativeRefits
 from jaxsemi._models.panel.distribution import Distribution
 from jaxsemi._models.panel.result import RandomEffectsProbit
 from jaxsemi._models.score.cube_root import CubeRoot
-from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
 from jaxsemi._models.valuation.coefficients import InBidUnits
 from jaxsemi._models.valuation.semiparametric import Semiparametric
 from jaxsemi._models.valuation.turnbull import TurnbullOptions
@@ -30,6 +29,7 @@ from jaxsemi._stored.records import FORMERLY, class_of
 from jaxsemi.pure._known_link import ParametricRefits
 from jaxsemi.pure._panel.parameters import PanelRefits
 from jaxsemi.pure._panel.people import People
+from jaxsemi.pure._score.first_stage import FirstStage, GroupRegression
 from jaxsemi.pure._score.problem import ScoreProblem
 from jaxsemi.pure._score.smooth_fit import SmoothFit
 from jaxsemi.pure._single_index.problem import IndexProblem

@@ -8,13 +8,13 @@ import pandas as pd
 
 from jaxsemi._data.formula import Encoder
 from jaxsemi._errors import DataError
-from jaxsemi._models.score.first_stage import FirstStage
 from jaxsemi._report import plots
 from jaxsemi._report.bandwidth_path import WithBandwidthPath
 from jaxsemi._report.result import resampling_plan
 from jaxsemi._report.rows import for_new_rows, for_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data, PerRow
+from jaxsemi.pure._score.first_stage import FirstStage
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -18,7 +18,6 @@ from jaxsemi._data.whiten import whiten
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, require_choice, warn
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import check_bandwidth, estimate
-from jaxsemi._models.score.first_stage import FirstStage, GroupRegression
 from jaxsemi._models.score.maximum import MaximumOptions
 from jaxsemi._models.score.problem import score_problem
 from jaxsemi._models.score.result import TwoStageResult
@@ -27,6 +26,7 @@ from jaxsemi._report.result import Result
 from jaxsemi._smoothing.engine import MAX_EXACT_ROWS
 from jaxsemi._types import Data, PerRow
 from jaxsemi.pure._identification import distinct_values
+from jaxsemi.pure._score.first_stage import FirstStage, GroupRegression
 
 _SMALL_GROUP = 50
 _NOISE_DRAWS = 32
