@@ -196,7 +196,8 @@ def pad(rows: np.ndarray, length: int, mode: Any = "constant", axis: int = 0) ->
     shape = list(rows.shape)
     shape[axis] = missing
     filler = rows.take([-1], axis) if mode == "edge" else np.zeros((), rows.dtype)
-    return np.concatenate([rows, np.broadcast_to(filler, shape)], axis)
+    xp = namespace(rows)
+    return xp.concatenate([rows, xp.broadcast_to(filler, shape)], axis)
 
 
 def cast(value: Any) -> Values:

@@ -13,7 +13,7 @@ import optax
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from samples import BETA, FORMULA, double_bounded, single_index
+from samples import BETA, FORMULA, double_bounded, panel, single_index
 
 import jaxsemi as js
 from jaxsemi.pure import Status
@@ -256,3 +256,25 @@ def test_intervals_give_the_formula_fit_and_its_gradient(method):
         assert gradient @ (weights * DIRECTION) == pytest.approx(
             np.subtract(*ends) / 2e-3, rel=1e-3
         )
+
+
+def test_an_unbalanced_panel_gives_the_formula_fit_and_its_gradient():
+    data = panel(250, 4)
+    data["y"] = data["y"].astype(float).where(data.index % 9 > 0)
+    x, y = data[BETA.index].to_numpy().reshape(250, 4, 3), data["y"].to_numpy().reshape(250, 4)
+
+    def fitted(weights, x, y):
+        fit = js.pure.panel_sieve(x, y, weights=weights, sizes=3, fineness=2)
+        return fit.params[1], fit
+
+    def by_formula(weights):
+        return js.panel_sieve(FORMULA, data, weights=np.repeat(weights, 4), sizes=3, n_starts=1)
+
+    gradient, fit = guarded(jax.grad(fitted, has_aux=True), WEIGHTS, x, y)
+    usual = by_formula(WEIGHTS)
+    assert fit.converged
+    assert not any(fit.doubts)
+    assert (abs(fit.params - usual.params) / usual.bse).max() < 0.02
+    np.testing.assert_allclose(np.sqrt(fit.covariance.diagonal()), usual.bse.fillna(0), rtol=0.01)
+    ends = [by_formula(WEIGHTS + step * DIRECTION).params["x2"] for step in (0.1, -0.1)]
+    assert gradient @ DIRECTION == pytest.approx(np.subtract(*ends) / 0.2, rel=0.05)

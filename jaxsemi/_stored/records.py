@@ -14,8 +14,8 @@ from importlib.resources import files
 from jaxsemi._estimators import ESTIMATORS
 
 _ROWS = list(csv.reader(files(__package__).joinpath("records.csv").read_text().splitlines()))[1:]
-RECORDS = {f"jaxsemi.{home}": record for record, home, _ in _ROWS}
-_HOMES = {record: f"jaxsemi.{home}" for record, home, _ in _ROWS}
+RECORDS = {f"jaxsemi.{home}": record for record, home, _ in _ROWS if home}
+_HOMES = {record: f"jaxsemi.{home}" for record, home, _ in _ROWS if home}
 FORMERLY = {name: record for record, _, name in _ROWS if name}  # formats 1 to 6 named classes
 
 

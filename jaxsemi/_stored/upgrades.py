@@ -27,4 +27,6 @@ def upgraded_record(record: str, fields: dict[str, Any]) -> tuple[str, dict[str,
         case "valuation/semiparametric", {"method": method}:
             del fields["method"]
             record = record if method == "curve" else f"valuation/{method.replace('_', ' ')}"
+        case "second index/stacked linear", {"inner": inner, "kept": columns}:
+            record, fields = "second index/linear response", {**vars(inner), "columns": columns}
     return record, fields

@@ -9,6 +9,7 @@ from jaxsemi.pure._estimators import klein_spady, logit, probit, sls, smoothed_s
 from jaxsemi.pure._fit import Doubts, Fit
 from jaxsemi.pure._intervals.estimators import valuation_intervals
 from jaxsemi.pure._minimize import minimize
+from jaxsemi.pure._panel.estimators import panel_sieve
 from jaxsemi.pure._second_index.estimators import control_function, double_index, selection
 from jaxsemi.pure._smooth import smooth
 
@@ -21,6 +22,7 @@ __all__ = [
     "klein_spady",
     "logit",
     "minimize",
+    "panel_sieve",
     "probit",
     "selection",
     "sls",

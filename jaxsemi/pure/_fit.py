@@ -27,6 +27,7 @@ class Doubts(NamedTuple):
             The data may then only bound a score's coefficient, whatever its standard error.
         weak_second: A control function's instruments have an F under 10, the regressors excluded
             from a selection model hardly move selection, or a second index explains only noise.
+        coarse_quadrature: A panel's likelihood changes on finer grids, so raise `fineness`.
     """
 
     weak_index: Any = False
@@ -36,6 +37,7 @@ class Doubts(NamedTuple):
     few_near_threshold: Any = False
     no_crossing: Any = False
     weak_second: Any = False
+    coarse_quadrature: Any = False
 
 
 class Fit(NamedTuple):

@@ -3,13 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-from jax.scipy import special as traced_special
-from scipy import special
 
 from jaxsemi._arrays import (
     Values,
     constant,
-    is_traced,
     namespace,
     repeat,
     rounding,
@@ -19,6 +16,7 @@ from jaxsemi._arrays import (
 )
 from jaxsemi._inference.algebra import block_diagonal, projection
 from jaxsemi._inference.counts import Counts
+from jaxsemi._newton import expit
 from jaxsemi._runtime import total, unsharded
 from jaxsemi.pure._whitening import Whitening
 
@@ -31,10 +29,6 @@ FALLING = -0.3  # a link's correlation with its index, under which the index's s
 _SAME_COLUMN = 1e-9  # the share of a column's variance that rounding may leave unexplained
 _FIRST_LOOK = 4096  # rows; if they are not separated, then neither are all
 _NEWTON_STEPS = 24
-
-
-def expit(values: Values) -> Values:
-    return (traced_special if is_traced(values) else special).expit(values)
 
 
 def distinct_values(x: Values, counts: Counts) -> Values:

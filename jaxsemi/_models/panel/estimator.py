@@ -1,7 +1,6 @@
 """Sieve maximum likelihood for panels of binary choices (Fosgerau and Nielsen, 2010)."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any, Unpack
 
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
@@ -21,20 +20,6 @@ from jaxsemi.pure._panel.fit import fit_sieves
 from jaxsemi.pure._panel.people import Blocks
 from jaxsemi.pure._panel.programs import Resolution
 from jaxsemi.pure._panel.search import Fitter
-from jaxsemi.pure._panel.sieve import MAX_SIZE
-
-
-def _check_sizes(sizes: Any) -> search.Sizes | None:
-    if isinstance(sizes, str) and sizes == "auto":
-        return None
-    pair = tuple(sizes) if isinstance(sizes, tuple | list) else (sizes, sizes)
-    if len(pair) != 2 or not all(
-        isinstance(size, Integral) and 3 <= int(size) <= MAX_SIZE for size in pair
-    ):
-        raise DataError(
-            f"sizes={sizes!r} must be 'auto', or one or two whole numbers from 3 to {MAX_SIZE}."
-        )
-    return int(pair[0]), int(pair[1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +36,10 @@ class PanelOptions(Options):
         return build_sample(formula, data, rows, intercept=False, extras={"group": self.group})
 
     def fit(self, sample: Sample) -> PanelResult:
-        sizes, vcov = _check_sizes(self.sizes), choose_vcov(self.vcov, list(VCOV_LABELS), sample)
+        sizes, vcov = (
+            search.check_sizes(self.sizes),
+            choose_vcov(self.vcov, list(VCOV_LABELS), sample),
+        )
         require_count("n_starts", self.n_starts, 1)
         pivot = find_pivot(sample.names, self.normalize)
         white = whiten(sample.x, sample.sampling, sample.names)

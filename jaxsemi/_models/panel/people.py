@@ -14,9 +14,7 @@ from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import (
     total,
 )
-from jaxsemi.pure._panel.people import People
-
-_FEWEST_PEOPLE = 20
+from jaxsemi.pure._panel.people import FEWEST_PEOPLE, People
 
 
 def sampling_of_people(sample: Sample) -> Sampling:
@@ -50,10 +48,10 @@ def group_rows(sample: Sample, z: np.ndarray) -> People:
             f"No one in {column.name!r} has two answers, and one answer cannot separate a person's "
             "preference from noise. Check group=, or use klein_spady."
         )
-    if (repeated := total(np.sum(people.answers > 1))) < _FEWEST_PEOPLE:
+    if (repeated := people.repeaters) < FEWEST_PEOPLE:
         raise DataError(
             f"Only {repeated} people in {column.name!r} have two or more answers; at least "
-            f"{_FEWEST_PEOPLE} are needed. Add people, or use klein_spady with cluster=."
+            f"{FEWEST_PEOPLE} are needed. Add people, or use klein_spady with cluster=."
         )
     yes = np.bincount(person, frequencies * sample.y)
     if (changers := total(np.sum((yes > 0) & (yes < people.answers)))) < z.shape[1] + 2:

@@ -163,7 +163,7 @@ def panel_result(
         baseline = PeopleResult(
             model="Random-effects probit",
             converged=bool(probit.solution.status == Status.CONVERGED),
-            objective=-probit.log_likelihood / people.sampling.nobs,
+            objective=-float(probit.log_likelihood) / people.sampling.nobs,
             notes=(_AT_BOUNDARY,) * on_boundary(probit),
             _sample=sample,
             _inference=inference,
@@ -190,7 +190,7 @@ def panel_result(
         baseline=baseline,
         sizes=best.sizes,
         quadrature_error=error,
-        objective=-best.log_likelihood / people.sampling.nobs,
+        objective=-float(best.log_likelihood) / people.sampling.nobs,
         _sample=sample,
         _inference=inference,
         _details={

@@ -18,6 +18,7 @@ from jaxsemi._models.options import Options, report_convergence
 from jaxsemi._models.parametric.estimators import with_intercept
 from jaxsemi._models.parametric.likelihood import maximize
 from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._runtime import full_precision
 from jaxsemi._solve.driver import Solution, Status
 
 MOST_STEPS = 500
@@ -30,7 +31,7 @@ class BaselineFit(NamedTuple):
     objective: float
     solution: Solution | None = None  # of a likelihood's search
     details: dict[str, str] | None = None
-    doubt: str | None = None  # a warning that is for the fit, and not for its resamples
+    warning: str | None = None  # which is for the fit, and not for its resamples
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -62,11 +63,14 @@ class Baseline(Options):
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         raise NotImplementedError
 
+    @full_precision()  # a parametric search is too short for float32 to save anything
     def fit(self, sample: Sample) -> BaselineResult:
         classical = sample.sampling.is_simple
-        model, found, response, objective, solution, details, doubt = self.solve(sample, classical)
-        if doubt:
-            warn(doubt, IdentificationWarning)
+        model, found, response, objective, solution, details, warning = self.solve(
+            sample, classical
+        )
+        if warning:
+            warn(warning, IdentificationWarning)
         found = replace(found, refits=BaselineRefits(self, sample, len(found.values)))
         likelihood = {"Log-likelihood": f"{-objective * sample.sampling.nobs:.3f}"}
         return BaselineResult(
@@ -111,7 +115,6 @@ class ProbitStep(NamedTuple):
     x: np.ndarray  # with the constant first
     params: np.ndarray
     scores: np.ndarray  # each row's weighted derivative in its index
-    curvature: np.ndarray
     inverse: np.ndarray
     solution: Solution
 
@@ -127,6 +130,5 @@ def probit_step(sample: Sample, x: np.ndarray, names: list[str]) -> ProbitStep:
     assert found.influence is not None
     _, basis, known = found.influence
     index, sign = rows.x @ found.values, 2 * sample.y - 1
-    scores = sign * mills_ratio(sign * index)
-    derivatives = sample.weights * scores, sample.weights * scores * (scores + index)
-    return ProbitStep(rows.x, found.values, *derivatives, basis @ known @ basis.T, solution)
+    scores = sample.weights * sign * mills_ratio(sign * index)
+    return ProbitStep(rows.x, found.values, scores, basis @ known @ basis.T, solution)

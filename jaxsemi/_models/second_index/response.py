@@ -236,8 +236,10 @@ class LinearResponse:
 
     values: np.ndarray
     constant: bool
+    columns: tuple[int, ...] | None = None  # those that have a slope, unless all do
 
     def _gradients(self, x: np.ndarray, level: float = 1.0) -> np.ndarray:
+        x = x if self.columns is None else x[:, self.columns]
         x = np.column_stack([np.full((len(x), int(self.constant)), level), x])
         return np.pad(x, [(0, 0), (0, len(self.values) - x.shape[1])])
 

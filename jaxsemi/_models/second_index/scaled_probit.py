@@ -1,7 +1,6 @@
 """The baseline of `double_index`: the heteroskedastic probit, or least squares."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +17,6 @@ from jaxsemi._data.whiten import whiten, whiten_with_intercept
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
-from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.second_index.baselines import MOST_STEPS, Baseline, BaselineFit, probit_step
 from jaxsemi._models.second_index.least_squares import regress
@@ -54,7 +52,7 @@ def _origin(values: np.ndarray) -> float:
 def _scaled_probit(
     x: Array, z: Array, y: Array, weights: Array, start: Array
 ) -> tuple[Solution, Array, Array]:
-    """The solution, each row's score, and the Hessian."""
+    """P(y = 1) = Phi(x @ b / exp(z @ c)) (Harvey, 1976): the solution, the scores, the Hessian."""
 
     def losses(coords: Array) -> Array:
         index = x @ coords[: x.shape[1]] / jnp.exp(z @ coords[x.shape[1] :])
@@ -66,30 +64,6 @@ def _scaled_probit(
     found = minimize(loss, start, tolerance=1e-9, max_steps=MOST_STEPS)
     hessian = jax.hessian(loss)(found.params) * weights.sum()
     return found, -jax.jacfwd(losses)(found.params), hessian
-
-
-@dataclass(frozen=True)
-class StackedLinear:
-    """A linear equation in the columns that `kept` marks."""
-
-    kept: tuple[int, ...]
-    inner: LinearResponse
-
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        return self.inner.mean(x[:, self.kept])
-
-    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
-        return replace(self, inner=self.inner.redrawn(values, factors))
-
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        return self.linearize(x, direction, np.zeros(len(x))).rows
-
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> Any:
-        return self.inner.table(x[:, self.kept], inference, alpha)
-
-    def linearize(self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray) -> Any:
-        moving = None if direction is None else direction[:, self.kept]
-        return self.inner.linearize(x[:, self.kept], moving, mass)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +80,7 @@ class DoubleIndexBaseline(Baseline):
         names = [sample.names[j] for j in self.columns]
         step = regress(sample.x[:, self.columns], sample.y, sample.sampling, names)
         found = Estimate([INTERCEPT, *names], step.params, step.influence(classical))
-        response = StackedLinear(self.columns, LinearResponse(step.params, True))
+        response = LinearResponse(step.params, True, self.columns)
         return BaselineFit("Least squares", found, response, step.variance)
 
     def _scaled(self, sample: Sample, classical: bool) -> BaselineFit:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import log_ndtr, ndtr
 
 from jaxsemi._data.equations import SelectedSample, equation
 from jaxsemi._data.formula import INTERCEPT
@@ -22,13 +23,31 @@ from jaxsemi._models.second_index.baselines import (
 )
 from jaxsemi._models.second_index.least_squares import first_stage, regress
 from jaxsemi._models.second_index.response import LinearResponse
+from jaxsemi.objectives._parametric import binary_loss
 from jaxsemi.pure._least_squares import Regression
+from jaxsemi.pure._two_step import score_derivative
 
 _BEYOND_ONE = (
     "Heckman's two steps put the errors' correlation at {:.2f}, which no normal errors have. "
     "Classical standard errors take it as 1 in size, with the error's deviation equal to the "
     "coefficient of the inverse Mills ratio. Doubt the normal law, or the excluded regressors."
 )
+
+
+def _probit_loss(index: Array, y: Array) -> Array:
+    return binary_loss("probit", index, y)
+
+
+def _squared_loss(index: Array, y: Array) -> Array:
+    return (y - index) ** 2 / 2
+
+
+def _less(index: Array) -> Array:
+    return -index
+
+
+def _mills_ratio(index: Array) -> Array:
+    return jax.grad(lambda t: log_ndtr(t).sum())(index)
 
 
 @dataclass(frozen=True)
@@ -41,7 +60,7 @@ class AveragedProbit:
 
 @dataclass(frozen=True, kw_only=True)
 class ControlFunctionBaseline(Baseline):
-    """Rivers and Vuong's two steps; for a numeric outcome, two-stage least squares."""
+    """The two steps of Rivers and Vuong (1988); for a numeric outcome, two-stage least squares."""
 
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         main, first = equation(sample, 0), first_stage(sample)
@@ -49,14 +68,12 @@ class ControlFunctionBaseline(Baseline):
         names, weights = [*main.names, "first-stage residual"], sample.weights
         step: ProbitStep | Regression
         if sample.is_binary:
-            step = probit_step(main, x, names)
-            scores, curvature = step.scores, step.curvature
+            step, loss = probit_step(main, x, names), _probit_loss
         else:
-            step = regress(x, sample.y, sample.sampling, names)
-            scores, curvature = weights * step.residuals, weights
-        crosses = (step.x.T * (curvature * step.params[-1])) @ first.x
-        crosses[-1] -= scores @ first.x
-        through = first.influence(classical).through(step.inverse @ crosses)
+            step, loss = regress(x, sample.y, sample.sampling, names), _squared_loss
+        steps = (step.x, step.params), (first.x, first.params)
+        derivative = score_derivative(loss, _less, *steps, sample.y, weights)
+        through = first.influence(classical).through(-step.inverse @ derivative)
         influence, names = summed(step.influence(classical), through), [INTERCEPT, *names]
         if isinstance(step, Regression):
             found, response = (
@@ -78,6 +95,8 @@ class ControlFunctionBaseline(Baseline):
 
 @dataclass(frozen=True, kw_only=True)
 class HeckmanBaseline(Baseline):
+    """A probit, then least squares on x and the inverse Mills ratio (Heckman, 1979)."""
+
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         assert isinstance(sample, SelectedSample)
         probit, seen = probit_step(sample.plain, sample.x, sample.names), sample.selected
@@ -85,19 +104,21 @@ class HeckmanBaseline(Baseline):
         mills = mills_ratio(index := z @ probit.params)
         names = [*seen.names, "inverse Mills ratio"]
         step = regress(np.column_stack([seen.x, mills]), seen.y, seen.sampling, names)
-        falls, slope = mills * (mills + index), step.params[-1]
-        crosses = (step.x.T * (seen.weights * falls * slope)) @ z
-        variance = np.average(step.residuals**2 + slope**2 * falls, weights=seen.weights)
-        doubt = _BEYOND_ONE.format(slope / np.sqrt(variance)) if slope**2 > variance else None
-        if classical:  # under normality, selection lowers each row's variance by a known amount
-            meat = (
-                step.x.T * (seen.weights * (max(variance, slope**2) - slope**2 * falls))
-            ) @ step.x
-            own = Influence(None, step.inverse, meat)
+        # Heckman's (1979) delta: selection lowers a row's variance by slope^2 times this.
+        delta, slope = mills * (mills + index), step.params[-1]
+        variance = np.average(step.residuals**2 + slope**2 * delta, weights=seen.weights)
+        warning = _BEYOND_ONE.format(slope / np.sqrt(variance)) if slope**2 > variance else None
+        if classical:  # which takes expectations under normality
+            variances = seen.weights * (max(variance, slope**2) - slope**2 * delta)
+            own, y = (
+                Influence(None, step.inverse, (step.x.T * variances) @ step.x),
+                step.x @ step.params,
+            )
         else:
-            own = among_all(step.influence(), sample.chosen)
-            crosses[-1] -= (seen.weights * step.residuals * falls) @ z
-        influence = summed(own, probit.influence(classical).through(step.inverse @ crosses))
+            own, y = among_all(step.influence(), sample.chosen), seen.y
+        steps = (step.x, step.params), (z, probit.params)
+        derivative = score_derivative(_squared_loss, _mills_ratio, *steps, y, seen.weights)
+        influence = summed(own, probit.influence(classical).through(-step.inverse @ derivative))
         found = Estimate([INTERCEPT, *names], step.params, influence)
         response = LinearResponse(step.params, True)
-        return BaselineFit("Heckman's two steps", found, response, step.variance, doubt=doubt)
+        return BaselineFit("Heckman's two steps", found, response, step.variance, warning=warning)

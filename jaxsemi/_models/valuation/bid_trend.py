@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.algebra import projection
+from jaxsemi._newton import gamma_regression
 
 _SEARCHED_ROWS, _SEARCHED_CELLS = 2**16, 2**24
 _MOST_INTERACTING = 10  # covariates
 _CURVED_WITHIN = 3.5  # standard deviations; a polynomial is not to be trusted further out
-_SPREAD_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,6 @@ class Polynomial:
             chosen.append(products[best - 1])
 
 
-def _log_linear_mean(terms: np.ndarray, target: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The coefficients b for which target / exp(terms @ b) has mean one along every term."""
-    found = np.eye(terms.shape[1])[0] * np.log(np.average(target, weights=weights))
-    for _ in range(_SPREAD_STEPS):
-        ratio = target / np.exp(terms @ found)
-        weighted = terms.T * weights
-        step = np.linalg.lstsq((weighted * ratio) @ terms, weighted @ (ratio - 1), rcond=1e-12)[0]
-        largest = np.abs(terms @ step).max()
-        found += step / max(1.0, largest)
-        if largest < 1e-10:
-            break
-    return found
-
-
 @dataclass(frozen=True)
 class BidTrend:
     """Rows of `x` hold the bid, then the covariates."""
@@ -102,7 +88,7 @@ class BidTrend:
         for _ in range(2):  # the second time, rows count by their precision
             location = projection(bids, location_terms, weights / spread**2)
             distances = np.abs(bids - location_terms @ location)
-            log_spread = _log_linear_mean(spread_terms, distances, weights)
+            log_spread = gamma_regression(spread_terms.T, distances, weights)
             spread = np.exp(spread_terms @ log_spread)
         return replace(self, location_params=location, spread_params=log_spread)
 

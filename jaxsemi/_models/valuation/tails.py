@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import expit
 
 from jaxsemi._data.sample import Sample
+from jaxsemi._newton import ridge_logit
 
 BELOW, ABOVE = 0, 1
 MANY_PEOPLE = 0.05
 _MUCH_MONEY = 0.01  # of the mean
 _MANY_ERRORS = 0.5  # a bias of so many standard errors takes coverage from 95% to 92%
 _MUCH_GUESSED, _MOSTLY_GUESSED = 0.05, 0.25  # of the mean
-_NEWTON_STEPS = 25
 
 
 def matters(money: float, mean: float, std_error: float) -> bool:
@@ -53,12 +53,8 @@ def upper_tail(bids: np.ndarray, yes: np.ndarray, sample: Sample) -> tuple[float
     last = max(among.written_out - 1 - max(20, int(2 * np.sqrt(among.written_out))), 0)
     start = min(among.ranked(bids[accepted], np.array([last]))[0], bids[bids < bids.max()].max())
     rows, reach = bids >= start, bids.max() - start
-    terms = np.column_stack([np.ones(rows.sum()), (bids[rows] - bids.max()) / reach])
-    weighted, line = terms.T * sample.weights[rows], np.zeros(2)
-    for _ in range(_NEWTON_STEPS):
-        chance = expit(terms @ line)
-        curvature = (weighted * chance * (1 - chance)) @ terms
-        line += np.linalg.lstsq(curvature, weighted @ (yes[rows] - chance), rcond=1e-12)[0]
+    terms = np.stack([np.ones(rows.sum()), (bids[rows] - bids.max()) / reach])
+    line = ridge_logit(terms, yes[rows], sample.weights[rows], [1e-9, 1e-9])
     # Noise can make a short stretch look flat, so no tail falls more slowly than all the bids show.
     decay = min(reach / max(-line[1], 1e-9), np.ptp(bids))
     return counted, Tail(float(expit(line[0])), float(decay))

@@ -21,23 +21,23 @@ class Fits(NamedTuple):
     quadrature_error: float
 
 
-def _fit_probit(fitter: Fitter) -> SieveFit:
-    """The random-effects probit, on grids fine enough for the heterogeneity that it finds."""
+def fit_probit(fitter: Fitter) -> SieveFit:
+    """The random-effects probit."""
     people = fitter.blocks.people
     yes = people.frequencies * people.y / total(people.frequencies.sum())
     mean, flat = 3.5 * (0.5 - total(yes.sum())), np.zeros(FEWEST_SLOTS)
     start = pack(Coordinates(4 * total(yes @ people.z), mean, 1.0, flat, flat))
-    probit = fitter.fit(search.NORMAL, start[None], search.TIGHT / 10)
-    return _refined(fitter, probit, QUADRATURE_LIMIT)[0]
+    return fitter.fit(search.NORMAL, start, search.TIGHT / 10)
 
 
-def _refined(fitter: Fitter, fit: SieveFit, limit: float) -> tuple[SieveFit, float]:
+def _refined(fitter: Fitter, fit: SieveFit) -> tuple[SieveFit, float]:
+    """On grids fine enough for the heterogeneity that it finds, and with their error."""
     while (
         error := fitter.quadrature_error(fit)
-    ) > limit and fitter.resolution.fineness < search.FINEST:
+    ) > QUADRATURE_LIMIT and fitter.resolution.fineness < search.FINEST:
         fitter.refine(2 * fitter.resolution.fineness)
-        fit = fitter.fit(fit.sizes, fit.coords[None], search.TIGHT, fit.information)
-    return fit, error
+        fit = fitter.fit(fit.sizes, fit.coords, search.TIGHT, fit.information)
+    return fit, float(error)
 
 
 def fit_sieves(
@@ -46,13 +46,13 @@ def fit_sieves(
     """Fit at the given sizes, or at those that the data choose."""
     fitter.refine(1)
     with progress_bar(None, "sieves", progress) as bar:
-        probit, tried = _fit_probit(fitter), {}
+        probit, tried = _refined(fitter, fit_probit(fitter))[0], {}
         if sizes is None:
             for fit in fitter.climb(probit):
                 tried[fit.sizes] = fit
                 bar.update()
         else:
-            fitter.make_room(sizes)
-            tried[sizes] = fitter.fit(sizes, fitter.resized(probit, sizes)[None], search.ROUGH)
+            fitter.refine_for(sizes)
+            tried[sizes] = fitter.fit(sizes, fitter.resized(probit, sizes), search.ROUGH)
         best = fitter.polish(search.chosen(list(tried.values())), n_starts, seed)
-        return Fits(probit, list(tried.values()), *_refined(fitter, best, QUADRATURE_LIMIT))
+        return Fits(probit, list(tried.values()), *_refined(fitter, best))

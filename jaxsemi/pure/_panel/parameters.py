@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxsemi._arrays import namespace
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
@@ -33,10 +34,10 @@ class Units:
         """Written with analytic operations only, so that a complex step differentiates it."""
         named = Coordinates.of(coords, self.slots)
         slopes = named.slopes @ self.transform.T
-        mean, spread = named.mean + slopes @ self.center, np.sqrt(named.spread**2 + LEAST_SPREAD**2)
+        mean, spread = named.mean + slopes @ self.center, (named.spread**2 + LEAST_SPREAD**2) ** 0.5
         if self.pivot is None:
             return pack((-mean, slopes, spread))
-        unit = slopes[..., self.pivot] * np.sign(slopes[..., self.pivot].real)
+        unit = slopes[..., self.pivot] * namespace(slopes).sign(slopes[..., self.pivot].real)
         scaled = slopes / unit[..., None], mean / unit, spread / unit, 1 / unit
         return pack(PanelParams(*scaled, named.heterogeneity, named.error))
 

@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import (
     block_count,
@@ -20,6 +22,7 @@ from jaxsemi._runtime import (
 )
 from jaxsemi.pure._panel.programs import Panel
 
+FEWEST_PEOPLE = 20  # with two answers or more
 _FEWEST_FOR_SKEW = 50
 
 
@@ -33,7 +36,9 @@ class People:
     frequencies: np.ndarray  # of each row
 
     @cached_property
-    def answers(self) -> np.ndarray:
+    def answers(self) -> Values:
+        if is_traced(self.frequencies):
+            return jax.ops.segment_sum(self.frequencies, self.person, len(self.ids))
         return np.bincount(self.person, self.frequencies)
 
     @property
@@ -41,10 +46,14 @@ class People:
         return int(each_host(self.answers.max()).max())
 
     @property
-    def identify_skew(self) -> bool:
+    def identify_skew(self) -> Values:
         """It takes three answers, from enough people, to tell the error's skew from U's."""
-        three, two = (total(np.sum(self.answers >= least)) for least in (3, 2))
-        return bool(three >= min(_FEWEST_FOR_SKEW, two / 2))
+        three, two = (total((self.answers >= least).sum()) for least in (3, 2))
+        return (three >= _FEWEST_FOR_SKEW) | (three >= two / 2)
+
+    @property
+    def repeaters(self) -> Values:
+        return total((self.answers > 1).sum())
 
 
 class Blocks:
@@ -61,7 +70,7 @@ class Blocks:
         length = _length(max(map(len, members)))
 
         def rows(values: np.ndarray) -> np.ndarray:
-            return np.stack([pad(values[chosen], length) for chosen in members])
+            return namespace(values).stack([pad(values[chosen], length) for chosen in members])
 
         padding = rows(np.ones(len(slot))) == 0
         y, person = rows(people.y), np.where(padding, self.slots - 1, rows(slot))
@@ -76,7 +85,8 @@ class Blocks:
 
     def wide(self, coords: np.ndarray, axes: int = 1) -> np.ndarray:
         """As the programs take them, along the last `axes`."""
-        return cast(np.pad(coords, [(0, 0)] * (coords.ndim - axes) + [(self.idle, 0)] * axes))
+        ahead = [(0, 0)] * (coords.ndim - axes) + [(self.idle, 0)] * axes
+        return cast(namespace(coords).pad(coords, ahead))
 
     def dealt(self, values: np.ndarray) -> np.ndarray:
         return pad(values, self.blocks * self.slots).reshape(self.slots, self.blocks).T

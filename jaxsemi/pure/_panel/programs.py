@@ -1,6 +1,7 @@
 """The compiled programs of a panel fit.
 
-The likelihood here is `objectives.panel_sieve`, rearranged for speed. An answer's
+A person's likelihood is the integral over U of the product of P(y | index - U) over their answers
+(Fosgerau and Nielsen, 2010). It is `objectives.panel_sieve`, rearranged for speed. An answer's
 log-probability is tabulated over (index, U). Each person's answers are spread onto the
 index's grid, and one matrix product sums their logs at every U. The cost is linear in rows
 and in people, however unbalanced the panel.
@@ -20,7 +21,7 @@ from jaxsemi._types import Scalar
 from jaxsemi.objectives._panel import log_probability
 from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, FLOOR, Coordinates, Sieve
 
-# A faint pull of each log-weight toward the normal shape. It keeps weights off the
+# A faint prior for each log-weight, about the normal shape. It keeps weights off the
 # boundary, where the Hessian is singular, and fades as people are added.
 SHAPE_PRECISION = 1 / 9
 LEAST_SPREAD = 1e-3
@@ -138,7 +139,7 @@ def _log_likelihoods(
     return jax.nn.logsumexp(_log_joint(resolution, panel, shape, coords)[1], axis=-1)
 
 
-def _loss(resolution: Resolution, panel: Panel, shape: SieveShape, coords: Array) -> Array:
+def loss(resolution: Resolution, panel: Panel, shape: SieveShape, coords: Array) -> Array:
     """The total over people, so that with a good metric a unit step is one standard error."""
     named = Coordinates.of(coords, resolution.slots)
     penalty = SHAPE_PRECISION * jnp.sum(named.heterogeneity**2 + named.error**2) / 2
@@ -156,7 +157,7 @@ def _solve_one(
 ) -> Solution:
     scale = jnp.sqrt(panel.weights.sum())
     found = minimize(
-        lambda step: _loss(resolution, panel, shape, start + scale * metric @ step) / scale**2,
+        lambda step: loss(resolution, panel, shape, start + scale * metric @ step) / scale**2,
         jnp.zeros_like(start),
         tolerance=limits.tolerance / scale,
         max_steps=limits.max_steps,
@@ -216,7 +217,7 @@ def scores(
 
 @program(static=1)
 def hessian(resolution: Resolution, panel: Panel, shape: SieveShape, coords: Array) -> Array:
-    gradient = jax.grad(lambda c: _loss(resolution, panel, shape, c))
+    gradient = jax.grad(lambda c: loss(resolution, panel, shape, c))
     return jax.lax.map(lambda t: jax.jvp(gradient, (coords,), (t,))[1], jnp.eye(len(coords)))
 
 

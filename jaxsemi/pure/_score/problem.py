@@ -12,15 +12,14 @@ from jaxsemi._arrays import (
     constant,
     is_traced,
     namespace,
-    repeat,
 )
 from jaxsemi._inference.algebra import orthogonal_to
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._newton import expit, ridge_logit
 from jaxsemi._runtime import total
-from jaxsemi._solve.implicit import implicit
-from jaxsemi.pure._identification import DISCRETE_BELOW, WEAK_RATIO, expit
+from jaxsemi.pure._identification import DISCRETE_BELOW, WEAK_RATIO
 from jaxsemi.pure._whitening import Design, lenient
 
 PILOT_ROWS = 8192
@@ -31,20 +30,7 @@ _HOPELESS = 1.4  # log-odds; a chance that stays under a fifth, or over four fif
 
 def rough_logit(z: Values, y: Values, weights: Values) -> Values:
     """A lightly penalised logit, for starting values and the scale of the noise."""
-    xp, penalty = namespace(z), 0.02 * weights.max() * np.eye(z.shape[1])
-
-    def gradient(coords: Values, p: Values) -> Values:
-        return (weights * (y - p)) @ z - penalty @ coords
-
-    def newton(state: tuple[Values, ...]) -> tuple[Values, ...]:
-        coords, count, p = *state[:2], expit(z @ state[0])
-        step = xp.linalg.solve((z.T * (weights * p * (1 - p))) @ z + penalty, gradient(coords, p))
-        coords = coords + step
-        return coords, count + 1, step @ step >= 1e-8 * (coords @ coords)  # the error is its square
-
-    first = xp.zeros(z.shape[1]), 0, np.True_
-    coords = repeat(lambda state: state[2] & (state[1] < 10), newton, first)[0]
-    return implicit(lambda coords: gradient(coords, expit(z @ coords)), coords)
+    return ridge_logit(z.T, y, weights, 0.02 * weights.max() * np.ones(z.shape[1]))
 
 
 @dataclass(frozen=True)
