@@ -2,9 +2,10 @@
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import compress, islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,19 @@ class Resampler(NamedTuple):
     # From a batch of factors on the rows' weights to estimates, and which of them succeeded.
     refit: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
     cells: int  # of memory that one refit occupies
+
+
+def one_at_a_time(solve: Callable[[np.ndarray], Any], count: int, cells: int) -> Resampler:
+    """For `count` values that are solved on the host. A draw fails by `DataError`, or by None."""
+
+    def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.full((len(multipliers), count), np.nan)
+        for draw, factors in enumerate(multipliers):
+            with suppress(DataError):
+                values[draw] = solve(factors)
+        return values, np.isfinite(values).all(axis=1)
+
+    return Resampler(refit, cells)
 
 
 class Plan(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -30,39 +30,44 @@ class Linearized(NamedTuple):
     departure: float = 0.0  # of the sum, from a more precise estimate that these errors are for
 
 
-class Response(Protocol):
-    def mean(self, x: np.ndarray) -> np.ndarray: ...
+class Response:
+    """A fitted mean function. A kind of it gives `mean`, `linearize`, `variances` and `redrawn`."""
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        """Each row's mean, with its error and interval."""
-        ...
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
 
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
     ) -> Linearized:
         """Of the means at `x`, or of their derivatives as each row moves in its `direction`."""
-        ...
-
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        """The rows of `linearize` alone, for sums that are `averaged` over rows or are not."""
-        ...
+        raise NotImplementedError
 
     def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
         """As fitted to a resample, with these parameters and these factors on the weights."""
-        ...
+        raise NotImplementedError
 
+    def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
+        raise NotImplementedError
 
-def resampled_table(
-    response: Response, x: np.ndarray, inference: Inference, alpha: float
-) -> pd.DataFrame:
-    """`Response.table`, from the bootstrap's draws of each row's mean."""
+    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+        """The rows of `linearize` alone, for sums that are `averaged` over rows or are not."""
+        return self.linearize(x, direction, np.zeros(len(x))).rows
 
-    def of_block(rows: np.ndarray) -> pd.DataFrame:
-        means = response.mean(rows)
-        return inference.drawn_table(means, lambda *draw: response.redrawn(*draw).mean(rows), alpha)
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        return inference.table(self.mean(x), self.variances(x, inference), alpha)
 
-    blocks = np.split(x, range(_BLOCK, len(x), _BLOCK))
-    return pd.concat(map(of_block, blocks), ignore_index=True).drop(columns="p_value")
+    def _by_draws(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        def of_block(rows: np.ndarray) -> pd.DataFrame:
+            means = self.mean(rows)
+            return inference.drawn_table(means, lambda *draw: self.redrawn(*draw).mean(rows), alpha)
+
+        blocks = np.split(x, range(_BLOCK, len(x), _BLOCK))
+        return pd.concat(map(of_block, blocks), ignore_index=True).drop(columns="p_value")
+
+    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        """Each row's mean, with its error and interval."""
+        way = self._by_formula if inference.resamples is None else self._by_draws
+        return way(x, inference, alpha)
 
 
 def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Array | None) -> Array:
@@ -100,7 +105,7 @@ def _blocks(rows: np.ndarray, mode: str = "edge") -> Iterator[Array]:
 
 
 @dataclass(frozen=True)
-class ParametricResponse:
+class ParametricResponse(Response):
     """A known JAX function `function(params, x)` of each row; for `interval`, a probability."""
 
     function: RowModel
@@ -114,16 +119,11 @@ class ParametricResponse:
     def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
         return replace(self, params=values)
 
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        return self.linearize(x, direction, np.zeros(len(x))).rows
-
     def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
         gradients = (fetch(_gradients(self.function, self.params, block)) for block in _blocks(x))
         return np.concatenate([*map(inference.variances, gradients)])[: len(x)]
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        if inference.resamples is not None:
-            return resampled_table(self, x, inference, alpha)
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         mean, error = self.mean(x), np.sqrt(self.variances(x, inference))
         center = (ndtri if self.scale == "probit" else logit)(np.clip(mean, 1e-15, 1 - 1e-15))
         half = inference.critical(alpha) * error / cdf_and_density(self.scale, center)[1]
@@ -139,3 +139,32 @@ class ParametricResponse:
             *(fetch(_linearize(self.function, self.params, *b)) for b in blocks), strict=True
         )
         return Linearized(np.concatenate(rows)[: len(x)], np.sum(gradients, axis=0))
+
+
+@dataclass(frozen=True)
+class LinearResponse(Response):
+    """The leading values are an intercept, if there is a `constant`, and the columns' slopes."""
+
+    values: np.ndarray
+    constant: bool
+    columns: tuple[int, ...] | None = None  # those that have a slope, unless all do
+
+    def _gradients(self, x: np.ndarray, level: float = 1.0) -> np.ndarray:
+        x = x if self.columns is None else x[:, self.columns]
+        x = np.column_stack([np.full((len(x), int(self.constant)), level), x])
+        return np.pad(x, [(0, 0), (0, len(self.values) - x.shape[1])])
+
+    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
+        return replace(self, values=values)
+
+    def mean(self, x: np.ndarray) -> np.ndarray:
+        return self._gradients(x) @ self.values
+
+    def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
+        return inference.variances(self._gradients(x))
+
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+    ) -> Linearized:
+        rows = self._gradients(x) if direction is None else self._gradients(direction, 0.0)
+        return Linearized(rows @ self.values, mass @ rows)

@@ -5,6 +5,8 @@ The constants were chosen by simulation for the coverage of the coefficients' in
 
 from typing import Any
 
+import numpy as np
+
 from jaxsemi._arrays import Values, namespace
 from jaxsemi._smoothing.kernels import Kernel
 
@@ -12,6 +14,10 @@ _RATES = {2: 1 / 5, 4: 1 / 7, 6: 1 / 9}
 # The local-constant fit has a further bias term, which a narrower kernel offsets.
 _LOCAL_CONSTANT = 0.7
 _STEADY_SLOPE = 60.0
+# 2 fit(h) - fit(sqrt(2) h) lacks the leading term of the bias (Schucany and Sommers, 1977).
+WIDTHS, DEBIASED = np.array([1, 2**0.5]), np.array([2.0, -1.0])
+# Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
+AVERAGING = 0.6
 
 
 def reference_bandwidth(constant: float, rows: float, smoother: str, kernel: Kernel) -> float:

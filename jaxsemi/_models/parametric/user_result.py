@@ -9,7 +9,7 @@ from jax import Array
 from jaxsemi._errors import DataError
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
-from jaxsemi._inference.response import ParametricResponse, resampled_table
+from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.parametric.result import KnownLinkResult
 from jaxsemi._user_functions import RowFunction
 
@@ -33,13 +33,11 @@ class MeanOfIndex:
 class UserResponse(ParametricResponse):
     function: MeanOfIndex
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         """Intervals are symmetric in the index, and so stay within the range of the mean.
 
         Where the mean is flat or turns, they are symmetric in the mean itself.
         """
-        if inference.resamples is not None:
-            return resampled_table(self, x, inference, alpha)
         mean, error = self.mean(x), np.sqrt(self.variances(x, inference))
         assert self.function.mean is not None
         coefficients, extra = np.split(self.params, [x.shape[1]])

@@ -1,6 +1,5 @@
 """What the usual parametric models share: their result, their refits, and a probit as a step."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,10 +8,10 @@ from scipy.special import log_ndtr
 
 from jaxsemi._data.equations import SelectedSample, equation
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, IdentificationWarning, warn
+from jaxsemi._errors import IdentificationWarning, warn
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.resampling import Resampler, one_at_a_time
 from jaxsemi._inference.response import ParametricResponse, Response
 from jaxsemi._models.options import Options, report_convergence
 from jaxsemi._models.parametric.estimators import with_intercept
@@ -94,17 +93,13 @@ class BaselineRefits(Refits):
     count: int
 
     def resampler(self) -> Resampler:
-        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values, sampling = np.full((len(multipliers), self.count), np.nan), self.sample.sampling
-            for draw, factors in enumerate(multipliers):
-                drawn = replace(sampling, weights=sampling.weights * factors)
-                with suppress(DataError):
-                    fit = self.procedure.solve(replace(self.sample, sampling=drawn), True)
-                    if fit.solution is None or fit.solution.status == Status.CONVERGED:
-                        values[draw] = fit.estimate.values
-            return values, np.isfinite(values).all(axis=1)
+        def solve(factors: np.ndarray) -> np.ndarray | None:
+            drawn = replace(self.sample.sampling, weights=self.sample.weights * factors)
+            fit = self.procedure.solve(replace(self.sample, sampling=drawn), True)
+            solved = fit.solution is None or fit.solution.status == Status.CONVERGED
+            return fit.estimate.values if solved else None
 
-        return Resampler(refit, len(self.sample.y))
+        return one_at_a_time(solve, self.count, len(self.sample.y))
 
 
 def mills_ratio(index: np.ndarray) -> np.ndarray:

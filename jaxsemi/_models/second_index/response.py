@@ -1,4 +1,4 @@
-"""Predictions and effects from a surface over two indices, or from a linear equation."""
+"""Predictions and effects from a surface over two indices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,18 +12,16 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import expit, logit
 
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized, resampled_table
+from jaxsemi._inference.response import Linearized, Response
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.second_index import response_programs as programs
 from jaxsemi._models.second_index.response_programs import SurfaceInputs, SurfaceRows
 from jaxsemi._models.single_index.link_curve import LEAST_CHANCE, warn_outside
 from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._smoothing.bandwidth import AVERAGING, DEBIASED, WIDTHS
 from jaxsemi._smoothing.surface import SurfaceSmoother, nodes_for
 
-# Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
-_WIDTHS, _DEBIASED, _PLAIN = np.array([1, 2**0.5]), np.array([2.0, -1.0]), np.array([1.0, 0.0])
-# Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
-_AVERAGING = 0.6
+_PLAIN = np.array([1.0, 0.0])  # the fit at the first of `WIDTHS` alone
 _MOST_KNOTS = 100
 
 Redraw = Callable[[np.ndarray, np.ndarray], tuple["SurfaceResponse", np.ndarray, Any]]
@@ -35,7 +33,7 @@ def _put(pairs: np.ndarray, mode: str = "edge") -> object:
 
 
 @dataclass(frozen=True, kw_only=True)
-class SurfaceResponse:
+class SurfaceResponse(Response):
     """The regression of y on one index or two; if `averaged`, its mean over the second."""
 
     x: np.ndarray
@@ -68,9 +66,9 @@ class SurfaceResponse:
         return self.size or self.sampling.effective_size(self.sampling.weights * self.near)
 
     def _model(self, narrow: float, shares: np.ndarray) -> tuple[SurfaceSmoother, SurfaceRows]:
-        nodes = nodes_for(_AVERAGING * self.bandwidth)
+        nodes = nodes_for(AVERAGING * self.bandwidth)
         rows = put_rows(self.y), put_rows(self.near), self._size
-        widths = narrow * self.bandwidth * _WIDTHS
+        widths = narrow * self.bandwidth * WIDTHS
         return SurfaceSmoother(self.binary, nodes, self.averaged), SurfaceRows(
             *rows, widths, shares
         )
@@ -108,7 +106,7 @@ class SurfaceResponse:
         self, narrow: float, level: float, at: SurfaceInputs, mass: np.ndarray
     ) -> tuple[np.ndarray, SurfaceInputs]:
         """Derivatives in the weights come back as each row's influence."""
-        model, count = self._model(narrow, _DEBIASED), len(self.y)
+        model, count = self._model(narrow, DEBIASED), len(self.y)
         values, by = fetch(programs.linearize(*model, level, at, put_rows(mass)))
         direct = by.weights[:count] * self.sampling.weights
         moved = (a.T[: len(mass)] for a in (by.targets, by.speeds))
@@ -124,7 +122,7 @@ class SurfaceResponse:
     ) -> Linearized:
         targets, moving = self.indices(x), 0 * x if direction is None else direction
         self.warn_outside(targets, allowed=0.05)
-        inputs, narrow = self._inputs(targets, self.indices(moving)), _AVERAGING
+        inputs, narrow = self._inputs(targets, self.indices(moving)), AVERAGING
         values, by = self._linearized(narrow, float(direction is None), inputs, mass)
         parts = (self.x, by.fitted), (x, by.targets), (moving, by.speeds)
         gradient = sum(self._by_coefficient(*part) for part in parts)
@@ -132,7 +130,7 @@ class SurfaceResponse:
 
     def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
         speeds = None if direction is None else self.indices(direction)
-        model = self._model(_AVERAGING, _DEBIASED)
+        model = self._model(AVERAGING, DEBIASED)
         inputs = self._inputs(self.indices(x), speeds)
         return fetch(programs.values(*model, float(direction is None), inputs))[: len(x)]
 
@@ -142,7 +140,7 @@ class SurfaceResponse:
         def variance(point: np.ndarray) -> float:
             inputs = self._inputs(point[None])
             return inference.variance(
-                self._linearized(_AVERAGING, 1.0, inputs, np.ones(1))[1].weights
+                self._linearized(AVERAGING, 1.0, inputs, np.ones(1))[1].weights
             )
 
         used = targets * np.isin(range(len(self.owners)), self._used)
@@ -173,7 +171,7 @@ class SurfaceResponse:
     ) -> pd.DataFrame:
         def drawn(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
             surface, at, added = redraw(values, factors)
-            fits = surface._values(at, 1.0, _PLAIN), surface._values(at, _AVERAGING, _DEBIASED)
+            fits = surface._values(at, 1.0, _PLAIN), surface._values(at, AVERAGING, DEBIASED)
             return np.array(fits) + added
 
         plain, debiased = inference.drawn_variances(drawn)
@@ -195,7 +193,7 @@ class SurfaceResponse:
     ) -> pd.DataFrame:
         """The fit, in an interval about the debiased fit that is widened to hold it."""
         value, unit = self.at(targets), self._unit(targets)
-        center = self._values(targets, _AVERAGING, _DEBIASED)
+        center = self._values(targets, AVERAGING, DEBIASED)
         table = inference.table(center, variance, alpha)
         lower, upper = table["lower"], table["upper"]
         if self.binary:  # near zero or one, a chance is as unsure as its log-odds
@@ -218,47 +216,14 @@ class SurfaceResponse:
             columns.append(fetch(programs.changes(*model, at, moves))[: len(x)])
         return np.column_stack(columns)
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+    def _by_draws(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         def redraw(values: np.ndarray, factors: np.ndarray) -> tuple[Any, ...]:
             surface = self.redrawn(values, factors)
             return surface, surface.indices(x), 0.0
 
-        if inference.resamples is not None:
-            return self.resampled_band(self.indices(x), inference, alpha, redraw)
+        return self.resampled_band(self.indices(x), inference, alpha, redraw)
+
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         # To first order the surface's noise is uncorrelated with the coefficients'.
         gradients = self.jacobian(x)[:, np.argsort(self.positions)]
         return self.band(self.indices(x), inference, alpha, inference.variances(gradients))
-
-
-@dataclass(frozen=True)
-class LinearResponse:
-    """The leading values are an intercept, if there is a `constant`, and the columns' slopes."""
-
-    values: np.ndarray
-    constant: bool
-    columns: tuple[int, ...] | None = None  # those that have a slope, unless all do
-
-    def _gradients(self, x: np.ndarray, level: float = 1.0) -> np.ndarray:
-        x = x if self.columns is None else x[:, self.columns]
-        x = np.column_stack([np.full((len(x), int(self.constant)), level), x])
-        return np.pad(x, [(0, 0), (0, len(self.values) - x.shape[1])])
-
-    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
-        return replace(self, values=values)
-
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        return self.linearize(x, direction, np.zeros(len(x))).rows
-
-    def mean(self, x: np.ndarray) -> np.ndarray:
-        return self._gradients(x) @ self.values
-
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        if inference.resamples is not None:
-            return resampled_table(self, x, inference, alpha)
-        return inference.table(self.mean(x), inference.variances(self._gradients(x)), alpha)
-
-    def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
-    ) -> Linearized:
-        rows = self._gradients(x) if direction is None else self._gradients(direction, 0.0)
-        return Linearized(rows @ self.values, mass @ rows)

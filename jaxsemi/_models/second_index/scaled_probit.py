@@ -17,10 +17,9 @@ from jaxsemi._data.whiten import whiten, whiten_with_intercept
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
-from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._inference.response import LinearResponse, ParametricResponse
 from jaxsemi._models.second_index.baselines import MOST_STEPS, Baseline, BaselineFit, probit_step
 from jaxsemi._models.second_index.least_squares import regress
-from jaxsemi._models.second_index.response import LinearResponse
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._solve.driver import Solution, minimize
 from jaxsemi.objectives._parametric import binary_loss

@@ -21,10 +21,11 @@ from jaxsemi._errors import (
 )
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import LinearResponse
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
 from jaxsemi._models.second_index.procedure import count_far_rows, surface_bandwidth
-from jaxsemi._models.second_index.response import LinearResponse, SurfaceResponse
+from jaxsemi._models.second_index.response import SurfaceResponse
 from jaxsemi._models.second_index.selection_result import SelectionResult
 from jaxsemi._models.second_index.two_steps import (
     HeckmanBaseline,

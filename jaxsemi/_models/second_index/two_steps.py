@@ -13,7 +13,7 @@ from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.estimate import Estimate, Influence
 from jaxsemi._inference.parts import among_all, side_by_side, summed
-from jaxsemi._inference.response import ParametricResponse
+from jaxsemi._inference.response import LinearResponse, ParametricResponse
 from jaxsemi._models.second_index.baselines import (
     Baseline,
     BaselineFit,
@@ -22,7 +22,6 @@ from jaxsemi._models.second_index.baselines import (
     probit_step,
 )
 from jaxsemi._models.second_index.least_squares import first_stage, regress
-from jaxsemi._models.second_index.response import LinearResponse
 from jaxsemi.objectives._parametric import binary_loss
 from jaxsemi.pure._least_squares import Regression
 from jaxsemi.pure._two_step import score_derivative

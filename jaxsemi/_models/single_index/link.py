@@ -12,33 +12,28 @@ from scipy.special import expit, logit
 
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Linearized, ParametricResponse
+from jaxsemi._inference.response import Linearized, ParametricResponse, Response
 from jaxsemi._models.single_index import link_programs as programs
 from jaxsemi._models.single_index.link_curve import LinearIndex, LinkCurve
 from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._smoothing.bandwidth import AVERAGING, DEBIASED, WIDTHS
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION
 
 _KNOTS = 33
 _LOWEST_END = 1e-300  # of a probability's interval: above zero, and below any thin tail
-# Averaging over rows removes the noise of a narrower kernel, but not the bias of a wide one.
-_AVERAGING = 0.6
 # A guided fit's bandwidth is wide, as suits its coefficients; a bend in the link needs less.
 _POINTWISE = 0.8
-# Extrapolating fits at two bandwidths to zero removes the leading term of the bias.
-_DEBIASING = ((1.0, 2.0), (2**0.5, -1.0))
 
 
 def _debiased(fits: Sequence[np.ndarray]) -> np.ndarray:
-    return np.asarray(sum(share * fit for (_, share), fit in zip(_DEBIASING, fits, strict=True)))
+    return np.asarray(sum(share * fit for share, fit in zip(DEBIASED, fits, strict=True)))
 
 
 @dataclass(frozen=True)
-class KernelLink(LinkCurve):
-    """A link as a `Response`."""
-
+class KernelLink(LinkCurve, Response):
     def _debiased_at(self, targets: np.ndarray, narrow: float) -> np.ndarray:
-        return _debiased([self._raw(targets, narrow * widen) for widen, _ in _DEBIASING])
+        return _debiased([self._raw(targets, narrow * widen) for widen in WIDTHS])
 
     @property
     def _narrow(self) -> float:
@@ -59,10 +54,7 @@ class KernelLink(LinkCurve):
         smoother, data = self._prepare(knots, self._narrow)
 
         def variance(knot: np.ndarray, fallback: np.ndarray) -> float:
-            own = (
-                data._replace(bandwidth=w * data.bandwidth, fallback=fallback)
-                for w, _ in _DEBIASING
-            )
+            own = (data._replace(bandwidth=w * data.bandwidth, fallback=fallback) for w in WIDTHS)
             parts = [np.asarray(programs.influence_at(smoother, rows, knot)) for rows in own]
             return inference.variance(_debiased(parts)[: len(self.sample.y)])
 
@@ -84,7 +76,7 @@ class KernelLink(LinkCurve):
 
     def _center(self, targets: np.ndarray) -> np.ndarray:
         """The debiased link, on the scale on which its intervals are symmetric."""
-        fits = [self._raw(targets, self._narrow * widen) for widen, _ in _DEBIASING]
+        fits = [self._raw(targets, self._narrow * widen) for widen in WIDTHS]
         if self.kind == GUIDED_BY_LOGIT:
             return _debiased([logit(self._bounded(fit)) for fit in fits])
         return self._bounded(_debiased(fits))
@@ -149,10 +141,11 @@ class KernelLink(LinkCurve):
             upper=self._bounded(np.max([upper, free, value], axis=0)),
         )
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+    def _by_draws(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+        return self._resampled_band(self.index(x), x, inference, alpha)
+
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         targets = self.index(x)
-        if inference.resamples is not None:
-            return self._resampled_band(targets, x, inference, alpha)
         smoother, data = self._prepare(targets)
         train, rows = put_rows(self.sample.x, "edge"), put_rows(x, "edge")
         form = self.index_function
@@ -173,7 +166,7 @@ class KernelLink(LinkCurve):
         return Linearized(rows @ self.params, mass @ rows)
 
     def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        link: Any = partial(self._debiased_at, narrow=_AVERAGING if averaged else 1.0)
+        link: Any = partial(self._debiased_at, narrow=AVERAGING if averaged else 1.0)
         if self.monotone:
             link = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
         targets, rows = np.unique(self.index(x), return_inverse=True)
@@ -189,7 +182,7 @@ class KernelLink(LinkCurve):
     ) -> Linearized:
         targets = self.index(x)
         self._warn_outside(targets, allowed=0.05)
-        narrow = _AVERAGING if len(x) > 1 else 1.0
+        narrow = AVERAGING if len(x) > 1 else 1.0
         smoother, data = self._prepare(targets, narrow)
         speeds = 0 * targets if direction is None else self._of_index(x, direction, mass).rows
         fixed = (
@@ -198,7 +191,7 @@ class KernelLink(LinkCurve):
             float(direction is None),
             put_rows(mass),
         )
-        wider = (data._replace(bandwidth=widen * data.bandwidth) for widen, _ in _DEBIASING)
+        wider = (data._replace(bandwidth=widen * data.bandwidth) for widen in WIDTHS)
         found = [fetch(programs.linearize(smoother, rows, *fixed)) for rows in wider]
         values, by = jax.tree.map(lambda *each: _debiased(each), *found)
         count = len(self.sample.y)

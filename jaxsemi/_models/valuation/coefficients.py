@@ -11,7 +11,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import ConvergenceWarning, DataError, warn
 from jaxsemi._inference.algebra import invert, projection
 from jaxsemi._inference.estimate import Refits
-from jaxsemi._inference.resampling import Resampler
+from jaxsemi._inference.resampling import Resampler, one_at_a_time
 from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._models.single_index.procedure import SingleIndexOptions
 from jaxsemi._models.valuation.bid_trend import Polynomial
@@ -85,18 +85,11 @@ class LeastSquares(Refits):
         return LeastSquaresFit(np.append(intercept, theta), hat, residuals, settled)
 
     def resampler(self) -> Resampler:
-        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            values = np.zeros((len(multipliers), len(self.start)))
-            ok = np.zeros(len(multipliers), bool)
-            for draw, factors in enumerate(multipliers):
-                try:
-                    found = self.solve(self.weights * factors)
-                    values[draw], ok[draw] = found.params[1:], found.settled
-                except DataError:
-                    continue
-            return values, ok
+        def solve(factors: np.ndarray) -> np.ndarray | None:
+            found = self.solve(self.weights * factors)
+            return found.params[1:] if found.settled else None
 
-        return Resampler(refit, len(self.weights))
+        return one_at_a_time(solve, len(self.start), len(self.weights))
 
 
 def _precision(sample: Sample, weighting: Weighting, fitted: np.ndarray) -> np.ndarray:

@@ -4,14 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Unpack
 
 import numpy as np
-import pandas as pd
 
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
 from jaxsemi._errors import DataError, DataWarning, require_choice, require_flag, warn
-from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import ParametricResponse, resampled_table
+from jaxsemi._inference.response import ParametricResponse, Response
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import estimate
 from jaxsemi._models.valuation.answers import intervals_sample
@@ -32,10 +30,7 @@ _HEAP, _FEWEST_IN_A_HEAP = 0.1, 10
 class MeanResponse(ParametricResponse):
     """An amount of money, and so with a plain interval."""
 
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
-        if inference.resamples is not None:
-            return resampled_table(self, x, inference, alpha)
-        return inference.table(self.mean(x), self.variances(x, inference), alpha)
+    _by_formula = Response._by_formula
 
 
 def _review_heaps(sample: Sample) -> None:

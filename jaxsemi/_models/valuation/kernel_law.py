@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, ExtrapolationWarning, warn
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.response import Response
 from jaxsemi._models.valuation.bid_trend import BidTrend, location_and_spread, net_bids
 from jaxsemi._models.valuation.density import DensityFit, Weighting, fit_behind
 from jaxsemi._models.valuation.limits import zeros_of
@@ -57,7 +58,7 @@ def _linearized(
 
 
 @dataclass(frozen=True)
-class KernelLaw:
+class KernelLaw(Response):
     """As a law it takes rows of covariates. As a response it takes the bid before them."""
 
     sample: Sample
@@ -228,14 +229,16 @@ class KernelLaw:
             positive, curves = shares @ positive, shares @ each
         return from_zero(self.floor, bids, curves, positive)
 
-    def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
+    def variances_at(
+        self, bids: np.ndarray, x: np.ndarray | None, inference: Inference
+    ) -> np.ndarray:
         if x is not None:
             return self._integrate(
                 x, lambda at, rows: (0.0, self._picks(rows, bids[at])), inference
             )[1]
         if len(bids) > 9:  # the band varies slowly, and each point costs a full pass
             knots = np.quantile(bids, np.linspace(0, 1, 9))
-            return np.interp(bids, knots, self.variances(knots, None, inference))
+            return np.interp(bids, knots, self.variances_at(knots, None, inference))
         each = (
             self._integrate(None, lambda _, rows, b=bid: (0.0, self._picks(rows, b)), inference)
             for bid in bids
@@ -250,15 +253,9 @@ class KernelLaw:
         ]
         return np.clip(np.concatenate(found), 0, 1)
 
-    def redrawn(self, values: np.ndarray, factors: np.ndarray) -> NoReturn:
-        raise NotImplementedError  # it has no parameters, so bootstrap() refuses it
-
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        return self.linearize(x, direction, np.zeros(len(x))).rows
-
-    def table(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
+    def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         return inference.table(
-            self.mean(x), self.variances(x[:, 0], x[:, 1:], inference), alpha, (0, 1)
+            self.mean(x), self.variances_at(x[:, 0], x[:, 1:], inference), alpha, (0, 1)
         )
 
     def linearize(self, *_arguments: Any) -> Any:

@@ -184,7 +184,9 @@ class ShiftedLaw:
             positive,
         )
 
-    def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
+    def variances_at(
+        self, bids: np.ndarray, x: np.ndarray | None, inference: Inference
+    ) -> np.ndarray:
         response = ParametricResponse(self.acceptance, self.params)
         if x is not None:
             return response.variances(np.column_stack([bids, x]), inference)

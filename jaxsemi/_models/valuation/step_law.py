@@ -76,7 +76,7 @@ class StepLaw:
     def curves(self, _x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         return self.knots[None], np.append(1.0, self.shares)[None]
 
-    def variances(
+    def variances_at(
         self, bids: np.ndarray, _x: np.ndarray | None, inference: Inference
     ) -> np.ndarray:
         return inference.variances(self.gradients(bids))

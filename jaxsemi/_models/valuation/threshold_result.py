@@ -53,7 +53,9 @@ class Law(Protocol):
         """For each row, increasing bids over which acceptance is known, and acceptance there."""
         ...
 
-    def variances(self, bids: np.ndarray, x: np.ndarray | None, inference: Inference) -> np.ndarray:
+    def variances_at(
+        self, bids: np.ndarray, x: np.ndarray | None, inference: Inference
+    ) -> np.ndarray:
         """Of acceptance at one bid per row, or at each of several bids for the population."""
         ...
 
@@ -229,11 +231,11 @@ class ThresholdResult(Result):
 
         # Inverting the band for the curve needs no estimate of the density, which is noisy.
         found = _inverted(bids, curves, share)
-        half = z * np.sqrt(self._law.variances(found, x, self._inference))
+        half = z * np.sqrt(self._law.variances_at(found, x, self._inference))
         ends = _inverted(bids, least, share + half), _inverted(bids, most, share - half)
         # Where the band is uneven, each end takes the band's width at that end.
         for _ in range(2 * self._fills_between_bids):
-            halves = z * np.sqrt([self._law.variances(end, x, self._inference) for end in ends])
+            halves = z * np.sqrt([self._law.variances_at(end, x, self._inference) for end in ends])
             ends = (
                 _inverted(bids, least, share + halves[0]),
                 _inverted(bids, most, share - halves[1]),
@@ -304,7 +306,7 @@ class ThresholdResult(Result):
 
         shares = np.interp(scaled, known, curve)
         if (table := self._by_draws(shares, of_law, alpha)) is None:
-            variances = self._law.variances(scaled, None, self._inference)
+            variances = self._law.variances_at(scaled, None, self._inference)
             table = self._inference.table(shares, variances, alpha, (0, 1))
         below, above = (
             np.interp(scaled, known, margin + 0 * known) for margin in self._exact_margins(alpha)
