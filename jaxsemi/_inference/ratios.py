@@ -50,8 +50,8 @@ class Scale(NamedTuple):
         `x` is less what the rest of the model can imitate, such as its mean. With the link held,
         a change in the ratios moves the size as far as the regression of that change on the index.
         """
-        xp, pulls = namespace(params), total((information * (x @ params)) @ x)
-        turned = np.eye(len(params)) - xp.outer(params, pulls / (pulls @ params))
+        xp, cross = namespace(params), total((information * (x @ params)) @ x)
+        turned = np.eye(len(params)) - xp.outer(params, cross / (cross @ params))
         to_natural = xp.column_stack([turned, params])
         return cls.of(params, to_natural @ covariance @ to_natural.T)
 
@@ -122,10 +122,12 @@ def size_influence(
 
     That slope grows in proportion to the index while the index is weak, which is when it matters.
     """
-    pulls = mass * explained
+    weighted = mass * explained
     # Pure noise can make the slope vanish; `Scale.of` caps the variance that follows.
-    slope = namespace(pulls).maximum(total(pulls @ y), 1e-6 * total(pulls @ explained) + 1e-300)
-    return pulls * (y - fit) / slope
+    slope = namespace(weighted).maximum(
+        total(weighted @ y), 1e-6 * total(weighted @ explained) + 1e-300
+    )
+    return weighted * (y - fit) / slope
 
 
 def endless(ends: ArrayLike) -> np.ndarray:

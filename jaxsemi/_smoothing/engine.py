@@ -95,9 +95,9 @@ def _center(u: Array) -> Array:
     """
     fixed, middle = jax.lax.stop_gradient(u), jax.lax.stop_gradient(u.mean())
     for _ in range(4):
-        pull = 1 / (100 + (fixed - middle) ** 2)
-        middle = pull @ fixed / pull.sum()
-    return pull @ u / pull.sum()
+        weights = 1 / (100 + (fixed - middle) ** 2)
+        middle = weights @ fixed / weights.sum()
+    return weights @ u / weights.sum()
 
 
 def _ample_nodes(rows: int, kernel: Kernel) -> int:

@@ -23,7 +23,7 @@ _CONSTANT_TERMS = ((0, 0), (0, 1))
 _LINEAR_TERMS = (*_CONSTANT_TERMS, (1, 0), (1, 1), (2, 0))
 
 # What the logit counts for, per unit of `ridge`: as information on the log-odds, or as rows if
-# that is less. Neither grows with n, so its pull fades wherever rows accumulate.
+# that is less. Neither grows with n, so its weight fades wherever rows accumulate.
 LOGIT_INFORMATION, _LOGIT_ROWS = 20.0, 1000.0
 _SLOPE_STIFFNESS = 3.0  # how much more it counts for the slope
 _LEAST_VARIANCE = 0.002  # lets the rows overrule a logit that is all but certain
@@ -179,7 +179,7 @@ def corrected_chance(guide: Array, information: Array, score: Array, prior: Arra
     step = variance * score / precision
 
     def positive(chance: Array, moved: Array) -> Array:
-        """Twice `moved`, bent away from zero by an amount that fades with the guide's pull."""
+        """Twice `moved`, bent away from zero by an amount that fades with the guide's weight."""
         bend = _BEND * chance * (chance + _LEAST_VARIANCE) * prior / precision
         return moved + jnp.sqrt(moved**2 + bend)
 

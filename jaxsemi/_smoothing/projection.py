@@ -42,6 +42,6 @@ def spline_fit(u: Values, columns: Values, weights: Values, shape: Values, rows:
 
     diagonal = at_knots(left_share, right_share)
     diagonal = diagonal + _RIDGE * diagonal.sum() / rows + ~diagonal.any()
-    crosses = xp.stack([at_knots(column, column) for column in columns.T], axis=1)
-    heights = _solve_tridiagonal(diagonal, _at_knots(right, to_left * right_share), crosses)
+    cross_products = xp.stack([at_knots(column, column) for column in columns.T], axis=1)
+    heights = _solve_tridiagonal(diagonal, _at_knots(right, to_left * right_share), cross_products)
     return xp.stack([left_share * own[left] + right_share * own[right] for own in heights.T]).T

@@ -85,8 +85,8 @@ def _fold(standardized: Array, across: Array) -> Array:
 def _steepest(standardized: Array, y: Array, weights: Array) -> Array:
     """The combination of the indices, of variance one, along which a cubic fit changes most."""
     cubic = regression(False, _cubic(standardized), y, weights, _cubic_penalties(2))
-    rises = jax.grad(lambda at: jnp.sum(cubic @ _cubic(at)))(standardized)
-    (first, both), (_, second) = (rises * weights) @ rises.T
+    gradient = jax.grad(lambda at: jnp.sum(cubic @ _cubic(at)))(standardized)
+    (first, both), (_, second) = (gradient * weights) @ gradient.T
     angle = jnp.arctan2(2 * both, first - second) / 2  # of that matrix's leading eigenvector
     direction = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
     return direction / jnp.sqrt(weights @ (direction @ standardized) ** 2 / weights.sum())

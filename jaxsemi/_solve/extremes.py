@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import logit
 
-from jaxsemi._solve.lines import OFFSETS, POINTS, Luck, sums_along
+from jaxsemi._solve.lines import OFFSETS, POINTS, RandomNumbers, sums_along
 
 _ROUNDS = 8
 _STEPS = 3  # in a round, for each coefficient
@@ -59,7 +59,7 @@ class Turn(NamedTuple):
     rate: Any  # at which distance is traded for the statistic
 
 
-def luck_for_goals(rng: np.random.Generator, goals: int, columns: int) -> Luck:
+def numbers_for_goals(rng: np.random.Generator, goals: int, columns: int) -> RandomNumbers:
     steps = _ROUNDS * _STEPS * columns
     each, (kind, length, rate) = rng.random((steps, goals, columns)), rng.random((3, steps, goals))
     size = [(np.floor(4 * kind) == k) * 0.02**length * 4 / POINTS for k in range(4)]
@@ -71,7 +71,7 @@ def luck_for_goals(rng: np.random.Generator, goals: int, columns: int) -> Luck:
         other=rng.integers(goals, size=(steps, goals)),
         rate=0.5 * 10**rate,
     )
-    return Luck(turns, rng.gumbel(size=(steps, POINTS)), steps)
+    return RandomNumbers(turns, rng.gumbel(size=(steps, POINTS)), steps)
 
 
 def _direction(region: Region, position: Array, others: Array, turn: Turn) -> Array:
@@ -80,7 +80,7 @@ def _direction(region: Region, position: Array, others: Array, turn: Turn) -> Ar
     return along_axes + turn.mixed @ region.moves + turn.followed * (others[turn.other] - position)
 
 
-def farthest(region: Region, goals: Goals, luck: Luck) -> Array:
+def farthest(region: Region, goals: Goals, numbers: RandomNumbers) -> Array:
     """Each goal's distance, by walks along random lines that share their finds after each round.
 
     A walk gains by distance and loses by the statistic, at a rate that changes at every step. So
@@ -138,6 +138,8 @@ def farthest(region: Region, goals: Goals, luck: Luck) -> Array:
         _, best, _, statistics = jax.lax.scan(everyone_steps, walkers, drawn)[0]
         return jax.vmap(share, (0, None, None))(goals, best, statistics), None
 
-    rounds = jax.tree.map(lambda a: a.reshape(_ROUNDS, -1, *a.shape[1:]), (luck.own, luck.noise))
+    rounds = jax.tree.map(
+        lambda a: a.reshape(_ROUNDS, -1, *a.shape[1:]), (numbers.own, numbers.noise)
+    )
     starts, zeros = jnp.tile(region.center, (len(goals.level), 1)), jnp.zeros_like(goals.level)
     return jax.lax.scan(one_round, (starts, starts, zeros, zeros), rounds)[0][2]

@@ -1,4 +1,4 @@
-"""Maximising a step function, the sum of votes[i] * 1{z[i] @ b > 0}, along lines."""
+"""Maximising a step function, the sum of signed_weights[i] * 1{z[i] @ b > 0}, along lines."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,20 +26,22 @@ class Segment(NamedTuple):
     high: Array
 
 
-def _crossings(index: Array, slope: Array, votes: Array) -> tuple[Array, Array, Array]:
+def _crossings(index: Array, slope: Array, signed_weights: Array) -> tuple[Array, Array, Array]:
     """Where each row changes side, what that adds, and the value before the first change."""
     moving = slope != 0
     before = jnp.where(moving, slope < 0, index > 0)
     at = -index / jnp.where(moving, slope, 1)
-    return at, jnp.sign(slope) * votes, jnp.where(before, votes, 0).sum()
+    return at, jnp.sign(slope) * signed_weights, jnp.where(before, signed_weights, 0).sum()
 
 
-def best_segment(index: Array, slope: Array, votes: Array, low: Scalar, high: Scalar) -> Segment:
+def best_segment(
+    index: Array, slope: Array, signed_weights: Array, low: Scalar, high: Scalar
+) -> Segment:
     """The exact maximum over index + step * slope, for steps between `low` and `high`.
 
     Of several segments that tie, this gives the middle one.
     """
-    at, change, first = _crossings(index, slope, votes)
+    at, change, first = _crossings(index, slope, signed_weights)
     at, change = jax.lax.sort((jnp.where(change == 0, jnp.inf, at), change), num_keys=1)
     values = first + jnp.cumsum(jnp.append(0, change))
     lows = jnp.maximum(jnp.append(-jnp.inf, at), low)
@@ -73,7 +75,7 @@ def _rough_order(values: Array) -> Array:
     return jnp.sort(rising & ~spare | jnp.arange(len(values)), stable=False) & spare
 
 
-class Luck(NamedTuple):
+class RandomNumbers(NamedTuple):
     """The random numbers of a batch of walks, a row for each step."""
 
     own: Any  # (steps, walks, ...)
@@ -83,7 +85,7 @@ class Luck(NamedTuple):
     @classmethod
     def draw(
         cls, rng: np.random.Generator, steps: int, own: Callable[[int], np.ndarray], choices: int
-    ) -> "Luck":
+    ) -> "RandomNumbers":
         length = bucket(min(steps, _MOST_DRAWN_STEPS), 16)
         return cls(own(length), rng.gumbel(size=(length, choices)), steps)
 
@@ -92,10 +94,12 @@ class Luck(NamedTuple):
         return self.own[step % len(self.own)], self.noise[step % len(self.own)]
 
 
-EACH_WALK = Luck(1, None, None)  # the axes of a vmap
+EACH_WALK = RandomNumbers(1, None, None)  # the axes of a vmap
 
 
-def luck_on_lines(rng: np.random.Generator, steps: int, walks: int, moves: int) -> Luck:
+def numbers_for_lines(
+    rng: np.random.Generator, steps: int, walks: int, moves: int
+) -> RandomNumbers:
     """For `anneal`: each line as a mix of the moves."""
 
     def mixes(length: int) -> np.ndarray:
@@ -103,10 +107,10 @@ def luck_on_lines(rng: np.random.Generator, steps: int, walks: int, moves: int) 
         sizes = 0.01 ** rng.random((length, walks)) * 2 / POINTS
         return toward * (sizes / np.sqrt(np.einsum("swm,swm->sw", toward, toward)))[..., None]
 
-    return Luck.draw(rng, steps, mixes, POINTS)
+    return RandomNumbers.draw(rng, steps, mixes, POINTS)
 
 
-def luck_from_key(key: Array, steps: int, walks: int, moves: int) -> Luck:
+def numbers_from_key(key: Array, steps: int, walks: int, moves: int) -> RandomNumbers:
     """For `anneal` inside jit, with noise for each walk.
 
     A stored result resamples as it did when it was stored only while these numbers stay the same.
@@ -121,19 +125,21 @@ def luck_from_key(key: Array, steps: int, walks: int, moves: int) -> Luck:
     noise, toward, length = jnp.split(uniform, [POINTS, POINTS + moves], axis=-1)
     toward = jnp.log(toward / (1 + 1e-7 - toward))
     sizes = 0.01**length * 2 / POINTS / jnp.linalg.norm(toward, axis=-1, keepdims=True)
-    return Luck(toward * sizes, -jnp.log(-jnp.log(noise)), steps)
+    return RandomNumbers(toward * sizes, -jnp.log(-jnp.log(noise)), steps)
 
 
-def luck_on_edges(rng: np.random.Generator, steps: int, walks: int, free: int) -> Luck:
+def numbers_for_edges(rng: np.random.Generator, steps: int, walks: int, free: int) -> RandomNumbers:
     """For `walk_edges`: which of its rows each walk lets go."""
-    return Luck.draw(rng, steps, lambda length: rng.integers(free, size=(length, walks)), _NEAREST)
+    return RandomNumbers.draw(
+        rng, steps, lambda length: rng.integers(free, size=(length, walks)), _NEAREST
+    )
 
 
 class Landscape(NamedTuple):
     """The step function, less (b - center) @ penalty @ (b - center) / 2."""
 
     z: Any
-    votes: Any
+    signed_weights: Any
     center: Any
     penalty: Any
     moves: Any  # rows span the directions of search, each as long as a large step
@@ -145,28 +151,30 @@ class Walker(NamedTuple):
     best_value: Array
 
 
-def anneal(landscape: Landscape, walker: Walker, luck: Luck, hot: Scalar, cold: Scalar) -> Walker:
+def anneal(
+    landscape: Landscape, walker: Walker, numbers: RandomNumbers, hot: Scalar, cold: Scalar
+) -> Walker:
     """Walk along random lines, preferring high values more strongly as the walk cools.
 
     Lines vary in length a hundredfold, and each segment that is met gets one chance however thin
     it is, since the best regions are often the smallest.
     """
-    z, votes, center, penalty, moves = landscape
+    z, signed_weights, center, penalty, moves = landscape
     offsets = jnp.asarray(OFFSETS, z.dtype)
 
     def step(count: Array, walker: Walker) -> Walker:
-        mix, noise = luck.at(count)
+        mix, noise = numbers.at(count)
         direction = mix @ moves
-        sums, changes = sums_along(z, votes, walker.position, direction)
-        pull, away = penalty @ direction, walker.position - center
+        sums, changes = sums_along(z, signed_weights, walker.position, direction)
+        bent, away = penalty @ direction, walker.position - center
         cost = away @ penalty @ away / 2 + offsets * (
-            away @ pull + offsets * (direction @ pull) / 2
+            away @ bent + offsets * (direction @ bent) / 2
         )
         values = sums - cost
 
         # A point inside a flat stretch shares that stretch's one chance with its neighbours.
         inside = jnp.where(changes == 0, -2.5, 0)
-        temperature = hot * (cold / hot) ** (count / luck.steps).astype(z.dtype)
+        temperature = hot * (cold / hot) ** (count / numbers.steps).astype(z.dtype)
         chosen = jnp.argmax(values / temperature + inside + noise)
         top = jnp.argmax(values)
         better = values[top] > walker.best_value
@@ -176,10 +184,12 @@ def anneal(landscape: Landscape, walker: Walker, luck: Luck, hot: Scalar, cold: 
             jnp.maximum(values[top], walker.best_value),
         )
 
-    return jax.lax.fori_loop(0, luck.steps, step, walker)
+    return jax.lax.fori_loop(0, numbers.steps, step, walker)
 
 
-def walk_edges(rows: Array, gains: Array, start: Array, luck: Luck, temperature: Scalar) -> Array:
+def walk_edges(
+    rows: Array, gains: Array, start: Array, numbers: RandomNumbers, temperature: Scalar
+) -> Array:
     """The best point of a walk between corners, maximising the sum of gains * 1{rows @ b > 0}.
 
     A region too small for any random line to meet still has corners. The walk stands just
@@ -191,7 +201,7 @@ def walk_edges(rows: Array, gains: Array, start: Array, luck: Luck, temperature:
 
     def step(count: Array, state: Any) -> Any:
         planes, offsets, best, best_value = state
-        drawn, noise = luck.at(count)
+        drawn, noise = numbers.at(count)
         released = jnp.where(count < free, count, drawn) + 1
         both = jnp.column_stack([offsets, jnp.arange(len(start)) == released])
         point, direction = jnp.linalg.solve(planes, both).T
@@ -214,4 +224,4 @@ def walk_edges(rows: Array, gains: Array, start: Array, luck: Luck, temperature:
     # The first planes are stand-ins through the start; the one in front fixes the scale.
     planes = jnp.linalg.qr(start[:, None], mode="complete")[0].T.at[0].set(start)
     first = (planes, jnp.zeros_like(start).at[0].set(1), start, jnp.array(-jnp.inf, start.dtype))
-    return jax.lax.fori_loop(0, luck.steps, step, first)[2]
+    return jax.lax.fori_loop(0, numbers.steps, step, first)[2]

@@ -73,13 +73,13 @@ class _Progress(NamedTuple):
     # Squared, in the Hessian's norm: a Newton step, a standard error, and the rounding.
     decrement: Values
     error: Values
-    blur: Values
+    rounding_error: Values
     steps: Values
     stalled: Values = np.False_
 
     def goal(self, tolerance: float) -> Values:
         """How small Newton's decrement must be. A perfect fit has no error to go by."""
-        floor = self.blur * (self.error < self.blur)
+        floor = self.rounding_error * (self.error < self.rounding_error)
         return namespace(floor).maximum(tolerance**2 * self.error, floor)
 
 
@@ -115,11 +115,11 @@ def minimize_mean(
 
     def reached(params: Values, steps: Values) -> _Progress:
         at = loss.derivatives(params)
-        metric, blur = _metric(at.hessian), 100 * eps * (abs(params) + eps * abs(start))
+        metric, rounding_error = _metric(at.hessian), 100 * eps * (abs(params) + eps * abs(start))
         decrement = ((at.gradient @ metric) ** 2).sum()
         error = ((at.meat @ metric) * metric).sum() / len(metric)
-        blur = abs(at.hessian.diagonal()) @ blur**2
-        return _Progress(params, at, metric, decrement, error, blur, steps)
+        rounding_error = abs(at.hessian.diagonal()) @ rounding_error**2
+        return _Progress(params, at, metric, decrement, error, rounding_error, steps)
 
     def running(now: _Progress) -> Values:
         return (now.decrement > now.goal(tolerance)) & (now.steps < max_steps) & ~now.stalled

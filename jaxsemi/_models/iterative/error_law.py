@@ -90,7 +90,7 @@ def imputed_errors(
     return -imputed_scores(standardized, y, weights, kappa, 1.0).score * spread
 
 
-class Working(NamedTuple):
+class WorkingScores(NamedTuple):
     """Each row's score and information for its own index."""
 
     score: Array
@@ -109,7 +109,7 @@ def coarseness(rows: Scalar) -> Scalar:
 
 def imputed_scores(
     standardized: Array, y: Array, weights: Array, kappa: Scalar, wider: Scalar
-) -> Working:
+) -> WorkingScores:
     """Minus the imputed errors, with F on the grid made `wider`.
 
     The information is rough, with a logit's density. It sets the length of a step, and hardly
@@ -121,9 +121,9 @@ def imputed_scores(
     factor = place.read(_imputation_factor(jnp.clip(wider * NODES, *ends), cdf, kappa))
     chance, central = place.read(cdf), jnp.clip(standardized, -4, 4)
     density = chance * (1 - chance) + _LEAST_DENSITY
-    rise = weights @ (central * (chance - weights @ chance / weights.sum()))
-    density *= jnp.maximum(rise, _LEAST_DENSITY * weights.sum()) / (weights @ density)
-    return Working(factor * (y - chance), (factor + _LEAST_DENSITY) * density, cdf)
+    covariance = weights @ (central * (chance - weights @ chance / weights.sum()))
+    density *= jnp.maximum(covariance, _LEAST_DENSITY * weights.sum()) / (weights @ density)
+    return WorkingScores(factor * (y - chance), (factor + _LEAST_DENSITY) * density, cdf)
 
 
 class JumpShapes(NamedTuple):
@@ -146,7 +146,7 @@ def _smoothed_jumps(points: Any, width: Scalar) -> Array:
 
 def smoothed_scores(
     standardized: Array, y: Array, weights: Array, shapes: JumpShapes, kappa: Scalar
-) -> Working:
+) -> WorkingScores:
     """Efficient scores, with F the isotonic fit after smoothing its jumps."""
     place = locate(standardized)
     jumps = jnp.diff(_grid_cdf(place, y, weights), prepend=0, append=1)
@@ -156,11 +156,13 @@ def smoothed_scores(
     sharpened = cdf - bend * np.pi**2 / 6  # less the leading bias of the smoothing
     factor = density / (kappa + cdf * (1 - cdf))
     each = place.read(factor)
-    return Working(each * (y - place.read(sharpened)), place.read(factor * density), cdf, each)
+    return WorkingScores(
+        each * (y - place.read(sharpened)), place.read(factor * density), cdf, each
+    )
 
 
 def steady_information(
-    standardized: Array, y: Array, weights: Array, working: Working, smoothing: Scalar
+    standardized: Array, y: Array, weights: Array, working: WorkingScores, smoothing: Scalar
 ) -> Array:
     """Each row's information, for a variance.
 
@@ -181,8 +183,8 @@ def steady_information(
     variances = chances * (1 - chances) + _LEAST_DENSITY
     departure = weights @ ((place.read(working.cdf) - chances) ** 2 / variances)
     by_chance = _SPAN / (2 * np.sqrt(np.pi) * smoothing)  # the smoother's degrees of freedom
-    trust = jnp.maximum(1 - by_chance / departure, 0)
-    return trust * working.information + (1 - trust) * working.instrument * density
+    shrinkage = jnp.maximum(1 - by_chance / departure, 0)
+    return shrinkage * working.information + (1 - shrinkage) * working.instrument * density
 
 
 def probit_scores(index: Array, y: Array) -> tuple[Array, Array]:

@@ -46,14 +46,14 @@ def local_least_squares(
     """The fit, and each row's variance of fit per unit of weight, from which its leverage follows.
 
     Without `ridges` the curves are local-constant. With them they are local-linear, with
-    levels pulled toward the fit that does not vary, and slopes toward zero. Constant
+    levels shrunk toward the fit that does not vary, and slopes toward zero. Constant
     coefficients come from what the curves leave of their columns (Speckman's method).
     If there are several responses, as columns, the fit has a first axis for them.
     """
     x, count, p, q = rows.varying, len(rows.nodes), rows.varying.shape[1], constant.shape[1]
     targets = jnp.column_stack([constant * weights[:, None], weighted_responses])
     grams = rows.place.spread(weights[:, None, None] * x[:, :, None] * x[:, None], count)
-    crosses = rows.place.spread(x[:, :, None] * targets[:, None], count)
+    cross_products = rows.place.spread(x[:, :, None] * targets[:, None], count)
     distance = (rows.nodes - rows.nodes[:, None]) / bandwidth
     kernel = jnp.exp(-jnp.minimum(distance**2, 1200) / 2)
 
@@ -62,16 +62,18 @@ def local_least_squares(
 
     if ridges is None:
         inverse = _inverse(smooth(0, grams))
-        local = inverse @ smooth(0, crosses)
+        local = inverse @ smooth(0, cross_products)
     else:
-        overall = _inverse(grams.sum(axis=0)) @ crosses.sum(axis=0)
-        crosses -= grams @ overall
+        overall = _inverse(grams.sum(axis=0)) @ cross_products.sum(axis=0)
+        cross_products -= grams @ overall
         level, slope = (
             smooth(2 * power, grams) + ridge * jnp.eye(p) for power, ridge in enumerate(ridges)
         )
-        lever = smooth(1, grams) @ _inverse(slope)
-        inverse = _inverse(level - lever @ smooth(1, grams))
-        local = overall + inverse @ (smooth(0, crosses) - lever @ smooth(1, crosses))
+        slope_terms = smooth(1, grams) @ _inverse(slope)
+        inverse = _inverse(level - slope_terms @ smooth(1, grams))
+        local = overall + inverse @ (
+            smooth(0, cross_products) - slope_terms @ smooth(1, cross_products)
+        )
 
     fitted = (x[:, :, None] * rows.place.read(local)).sum(axis=1)
     left = constant - fitted[:, :q]

@@ -118,10 +118,10 @@ class IterativeOptions(Options):
         distinct = require_continuous(x, names, counts)
         refuse_separation(sample, white, names)
         if columns > 1:  # the linear probability model's z statistics
-            pulls = sample.weights * white.closeness * (sample.y - counts.mean(sample.y))
+            residuals = sample.weights * white.closeness * (sample.y - counts.mean(sample.y))
             noise = counts.std(sample.y) * np.sqrt(sample.sampling.squares(sample.weights))
             errors = np.linalg.norm(white.transform, axis=1) * noise
-            review_pivot(names, pivot, distinct, white.transform @ (pulls @ white.z) / errors)
+            review_pivot(names, pivot, distinct, white.transform @ (residuals @ white.z) / errors)
         return pivot, white
 
     def _start(self, layout: CurveLayout, names: list[str]) -> State | None:

@@ -106,9 +106,11 @@ def _working(
     index: Array,
     kappa: Scalar,
     shapes: error_law.JumpShapes | None = None,
-) -> error_law.Working:
+) -> error_law.WorkingScores:
     if variant.method == "probit":
-        return error_law.Working(*error_law.probit_scores(index, rows.y), ndtr(error_law.NODES))
+        return error_law.WorkingScores(
+            *error_law.probit_scores(index, rows.y), ndtr(error_law.NODES)
+        )
     if variant.method == "imputed":
         wider = error_law.coarseness(rows.weights.sum())
         return error_law.imputed_scores(index, rows.y, rows.weights, kappa, wider)
@@ -142,9 +144,9 @@ def _step(
         change = change._replace(constants=jnp.append(0, change.constants))
         return state._replace(coefficients=jax.tree.map(jnp.subtract, state.coefficients, change))
     if variant.method == "paper_probit":
-        pulls = rows.weights * error_law.probit_scores(index, rows.y)[0]
+        scores = rows.weights * error_law.probit_scores(index, rows.y)[0]
         return jax.tree.map(
-            jnp.add, state, _fit(variant, rows, rows.weights, pulls, bandwidth, None)[0]
+            jnp.add, state, _fit(variant, rows, rows.weights, scores, bandwidth, None)[0]
         )
     score, information, *_ = _working(variant, rows, index, settings.kappa, shapes)
     mass = rows.weights * rows.near
@@ -263,8 +265,8 @@ def one_step(
     weights, ridges = mass * information, _ridges(index, mass)
     # The score that a row would have if it were left out, as the fit has followed it.
     variance = _fit(variant, rows, weights, weights, bandwidth, ridges)[1]
-    pulls = mass * score / jnp.maximum(1 - weights * rows.per_copy * variance, 0.2)
+    scores = mass * score / jnp.maximum(1 - weights * rows.per_copy * variance, 0.2)
     shapes = [] if variant.method in NORMAL else [_link_shapes(index, weights)]
-    changes = (pulls * (multipliers - 1)).T
+    changes = (scores * (multipliers - 1)).T
     steps = _fit(variant, rows, weights, changes, bandwidth, ridges, *shapes)[0]
     return jax.tree.map(jnp.add, state, steps)

@@ -141,7 +141,7 @@ class PanelResult(PeopleResult):
         """P(y = 1) for each row, given the fitted answers of people whom the fit knows.
 
         Other people, or everyone if `known` is false or the data have no ids, are treated as
-        drawn at random. A known person's interval shows the doubt about their U.
+        drawn at random. A known person's interval shows the uncertainty about their U.
         """
         found = super().predict(new_data, interval=interval, alpha=alpha)
         ids, person = self._posterior.ids, self._posterior.person[self._sample.listed]

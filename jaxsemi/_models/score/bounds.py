@@ -13,7 +13,7 @@ from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.profiles import Profiles
 from jaxsemi._models.score.search import merged_rows
 from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
-from jaxsemi._solve.extremes import Goals, Region, farthest, luck_for_goals
+from jaxsemi._solve.extremes import Goals, Region, farthest, numbers_for_goals
 from jaxsemi.pure._identification import DISCRETE_BELOW
 from jaxsemi.pure._score.crossing import crosses_everywhere
 from jaxsemi.pure._score.smooth_fit import SmoothFit
@@ -33,13 +33,15 @@ _farthest = program(effort="thorough")(farthest)
 
 
 def _design_effect(smooth: SmoothFit) -> float:
-    """By how much clusters multiply the variance of the votes near the threshold."""
+    """By how much clusters multiply the variance of the score near the threshold."""
     problem = smooth.problem
     if problem.sampling.clusters is None:
         return 1.0
     index = problem.design.z @ smooth.coords / smooth.noise_scale
-    pulls = (problem.votes - problem.weights * np.tanh(index)) * np.exp(-np.minimum(index**2, 100))
-    scores = problem.design.z * pulls[:, None]
+    residuals = (problem.signed_weights - problem.weights * np.tanh(index)) * np.exp(
+        -np.minimum(index**2, 100)
+    )
+    scores = problem.design.z * residuals[:, None]
     apart = problem.sampling.squares(scores).sum() / problem.sampling.repetition
     return max(round(float(np.trace(problem.sampling.covariance(scores)) / apart), 1), 1.0)
 
@@ -90,13 +92,13 @@ def _reaches(smooth: SmoothFit, params: np.ndarray, seed: int) -> np.ndarray:
         return reaches
     grids = np.meshgrid(free, [-1.0, 1.0], _PER_NORMAL * _LEVELS, indexing="ij")
     which, sign, level = (grid.ravel() for grid in grids)
-    luck = luck_for_goals(np.random.default_rng([seed, 2]), len(which), len(params))
+    numbers = numbers_for_goals(np.random.default_rng([seed, 2]), len(which), len(params))
     with full_precision():
         region, natural = _region(smooth)
         # So far out, the normalising term no longer changes how rows are classified.
         far = 30 * (np.abs(params) + natural)[which]
         goals = Goals(which, sign, level, params[which], far)
-        found = fetch(_farthest(region, goals, luck))
+        found = fetch(_farthest(region, goals, numbers))
     found = np.where(found >= far, np.inf, np.maximum(found, 1e-12 * far))
     reaches[free] = found.reshape(len(free), 2, -1)
     return reaches

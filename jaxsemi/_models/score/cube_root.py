@@ -110,12 +110,12 @@ class CubeRoot(Refits):
         heat = problem.typical_weight * sampling.nobs ** (1 / 3)
 
         def best(
-            rows: np.ndarray, votes: np.ndarray, penalty: np.ndarray, stretch: float
+            rows: np.ndarray, signed_weights: np.ndarray, penalty: np.ndarray, stretch: float
         ) -> np.ndarray:
-            length = bucket(votes.shape[1])
+            length = bucket(signed_weights.shape[1])
             landscapes = Landscape(
                 pad(rows, length, axis=-2),
-                pad(votes, length, axis=1),
+                pad(signed_weights, length, axis=1),
                 self.coords,
                 penalty,
                 stretch * moves,
@@ -131,7 +131,7 @@ class CubeRoot(Refits):
             near = nearest_rows(problem, self.coords)
 
             def reshaped(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-                noise = (multipliers[:, near] - 1) * problem.votes[near]
+                noise = (multipliers[:, near] - 1) * problem.signed_weights[near]
                 errors = best(z[near], noise, penalty, 1.0) - self.coords
                 return errors + self._first_stage_shift(multipliers), np.ones(len(errors), bool)
 
@@ -145,8 +145,8 @@ class CubeRoot(Refits):
             drawn = np.argsort(-multipliers, axis=1, kind="stable")[:, :most]
             redone = problem.resampled_rows(multipliers)
             rows = z[drawn] if redone is None else np.take_along_axis(redone, drawn[..., None], 1)
-            votes = np.take_along_axis(multipliers * problem.votes, drawn, 1)
-            found = best(rows, votes, np.zeros((columns, columns)), 1 / shrink)
+            signed_weights = np.take_along_axis(multipliers * problem.signed_weights, drawn, 1)
+            found = best(rows, signed_weights, np.zeros((columns, columns)), 1 / shrink)
             # With no penalty a walk can drift along a flat ridge; an angle stays bounded.
             lengths = np.linalg.norm(found * problem.continuous, axis=1, keepdims=True)
             return shrink * (found - self.coords) / lengths, np.ones(len(found), bool)

@@ -164,7 +164,9 @@ class MaximumOptions(Options):
             model="Maximum score",
             converged=not gap,
             objective=float(
-                -problem.votes @ (problem.design.z @ found.coords > 0) / problem.weights.sum()
+                -problem.signed_weights
+                @ (problem.design.z @ found.coords > 0)
+                / problem.weights.sum()
             ),
             score=problem.share_correct(found.coords),
             certified=gap == 0,

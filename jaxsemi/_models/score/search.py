@@ -17,14 +17,14 @@ from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._solve.lines import (
     EACH_WALK,
     Landscape,
-    Luck,
+    RandomNumbers,
     Segment,
     Walker,
     anneal,
     best_segment,
-    luck_from_key,
-    luck_on_edges,
-    luck_on_lines,
+    numbers_for_edges,
+    numbers_for_lines,
+    numbers_from_key,
     walk_edges,
 )
 from jaxsemi._solve.mixed_integer import center, unit_rows
@@ -106,25 +106,31 @@ _best_segment = program()(best_segment)
 
 
 @program(effort="thorough")
-def walk(landscape: Landscape, walkers: Walker, luck: Luck, hot: Array, cold: Array) -> Walker:
+def walk(
+    landscape: Landscape, walkers: Walker, numbers: RandomNumbers, hot: Array, cold: Array
+) -> Walker:
     each = jax.vmap(anneal, (None, 0, EACH_WALK, None, None))
-    return each(landscape, walkers, luck, hot, cold)
+    return each(landscape, walkers, numbers, hot, cold)
 
 
 @program(effort="thorough")
 def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array) -> Array:
-    """The best point of one walk for each row of votes, and of regressors if they are batched."""
+    """The best point of one walk for each row of weights, and of regressors if those are batched."""
     axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
     walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
-    luck = luck_from_key(key, _RESAMPLED_STEPS * len(start), len(landscapes.votes), len(start))
-    each = jax.vmap(anneal, (axes, None, Luck(1, 1, None), None, None))
-    return each(landscapes, walker, luck, hot, cold).best
+    numbers = numbers_from_key(
+        key, _RESAMPLED_STEPS * len(start), len(landscapes.signed_weights), len(start)
+    )
+    each = jax.vmap(anneal, (axes, None, RandomNumbers(1, 1, None), None, None))
+    return each(landscapes, walker, numbers, hot, cold).best
 
 
 @program(effort="thorough")
-def _corners(rows: Array, gains: Array, starts: Array, luck: Luck, temperature: Array) -> Array:
+def _corners(
+    rows: Array, gains: Array, starts: Array, numbers: RandomNumbers, temperature: Array
+) -> Array:
     each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None))
-    return each(rows, gains, starts, luck, temperature)
+    return each(rows, gains, starts, numbers, temperature)
 
 
 def merged_rows(z: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
@@ -140,7 +146,7 @@ def by_sorting(problem: ScoreProblem, x: np.ndarray, box: Box) -> Maximum:
     units = problem.sampling.counts.mean(np.abs(x))
     ratio = units[free] / units[problem.pivot]
     lead, other = (x[:, j] / units[j] for j in (problem.pivot, free))
-    rows = (put_rows(other), put_rows(problem.votes))
+    rows = (put_rows(other), put_rows(problem.signed_weights))
     limits = (box.low[free] * ratio, box.high[free] * ratio)
     segments: dict[float, Segment] = {
         sign: fetch(_best_segment(put_rows(sign * lead), *rows, *limits)) for sign in (1.0, -1.0)
@@ -184,11 +190,18 @@ def _population(
 ) -> np.ndarray:
     """Candidates for the maximum. After every round the worst walkers join the best."""
     near, columns = nearest_rows(problem, starts[0]), starts.shape[1]
-    z, votes = merged_rows(problem.design.z[near], problem.votes[near])
+    z, signed_weights = merged_rows(problem.design.z[near], problem.signed_weights[near])
     # A bound is a row whose vote outweighs all the others.
-    z, votes = np.vstack([z, cone]), np.append(votes, np.full(len(cone), 2 * problem.weights.sum()))
+    z, signed_weights = (
+        np.vstack([z, cone]),
+        np.append(signed_weights, np.full(len(cone), 2 * problem.weights.sum())),
+    )
     landscape = Landscape(
-        put_rows(z), put_rows(votes), np.zeros(columns), np.zeros((columns, columns)), moves
+        put_rows(z),
+        put_rows(signed_weights),
+        np.zeros(columns),
+        np.zeros((columns, columns)),
+        moves,
     )
     steps = max(1, int(effort * _STEPS * (columns - 1) ** 1.5 * min(1, 8192 / len(z))))
     temperatures = (
@@ -198,8 +211,11 @@ def _population(
     walkers = Walker(starts, starts, np.full(len(starts), -np.inf))  # type: ignore[arg-type]
     visited = []
     for stage in range(_ROUNDS):
-        luck, cooling = luck_on_lines(rng, steps, _WALKERS, len(moves)), temperatures[stage:][:2]
-        position, best, value = fetch(walk(landscape, walkers, luck, *cooling))
+        numbers, cooling = (
+            numbers_for_lines(rng, steps, _WALKERS, len(moves)),
+            temperatures[stage:][:2],
+        )
+        position, best, value = fetch(walk(landscape, walkers, numbers, *cooling))
         visited.append(best)
         position, order = position.copy(), np.argsort(-value, kind="stable")
         replaced = _WALKERS // 4
@@ -211,10 +227,13 @@ def _population(
         bar.update()
     # Early leaders sit on other peaks, one of which may hide the highest corner.
     starts = unit_rows(np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]]))
-    rows, gains = put_rows(unit_rows(z * np.sign(votes)[:, None])), put_rows(np.abs(votes))
+    rows, gains = (
+        put_rows(unit_rows(z * np.sign(signed_weights)[:, None])),
+        put_rows(np.abs(signed_weights)),
+    )
     steps = max(1, int(effort * _CORNER_STEPS * (columns - 1)))
-    luck = luck_on_edges(rng, steps, len(starts), columns - 1)
-    corners = fetch(_corners(rows, gains, starts, luck, _CORNER * problem.typical_weight))
+    numbers = numbers_for_edges(rng, steps, len(starts), columns - 1)
+    corners = fetch(_corners(rows, gains, starts, numbers, _CORNER * problem.typical_weight))
     candidates = np.vstack([visited[-1], corners[np.isfinite(corners).all(axis=1)]])
     return candidates[(candidates @ cone.T > 0).all(axis=1)]
 

@@ -42,8 +42,8 @@ def _unexplained(w: np.ndarray, x: np.ndarray) -> np.ndarray:
     gram = basis.T @ basis + 1e-11 * np.eye(len(owner))
 
     def left(j: int, used: np.ndarray) -> float:
-        crosses = gram[j, used]
-        return float(1 - crosses @ np.linalg.solve(gram[np.ix_(used, used)], crosses))
+        cross_products = gram[j, used]
+        return float(1 - cross_products @ np.linalg.solve(gram[np.ix_(used, used)], cross_products))
 
     linear = np.arange(len(owner)) <= count
     by_line = [max(left(j, linear & (owner != j)), 1e-7) for j in range(count)]

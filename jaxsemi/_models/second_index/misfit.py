@@ -21,11 +21,11 @@ def misfit(surface: SurfaceResponse, fitted: np.ndarray) -> float:
     plane = centered @ np.linalg.inv(np.linalg.cholesky((centered.T * weights) @ centered)).T
     # Where an outcome is all but certain, its residuals hide its variance.
     noise = np.maximum(fitted * (1 - fitted), 0.02) if surface.binary else residuals**2
-    pulls, squares, largest = mass * residuals, noise * mass * sampling.per_copy(mass), 0.0
+    weighted, squares, largest = mass * residuals, noise * mass * sampling.per_copy(mass), 0.0
     for angle in np.arange(_DIRECTIONS) * np.pi / _DIRECTIONS:
         along = squeezed(plane @ [np.cos(angle), np.sin(angle)])
         strips = ((along / EDGE + 1) / 2 * _BINS).astype(int)
-        sums, variances = np.bincount(strips, pulls), np.bincount(strips, squares)
+        sums, variances = np.bincount(strips, weighted), np.bincount(strips, squares)
         largest = max(largest, float(np.sum(sums**2 / np.maximum(variances, 1e-300))))
     return largest
 

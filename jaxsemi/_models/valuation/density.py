@@ -114,10 +114,10 @@ class DensityFit:
         moves = self.trend.location_terms(self.x[:, 1:]) / self.trend.spread(self.x[:, 1:])[:, None]
         sizes = self.trend.spread_terms(self.x[:, 1:])
         moves, sizes = moves - shares @ moves, sizes - shares @ sizes
-        falls = np.hstack([slope[:, None] * moves, (1 + net * slope)[:, None] * sizes])
+        by_trend = np.hstack([slope[:, None] * moves, (1 + net * slope)[:, None] * sizes])
         on_trend = sparse.csr_array(self.trend.influence(self.x, self.weights))
         return Influence(
-            sparse.hstack([rows, on_trend], format="csr"), np.hstack([shape, terms.T @ falls])
+            sparse.hstack([rows, on_trend], format="csr"), np.hstack([shape, terms.T @ by_trend])
         )
 
 

@@ -37,7 +37,7 @@ def follow_up_test(sample: Sample, model: Acceptance, found: Estimate, log: bool
     given = np.maximum(np.where(accepted, at_first, 1 - at_first), 1e-9)
     implied = np.clip((at_second - at_first * ~accepted) / given, 0, 1)
     masses = groups * sample.weights
-    surprises = (masses * (answer - implied)).T
+    moments = (masses * (answer - implied)).T
     gradients = [
         response.linearize(
             first, None, mass * np.where(accepted, implied, 1 - implied) / given
@@ -47,9 +47,9 @@ def follow_up_test(sample: Sample, model: Acceptance, found: Estimate, log: bool
     ]
     assert found.influence is not None
     sources = (
-        Influence(surprises, np.eye(len(groups))),
+        Influence(moments, np.eye(len(groups))),
         found.influence.through(np.array(gradients)),
     )
     covariance = summed(*sources).covariance(sample.sampling)
     hypothesis = "one threshold explains both answers"
-    return wald(hypothesis, surprises.sum(axis=0), covariance, sample.sampling)
+    return wald(hypothesis, moments.sum(axis=0), covariance, sample.sampling)

@@ -124,7 +124,7 @@ class IntervalSolver:
         rough = block_diagonal(np.zeros((len(theta) + 1,) * 2), roughness)
         on_level = self.model.truncated / _LEVEL_PRIOR**2
         held = np.diag(pack(LawCoordinates(np.zeros(len(theta)), on_level, np.zeros(count))))
-        hurried = len(normal.weights) > _MANY_ROWS and self.optimizer is None
+        renews_often = len(normal.weights) > _MANY_ROWS and self.optimizer is None
         spline = replace(normal, model=self.model)
 
         def step(now: _Round) -> _Round:
@@ -132,7 +132,7 @@ class IntervalSolver:
             quadratic = at.information + held, at.gradient + held @ coords, coords
             stiffness, variance = smoothness.likely_stiffness(*quadratic, rough, count - 1)
             later = now._replace(penalty=stiffness * rough + held, penalty_variance=variance)
-            few = hurried & (now.count < _MOST_ROUNDS // 2)
+            few = renews_often & (now.count < _MOST_ROUNDS // 2)
             steps = select(few, min(_FEW_STEPS, self.max_steps), self.max_steps)
             found = later.of(spline).solved(at.information, _SPLINE, self.optimizer, steps)
             settled = abs(xp.log(now.stiffness / stiffness)) < _SETTLED
@@ -146,13 +146,13 @@ class IntervalSolver:
         return repeat(lambda now: ~now.settled & (now.count < _MOST_ROUNDS), step, first)
 
     def _spline(
-        self, rows: Brackets, told: Brackets, start: Values
+        self, rows: Brackets, informative_rows: Brackets, start: Values
     ) -> tuple[IntervalProblem, _Round]:
         shift, weights = self.model.shift, self.sampling.weights
         # The penalty is weighed against as many equal rows as these are worth.
         weights = weights * self.sampling.effective_size(weights) / weights.sum()
         probit = LatentModel(shift, LocationScale("probit"))
-        normal, reached = self._parametric(probit, told, weights, start, _PILOT)
+        normal, reached = self._parametric(probit, informative_rows, weights, start, _PILOT)
         normal = replace(reached.of(normal), rows=rows)
         found = self._spline_from(normal, normal.theta)
         # Far from normality the pilot's g is wrong, and with it the place of every knot.
@@ -172,8 +172,8 @@ class IntervalSolver:
         widened, is_spline = half * (lower == upper), isinstance(self.model.error, Spline)
         rows = Brackets(lower - widened, upper + widened, covariates)
         if is_spline:
-            told = rows._replace(lower=informative(self.model, lower) - widened)
-            problem, end = self._spline(rows, told, start)
+            informative_rows = rows._replace(lower=informative(self.model, lower) - widened)
+            problem, end = self._spline(rows, informative_rows, start)
         else:
             problem, end = self._parametric(self.model, rows, sampling.weights, start, _PARAMETRIC)
         problem = end.of(problem).differentiable() if is_traced(rows) else end.of(problem)

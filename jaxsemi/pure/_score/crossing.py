@@ -19,15 +19,15 @@ _CLEAR, _FAINT = 2.5, 0.9
 _IDLE_ROWS = 2.0
 
 
-class Voters(NamedTuple):
+class WeightedRows(NamedTuple):
     z: np.ndarray
     y: np.ndarray
     weights: np.ndarray
     squares: np.ndarray  # of the weights, over the independent rows that each stands for
 
 
-def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> Values:
-    """How clearly `votes` agree with `index`, on its weaker side and in the weakest direction."""
+def _evidence(rows: WeightedRows, index: np.ndarray, signs: np.ndarray) -> Values:
+    """How clearly the signs agree with `index`, on its weaker side and in the weakest direction."""
     xp = namespace(index)
     z, near, found = rows.z, xp.exp(-xp.minimum(index**2, 100) / 2), []
     mass = rows.weights * (near + 1e-6)
@@ -36,7 +36,7 @@ def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> Values:
     usual *= (total(mass @ (abs(index) * near)) / total(mass.sum())) ** 2
     for side in (index > 0, index < 0):
         telling = index * near * side
-        signal = rows.weights * telling * votes
+        signal = rows.weights * telling * signs
         lengths = (z @ relative_eigh(total((z.T * signal) @ z), spanned)[1]) ** 2
         # Without a few rows' noise, a direction with no rows on this side would borrow another's.
         idle = _IDLE_ROWS * usual * (total(mass @ lengths**2) / total(mass @ lengths)) ** 2
@@ -45,7 +45,7 @@ def _evidence(rows: Voters, index: np.ndarray, votes: np.ndarray) -> Values:
     return xp.minimum(*found).min()
 
 
-def _crosses(smooth: SmoothFit, rows: Voters) -> Values:
+def _crosses(smooth: SmoothFit, rows: WeightedRows) -> Values:
     """Where the signal is too faint to show it, a logit may vouch, unless dummies dominate."""
     xp, problem, logit = namespace(rows), smooth.problem, smooth.problem.logit
     seen = _evidence(rows, rows.z @ smooth.coords / smooth.noise_scale, 2 * rows.y - 1)
@@ -65,10 +65,12 @@ def crosses_everywhere(smooth: SmoothFit) -> Values:
     if sampling.nobs > PILOT_ROWS:  # a subsample usually settles it
         z, y, weights = problem.some_rows()
         with unsharded():
-            settled = _crosses(smooth, Voters(z, y, weights, weights**2 * sampling.repetition))
+            settled = _crosses(
+                smooth, WeightedRows(z, y, weights, weights**2 * sampling.repetition)
+            )
 
     def on_all_rows() -> Values:
         squares = problem.weights * sampling.per_copy(problem.weights)
-        return _crosses(smooth, Voters(problem.design.z, problem.y, problem.weights, squares))
+        return _crosses(smooth, WeightedRows(problem.design.z, problem.y, problem.weights, squares))
 
     return when(~settled, on_all_rows, settled)

@@ -49,7 +49,7 @@ class ScoreProblem:
         return self.design.basis[self.pivot]
 
     @property
-    def votes(self) -> np.ndarray:
+    def signed_weights(self) -> np.ndarray:
         return self.weights * (2 * self.y - 1)
 
     @property

@@ -105,10 +105,10 @@ def _derivatives(
     kernel: Kernel, rows: ScoreRows, coords: Array, bandwidth: Array
 ) -> tuple[Array, Array]:
     """The loss's derivative in each row's index, and its Hessian in the coordinates."""
-    pulls = jax.grad(lambda t: score_loss(kernel, t / bandwidth, rows.y, rows.weights))(
+    slopes = jax.grad(lambda t: score_loss(kernel, t / bandwidth, rows.y, rows.weights))(
         rows.standardized(coords)
     )
-    return pulls, jax.hessian(partial(loss, kernel, rows, bandwidth))(coords)
+    return slopes, jax.hessian(partial(loss, kernel, rows, bandwidth))(coords)
 
 
 derivatives = program(static=1)(_derivatives)

@@ -150,8 +150,8 @@ class SmoothFit(Refits):
         with full_precision():
             rows, count = self._placed(padded=True), len(self.coords)
             at = widen(self.coords, len(rows.lead)), self.bandwidth
-            pulls, hessian = programs.derivatives(self.kernel, rows, *at)
-            scores = self.problem.design.z * fetch_rows(pulls, len(self.problem.y))[:, None]
+            slopes, hessian = programs.derivatives(self.kernel, rows, *at)
+            scores = self.problem.design.z * fetch_rows(slopes, len(self.problem.y))[:, None]
         xp, tangents = namespace(scores), self.problem.tangents(self.coords)
         own, pooled = (
             tangents @ in_full(h)[:count, :count] @ tangents.T
@@ -187,13 +187,13 @@ class SmoothFit(Refits):
             z = problem.resampled_rows(multipliers)
             padded = None if z is None else pad(z, len(rows.y), axis=1)
             arguments = (self.coords, pad(multipliers, len(rows.y), axis=1), padded)
-            found, pulls, hessians = fetch(programs.refit(self.kernel, rows, target, *arguments))
+            found, slopes, hessians = fetch(programs.refit(self.kernel, rows, target, *arguments))
             errors = np.full((len(multipliers), len(params)), np.nan)
             for draw, (coords, factors) in enumerate(zip(found.params, multipliers, strict=True)):
                 if (inverse := self._inverse(coords, hessians[draw])) is None:
                     continue
                 # A unit drawn twice is two units, not one of twice the influence.
-                each = pulls[draw, :count] / np.sqrt(np.where(factors > 0, factors, 1))
+                each = slopes[draw, :count] / np.sqrt(np.where(factors > 0, factors, 1))
                 scores = (problem.design.z if z is None else z[draw]) * each[:, None]
                 variance = np.diag(sampling.covariance(scores, problem.jacobian(coords) @ inverse))
                 # Rounding can take a nearly singular draw's below zero. It then counts as failed.

@@ -140,8 +140,8 @@ def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Poi
     coords = select(xp.isfinite(found.value), placed.point(found, rule).coords, start)
 
     at = _linearized(placed, pooled.smoother, coords, rule)
-    pulls = at.curvature * (problem.y - at.fit)
-    score, mass = total(pulls @ at.slopes), total(problem.weights.sum())
+    residuals = at.curvature * (problem.y - at.fit)
+    score, mass = total(residuals @ at.slopes), total(problem.weights.sum())
     step = inverse_or_nan(at.bread) @ score
     coords = select(xp.isnan(step).any(), coords, unit(coords + step @ at.tangents))
     value = (problem.loss(at.fit) - score @ step / 2) / mass
@@ -151,5 +151,5 @@ def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Poi
         point = placed.solve(Starts(coords[None], 1), rule)
         return point, linearize(placed, point.coords, rule)
 
-    noise = problem.sampling.squares(pulls) / total(at.curvature.sum())
+    noise = problem.sampling.squares(residuals) / total(at.curvature.sum())
     return when(~(score @ step < _SHORT_STEP**2 * noise), searched, (corrected, at))
