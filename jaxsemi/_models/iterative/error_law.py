@@ -1,4 +1,9 @@
-"""The error's distribution given an index, and what each answer then says about its error."""
+"""The error's distribution given an index, and what each answer then says about its error.
+
+F is the isotonic regression of y on the index t. By (2.9) of Tanaka and Hoshino (2012),
+
+    E[error | y, x] = -(y - F) * (the integral up to t of (mean - s) dF(s)) / (kappa + F (1 - F))
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,8 @@
-"""Kernel-weighted least squares on a grid of z, with some coefficients held constant."""
+"""Kernel-weighted least squares on a grid of z, with some coefficients held constant.
+
+At each node z0 it minimises the sum of w K((z - z0) / h) (response - x @ b)^2 (Hastie and
+Tibshirani, 1993). Constant coefficients are partialled out as by Speckman (1988).
+"""
 
 from typing import Any, NamedTuple
 

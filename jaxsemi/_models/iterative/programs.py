@@ -1,4 +1,8 @@
-"""The iterations, each wholly inside jit."""
+"""The iterations, each wholly inside jit.
+
+A step estimates F at the current index, imputes each row's error, and takes the regression of
+those on x from the coefficients (Wang and Zhou, 1995; Tanaka and Hoshino, 2012).
+"""
 
 from typing import Any, NamedTuple
 

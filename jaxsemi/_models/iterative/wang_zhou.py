@@ -1,4 +1,4 @@
-"""Wang and Zhou's iterative least squares."""
+"""y = 1{x @ b > error} by iterative least squares (Wang and Zhou, 1995)."""
 
 from dataclasses import dataclass
 from typing import Unpack

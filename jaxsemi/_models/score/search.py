@@ -1,4 +1,7 @@
-"""Maximising the score itself: by sorting, or by a population of annealed walks."""
+"""Maximising the score itself: by sorting, or by a population of annealed walks.
+
+The score is the sum of w (2y - 1) 1{x @ b > 0} (Manski, 1975). Its signed weights are w (2y - 1).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -115,7 +118,7 @@ def walk(
 
 @program(effort="thorough")
 def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array) -> Array:
-    """The best point of one walk for each row of weights, and of regressors if those are batched."""
+    """The best point of one walk for each row of weights, and of regressors if batched."""
     axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
     walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
     numbers = numbers_from_key(

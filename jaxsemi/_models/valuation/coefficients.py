@@ -1,4 +1,8 @@
-"""Estimators of the parameters of g, in the units of the bid."""
+"""Estimators of the parameters of g, in the units of the bid (Lewbel, Linton and McFadden, 2001).
+
+Least squares regresses kappa + (y - 1{bid < kappa}) / h(bid | x) on a constant and g, where h is
+the bids' density and kappa a central bid. Klein and Spady's fit takes g - bid as its index.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""The law of a threshold with no model for the covariates: kernel regressions on them."""
+"""The law of a threshold with no model for the covariates: kernel regressions on them.
+
+With m(v, x) the regression of the answer on the bid v and x, E[r(W) | x] is r at the lowest bid
+plus the integral of r'(v) m(v, x). It is mu_2 of Lewbel, Linton and McFadden (2001).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,4 +1,8 @@
-"""Moments as averages of answers that are weighted by the inverse of the bid's density."""
+"""Moments as averages of answers that are weighted by the inverse of the bid's density h.
+
+The mean given x of r(kappa) + r'(bid) (y - 1{bid < kappa}) / h(bid | x) is E[r(W) | x]. It is mu_1
+of Lewbel, Linton and McFadden (2001).
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,7 +1,7 @@
 """Moments from answers that are weighted by the inverse of the density of U = g(x) - bid.
 
-These are the estimators of Lewbel, Linton and McFadden (2001); that by spacings follows Lewbel
-and Schennach (2007).
+They are mu_3, mu_4 and mu_5 of Lewbel, Linton and McFadden (2001): by the design's density, by an
+estimated one, and by spacings.
 """
 
 from typing import Any

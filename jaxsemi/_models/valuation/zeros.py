@@ -1,4 +1,7 @@
-"""A mass at zero in two parts: a logit for who would pay nothing, and a law for the rest."""
+"""A mass at zero in two parts: a logit for who would pay nothing, and a law for the rest.
+
+P(W > bid | x) = P(W > 0 | x) P(W > bid | W > 0, x), as in Cragg (1971).
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""G(x) = E[y | x, d = 1] - E[y | x, d = 0], by least squares or by kernels."""
+"""G(x) = E[y | x, d = 1] - E[y | x, d = 0], the first stage of Chen, Lee and Sung (2013)."""
 
 from dataclasses import dataclass, replace
 from itertools import product

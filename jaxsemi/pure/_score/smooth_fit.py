@@ -1,4 +1,7 @@
-"""Fitting the smoothed score: starts, the bandwidth, and the sandwich."""
+"""Fitting the smoothed score: starts, the bandwidth, and the sandwich.
+
+It is the sum of w (2y - 1) K(x @ b / h), with K the integral of a kernel (Horowitz, 1992).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
