@@ -110,6 +110,11 @@ ALL_CASES["logit-domain"] = (
     lambda: samples.domain_survey().assign(y=lambda d: d["y"].where(d["inside"])),
     lambda data: js.logit(FORMULA, data, **DOMAIN).bootstrap(32),
 )
+ALL_CASES["valuation-spacings"] = (survey, fit("valuation", "yes ~ 1", method="spacings"))
+ALL_CASES["double_index-least-squares"] = (
+    SECOND,
+    lambda data: js.double_index("level ~ x1 + x2", data, second="z1 + x2").baseline,
+)
 ALL_CASES["wang_zhou-dummy"] = (plain, fit("wang_zhou", FORMULA + " + d", draws=32))
 
 
