@@ -116,10 +116,10 @@ SECOND_INDEX = ("control_function", "double_index", "selection")
 RESAMPLED_BY_DEFAULT = ("max_score", "two_stage_score", "wang_zhou", "varying_coefficients")
 
 
-def bootstrap(fit, **groups):
+def bootstrap(fit, draws=32, **groups):
     method = {"method": "subsampling"} if getattr(fit, "gap", 0) is None else {}
     method = {} if "moothed" in fit.model else method
-    return fit.bootstrap(32, **method, **groups)
+    return fit.bootstrap(draws, **method, **groups)
 
 
 # What a result says when its model gives no such number. Any other error is a failure.
@@ -306,7 +306,7 @@ HARDER = {
     **{(name, "start"): {"n_starts": 1} for name in ("sls", "klein_spady")},
     **{(name, "n_starts"): {"start": [1, 1, -1]} for name in ("sls", "klein_spady")},
     ("smoothed_score", "n_starts"): {"max_steps": 2},
-    ("panel_sieve", "optimizer"): {"max_steps": 10},
+    **{(name, "optimizer"): {"max_steps": 10} for name in ESTIMATORS},
     ("panel_sieve", "n_starts"): {"sizes": 10, "max_steps": 3},
     ("two_stage_score", "effort"): {"outcomes": "y + w + n + s ~ x + dummy", "vcov": "none"},
 }

@@ -31,7 +31,7 @@ def messages():
 
 
 def test_every_option_method_and_flag_that_a_message_names_exists():
-    public = [getattr(js, name) for name in js.__all__]
+    public = [getattr(module, name) for module in (js, js.pure) for name in module.__all__]
     public, classes = [*public, js.estimator(np.subtract)], samples.family_of(js.Result)
     members = {name: getattr(kind, name) for kind in classes for name in dir(kind)}
     functions = [f for f in [*public, *members.values()] if inspect.isfunction(f)]

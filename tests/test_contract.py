@@ -81,7 +81,9 @@ def test_counts_equal_rows_written_out(name):
     assert len(counted.predict()) == len(case.data) < counted.nobs
     assert_same(numbers(name, counted), numbers(name, rows), name, "counts")
     if name not in contract.NO_BOOTSTRAP:
-        tables = (numbers(name, bootstrap(fit)) for fit in (counted, rows))
+        # Equal draws give equal numbers, however few they are.
+        draws = 32 if any(name in a.cases for a in EXCEPTIONS["counts, resampled"]) else 8
+        tables = (numbers(name, bootstrap(fit, draws)) for fit in (counted, rows))
         assert_same(*tables, name, "counts, resampled")
 
 
@@ -129,10 +131,10 @@ def test_clusters_of_one_equal_no_clusters(name):
 @pytest.mark.parametrize("name", [name for name in CASES if name not in contract.NO_BOOTSTRAP])
 def test_groups_named_at_the_fit_equal_groups_named_at_the_bootstrap(name):
     case = CASES[name]
-    early = bootstrap(case.fit(cluster="c", strata="s"))
-    late = bootstrap(plain(name)[0], cluster=case.data["c"][::-1], strata=case.data["s"])
+    early = bootstrap(case.fit(cluster="c", strata="s"), 8)
+    late = bootstrap(plain(name)[0], 8, cluster=case.data["c"][::-1], strata=case.data["s"])
     assert_same(numbers(name, late), numbers(name, early))
-    assert not np.allclose(late.draws.std(), bootstrap(plain(name)[0]).draws.std())
+    assert not np.allclose(late.draws.std(), bootstrap(plain(name)[0], 8).draws.std())
 
 
 @each_case
@@ -228,7 +230,7 @@ def test_it_pickles(name):
     if name not in contract.NO_BOOTSTRAP:
         clusters = CASES[name].data["c"]
         pd.testing.assert_frame_equal(
-            *(bootstrap(f, cluster=clusters, strata=clusters % 4).tidy() for f in (copy, fit))
+            *(bootstrap(f, 8, cluster=clusters, strata=clusters % 4).tidy() for f in (copy, fit))
         )
 
 

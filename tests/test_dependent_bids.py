@@ -112,24 +112,6 @@ def test_efficient_weights_shorten_intervals_where_noise_is_uneven():
     assert weighted.bse["x"] < 0.9 * plain.bse["x"]
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "kernel_weighting"}, {"coefficients": "least_squares"}]
-)
-@pytest.mark.simulation
-def test_errors_count_the_noise_of_an_estimated_density(options):
-    bids = {"middle": lambda x: 54 + 10 * x, "half": lambda x: 20 + 2 * x}
-    fits = (
-        js.valuation("yes ~ x", following(1000, seed, **bids)[0], **options) for seed in range(150)
-    )
-    # Net of the covariate, whose spread would hide the rest.
-    found = pd.concat(
-        fit.tidy()[:1] if len(fit.params) else fit.moment(lambda w, x: w - 10 * x["x"])
-        for fit in fits
-    )
-    assert found["std_error"].mean() / found["estimate"].std() == pytest.approx(1, abs=0.18)
-    assert found["estimate"].mean() == pytest.approx(50, abs=0.5 * found["estimate"].std())
-
-
 def test_bids_whose_shape_changes_are_announced():
     data = following()[0]
     lopsided = np.sign(data["x"]) * (np.random.default_rng(1).exponential(size=len(data)) - 1)

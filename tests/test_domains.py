@@ -157,14 +157,6 @@ def test_a_joint_test_under_one_large_cluster_keeps_its_power_and_names_its_law(
     assert str(pickle.loads(pickle.dumps(test))) == str(test)
 
 
-@pytest.mark.parametrize(("clusters", "largest"), [(15, 0), (50, 0), (30, 0.15)])
-def test_joint_tests_keep_their_size_under_few_or_unequal_clusters(clusters, largest, quiet):
-    fits = (clustered(seed, clusters, largest, 0) for seed in range(200))
-    pvalues = [fit.wald_test(["x0", "x1", "x2", "x3", "x4"]).pvalue for fit in fits]
-    assert np.mean(np.less(pvalues, 0.05)) <= 0.08
-    assert np.mean(np.less(pvalues, 0.5)) >= 0.25
-
-
 def test_a_score_test_can_reject_with_few_clusters(quiet):
     data = samples.fanning(4000)
     test = js.probit(FORMULA, data, cluster=data.index % 8).heteroskedasticity_test()

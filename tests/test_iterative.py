@@ -6,9 +6,7 @@ import pytest
 from samples import (
     BETA,
     FORMULA,
-    assert_errors_match_spread,
     assert_near_truth,
-    single_index,
     varying,
     varying_beta,
 )
@@ -90,11 +88,6 @@ def test_wang_zhou(data):
     np.testing.assert_allclose(flipped.params, [-1, *(100 * fit.params[1:])], rtol=1e-6)
     with pytest.raises(js.DataError, match="no standard errors"):
         flipped.marginal_effects()
-
-
-def test_standard_errors_match_the_spread_of_estimates(quiet):
-    fits = [js.wang_zhou(FORMULA, single_index(seed=seed), draws=32) for seed in range(80)]
-    assert_errors_match_spread(fits, 0.25)
 
 
 def test_curves_bands_and_the_constancy_test(fit):

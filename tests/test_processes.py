@@ -18,7 +18,6 @@ import sharded_fits
 from contract import SECOND_INDEX
 
 HERE = Path(__file__).parent
-UNOPTIMIZED = {"XLA_FLAGS": "--xla_backend_optimization_level=0"}
 linux_only = pytest.mark.skipif(
     sys.platform != "linux", reason="needs Linux's limits and terminals"
 )
@@ -113,7 +112,7 @@ def test_a_later_process_compiles_nothing_even_if_jaxs_own_cache_had_the_program
 
 
 def test_work_after_a_fit_stays_on_its_device_and_a_set_mesh_does_no_harm():
-    found = json.loads(finish(start("on_devices.py", JAX_NUM_CPU_DEVICES="2", **UNOPTIMIZED))[0])
+    found = json.loads(finish(start("on_devices.py", JAX_NUM_CPU_DEVICES="2"))[0])
     assert (found["after the fit"], found["reopened"]) == ([1], [0, 1])
     assert found["gap"] < 1e-8
 
@@ -177,7 +176,7 @@ def test_a_bar_shows_on_a_terminal_and_ctrl_c_stops_the_work(tmp_path, data):
 
 
 @pytest.mark.parametrize(("hosts", "devices"), [(1, 4), (2, 1)])
-def test_sharded_fits_equal_those_on_one_device(hosts, devices):
+def test_sharded_fits_equal_those_on_one_device(hosts, devices, quiet):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = str(free.getsockname()[1])
@@ -188,7 +187,6 @@ def test_sharded_fits_equal_those_on_one_device(hosts, devices):
             str(hosts),
             str(rank),
             JAX_NUM_CPU_DEVICES=str(devices),
-            **UNOPTIMIZED,
         )
         for rank in range(hosts)
     ]

@@ -31,7 +31,6 @@ FITS = {
     "sls": ("level", {"binary": False}),
     "smoothed_score": ("y", {}),
 }
-QUICK_COMPILING = {"xla_backend_optimization_level": 0}
 
 
 @pytest.fixture
@@ -56,7 +55,7 @@ def by_formula(name, x, y, weights, **more):
 def guarded(function, *arrays):
     arrays = jax.device_put(arrays)
     with jax.transfer_guard("disallow"):
-        found = jax.jit(function, compiler_options=QUICK_COMPILING)(*arrays)
+        found = jax.jit(function)(*arrays)
     return jax.device_get(found)
 
 

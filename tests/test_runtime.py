@@ -7,6 +7,7 @@ import numpy as np
 import optax
 import pytest
 import samples
+from contract import CASES, ESTIMATORS, SECOND_INDEX
 from samples import FORMULA, single_index
 
 import jaxsemi as js
@@ -116,37 +117,6 @@ def test_float32_agrees_or_warns(estimator, monkeypatch):
         estimator(FORMULA, data, dtype="float32", **options)
 
 
-FITS = {
-    "sls": lambda: js.sls(FORMULA, single_index()),
-    "klein_spady": lambda: js.klein_spady(FORMULA, single_index()),
-    "probit": lambda: js.probit(FORMULA, single_index()),
-    "logit": lambda: js.logit(FORMULA, single_index()),
-    "smoothed_score": lambda: js.smoothed_score(FORMULA, samples.fanning()),
-    "max_score": lambda: js.max_score(FORMULA, samples.fanning(), draws=64),
-    "two_stage_score": lambda: js.two_stage_score(
-        "d ~ z", samples.two_stage(), outcomes="y ~ x + dummy", draws=64
-    ),
-    "valuation": lambda: js.valuation("yes ~ x1 + x2", samples.survey()).mean(),
-    "valuation_intervals": lambda: js.valuation_intervals(
-        "low + high ~ x1 + x2", samples.double_bounded()
-    ).summary(),
-    "turnbull": lambda: js.turnbull("yes ~ bid", samples.survey(levels=[5, 9, 12, 18])),
-    "turnbull_intervals": lambda: js.turnbull_intervals([0, 1, 2, 1], [1, 2, 3, 3]),
-    "panel_sieve": lambda: js.panel_sieve(FORMULA, samples.panel(), sizes=3, n_starts=1),
-    "control_function": lambda: js.control_function(
-        FORMULA, samples.second_index(), first_stage="x3 ~ z1"
-    ).marginal_effects(),
-    "double_index": lambda: (
-        js.double_index("uneven ~ x1 + x2 + x3", samples.second_index(), second="z1 + z2").baseline
-    ),
-    "selection": lambda: js.selection(
-        "wage ~ x1 + x2", samples.second_index(), selected="seen ~ z2 + x1 + x2"
-    ),
-    "wang_zhou": lambda: js.wang_zhou(FORMULA, single_index(), draws=64),
-    "varying_coefficients": lambda: js.varying_coefficients(FORMULA, samples.varying(), draws=64),
-}
-
-
 def host_calls(function, static, arguments):
     lowered = jax.export.export(jax.jit(function, static_argnums=range(static)), platforms=["cuda"])
     text = lowered(*arguments).mlir_module()
@@ -160,8 +130,8 @@ def test_the_check_for_callbacks_can_fail():
         host_calls(lambda x: jax.pure_callback(np.sin, x, x), 0, [np.float32(1)])
 
 
-@pytest.mark.parametrize("name", FITS)
-def test_every_core_lowers_for_cuda_and_solves_without_the_host(name, monkeypatch):
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_core_lowers_for_cuda_and_solves_without_the_host(name, monkeypatch, quiet):
     calls, run = {}, _compile.Program.__call__
 
     def record(program, *arguments):
@@ -169,7 +139,11 @@ def test_every_core_lowers_for_cuda_and_solves_without_the_host(name, monkeypatc
         return run(program, *arguments)
 
     monkeypatch.setattr(_compile.Program, "__call__", record)
-    FITS[name]()
+    fit = CASES[name].fit()
+    if name.startswith("valuation"):
+        fit.summary()
+    elif name in SECOND_INDEX:
+        fit.marginal_effects(), fit.baseline
     assert calls
     with jax.enable_x64(True):
         for program, arguments in calls.items():

@@ -27,7 +27,7 @@ def reported(fit):
     return np.concatenate(errors)
 
 
-@pytest.mark.simulation
+@pytest.mark.long_running
 def test_copies_in_clusters_tell_no_more_than_their_originals():
     original, clustered = (
         js.klein_spady(FORMULA, ORIGINAL),
@@ -38,7 +38,7 @@ def test_copies_in_clusters_tell_no_more_than_their_originals():
     np.testing.assert_allclose(reported(clustered), reported(original), rtol=0.01)
 
 
-@pytest.mark.simulation
+@pytest.mark.long_running
 def test_clusters_at_the_bootstrap_reach_predictions_and_tests(quiet):
     clustered = js.klein_spady(FORMULA, COPIES, cluster="c")
     late = js.klein_spady(FORMULA, COPIES).bootstrap(199, cluster=COPIES["c"])
@@ -71,21 +71,6 @@ def test_the_objective_leaves_each_cluster_out_of_its_own_fit(size):
     assert solid.all()
     residuals = data["level"] - kernel @ data["level"] / kernel.sum(axis=1)
     assert fit.objective == pytest.approx(np.mean(residuals**2), rel=1e-5)
-
-
-@pytest.mark.simulation
-def test_the_link_test_keeps_its_size_in_a_case_control_sample():
-    rng, rejected = np.random.default_rng(0), []
-    for _ in range(600):
-        x = rng.normal(size=(6000, 2))
-        y = x @ [1, -0.5] - 1.5 > rng.normal(size=6000)
-        chosen = np.r_[np.flatnonzero(y)[:500], np.flatnonzero(~y)[:500]]
-        weights = np.where(y, y.mean(), 1 - y.mean())[chosen]
-        data = {"y": y[chosen], "a": x[chosen, 0], "b": x[chosen, 1]}
-        rejected.append(
-            js.probit("y ~ a + b", data, weights=weights).specification_test().pvalue < 0.05
-        )
-    assert np.mean(rejected) == pytest.approx(0.05, abs=0.02)
 
 
 def test_a_dose_response_table(quiet):

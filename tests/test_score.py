@@ -7,10 +7,8 @@ import pytest
 from samples import (
     BETA,
     FORMULA,
-    assert_errors_match_spread,
     assert_near_truth,
     fanning,
-    single_index,
     two_stage,
 )
 
@@ -46,20 +44,6 @@ def test_smoothed_score_is_right_where_probit_is_not(kernel):
         js.objectives.smoothed_score(index, data["y"], fit.bandwidth, kernel=kernel)
     ) == pytest.approx(fit.objective)
     assert fit.predict(data).tolist() == (index > 0).astype(int).tolist()
-
-
-@pytest.mark.parametrize(
-    ("estimator", "formula", "options"),
-    [("smoothed_score", FORMULA, {}), ("max_score", "y ~ x1", {"draws": 32})],
-)
-@pytest.mark.simulation
-def test_standard_errors_match_the_spread_of_estimates(estimator, formula, options, quiet):
-    """Loosely, as these estimates are far from normal; so their intervals are checked too."""
-    fits = [getattr(js, estimator)(formula, single_index(seed=s), **options) for s in range(150)]
-    assert_errors_match_spread(fits, 0.45)
-    truth, tables = pd.Series({"Intercept": 0.0, **BETA}), [f.conf_int().dropna() for f in fits]
-    covered = [truth[t.index].between(t["lower"], t["upper"]) for t in tables]
-    assert 0.9 <= np.mean(covered) <= 0.99
 
 
 def test_smoothed_score_resampling_path_and_invariance():

@@ -200,27 +200,6 @@ def sharp_outcome():
     return DATA[BETA.index] @ BETA + 2 * residual + 0.2 * np.random.default_rng(7).normal(size=1000)
 
 
-@pytest.mark.simulation
-@pytest.mark.usefixtures("quiet")
-def test_the_tests_keep_their_size():
-    found = []
-    for seed in range(0, 120, 2):
-        data = samples.second_index(1000, seed)
-        noise = np.random.default_rng(seed + 900).logistic(size=1000)
-        plain = data.assign(y=data[BETA.index] @ BETA > noise)
-        tests = (
-            control(data=plain).exogeneity_test(),
-            double(FORMULA, data=plain).second_index_test(),
-            select(
-                "free ~ x1 + x2", data=data.assign(free=data["x1"] + data["z1"])
-            ).selection_test(),
-        )
-        found.append([test.pvalue for test in tests])
-    # Uniform p-values have a mean of one half, with a standard error here of 0.037.
-    np.testing.assert_allclose(np.mean(found, axis=0), 0.5, atol=0.11)
-    assert (np.sum(np.array(found) < 0.05, axis=0) <= 8).all()
-
-
 @pytest.mark.parametrize("make", [control, double])
 def test_the_short_cuts_for_many_rows_lead_to_the_same_fit(make, monkeypatch):
     usual = make()

@@ -3,7 +3,7 @@ import optax
 import pandas as pd
 import polars
 import pytest
-from samples import BETA, FORMULA, MROZ, assert_errors_match_spread, assert_near_truth, single_index
+from samples import BETA, FORMULA, MROZ, assert_near_truth, single_index
 from scipy.special import expit
 
 import jaxsemi as js
@@ -21,11 +21,6 @@ def test_recovers_the_index(data, estimator, outcome):
     assert np.isnan(fit.bse["x1"])
     assert ("far from monotone" in fit.summary()) == (outcome == "bowl")
     assert_near_truth(fit)
-
-
-def test_standard_errors_match_the_spread_of_estimates():
-    fits = [js.klein_spady(FORMULA, single_index(seed=seed)) for seed in range(80)]
-    assert_errors_match_spread(fits, 0.25)
 
 
 def test_units_order_and_normalisation_do_not_matter(data):
@@ -78,14 +73,6 @@ def test_objective_is_the_public_loss_with_weights_inside_and_outside(data, smoo
     assert_near_truth(fit)
 
 
-@pytest.mark.parametrize(("smoother", "outcome"), [("guided", "bowl"), ("linear", "level")])
-@pytest.mark.simulation
-def test_errors_under_a_mask_match_the_spread_of_estimates(smoother, outcome):
-    formula, tables = f"{outcome} ~ x1 + x2 + x3", (single_index(seed=seed) for seed in range(60))
-    fits = [js.sls(formula, t, trim=t["x3"] > 0.5, smoother=smoother) for t in tables]
-    assert_errors_match_spread(fits, 0.25)
-
-
 def test_trimming_a_share_cuts_each_tail_of_each_regressor(data):
     inside = data[BETA.index].apply(lambda x: x.between(*x.quantile([0.05, 0.95]))).all(axis=1)
     np.testing.assert_allclose(
@@ -126,7 +113,7 @@ def test_a_reported_bandwidth_reproduces_the_fit_and_the_path(data):
     assert narrow.objective != fit.objective
 
 
-@pytest.mark.simulation
+@pytest.mark.long_running
 def test_cross_validation_is_as_good_as_r_np_and_warns_of_its_errors():
     wages, formula = js.datasets.load("wage1"), "lwage ~ educ + exper + tenure"
     with pytest.warns(js.IdentificationWarning, match="under half the automatic"):

@@ -13,7 +13,7 @@ from jaxsemi import sklearn as adapters
 
 @pytest.mark.usefixtures("quiet")
 @pytest.mark.parametrize("name", adapters.__all__)
-@pytest.mark.simulation
+@pytest.mark.long_running
 def test_passes_every_check(name):
     results = check_estimator(getattr(adapters, name)(), on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 45

@@ -174,3 +174,12 @@ def test_a_pickle_keeps_every_kind_of_column_and_names_nothing_of_pandas(labels)
 def test_a_stored_panels_baseline_predicts(folder):
     fit = opened("panel_sieve", folder)
     np.testing.assert_allclose(fit.baseline.predict(), fit.predict(known=False), atol=0.12)
+
+
+@pytest.mark.parametrize("folder", ["format1", "format8"])
+def test_stored_intervals_predict_the_same_once_they_are_regrouped(folder):
+    fit = opened("turnbull_intervals", folder)
+    regrouped = fit.bootstrap(8, cluster=np.arange(fit.nobs) // 2)
+    np.testing.assert_allclose(regrouped.predict(), fit.predict(), atol=1e-6)
+    at = pd.DataFrame({"bid": [fit.acceptance().index[1], np.nan]})
+    np.testing.assert_allclose(regrouped.predict(at), [fit.acceptance().iloc[1, 0], np.nan], 1e-6)

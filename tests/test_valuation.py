@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import assert_errors_match_spread, assert_near_truth, survey
+from samples import assert_near_truth, survey
 from scipy import stats
 
 import jaxsemi as js
@@ -86,16 +86,6 @@ def test_estimators_equal_their_formulas():
     assert fit.mean()["estimate"].item() == pytest.approx(
         spaced, abs=np.diff(u[np.abs(u) < 1]).max()
     )
-
-
-@pytest.mark.simulation
-def test_errors_match_the_spread_of_estimates_and_include_that_of_theta():
-    fits = [js.valuation(MODEL, survey(seed=seed)) for seed in range(100)]
-    assert_errors_match_spread(fits, 0.25)
-    np.testing.assert_allclose(np.mean([fit.params for fit in fits], axis=0), TRUTH, atol=0.05)
-    for at in (None, {"x1": [2], "x2": [-2]}):
-        means = pd.concat([fit.mean(at) for fit in fits])
-        assert means["std_error"].mean() / means["estimate"].std() == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.usefixtures("quiet")

@@ -61,9 +61,10 @@ class IntervalOptions(Options):
 
     def fit(self, sample: Sample) -> TurnbullResult:
         details = {"Bids": f"{len(distinct_limits(*limits_of(sample)))} levels"}
+        has_bid = bool(sample.names)  # as a sample stored before format 8 has
         steps, model = steps_from_intervals(sample), "Turnbull, from intervals"
         return step_result(
-            sample, steps, model=model, _bid="bid", _encodes_bid=False, _details=details
+            sample, steps, model=model, _bid="bid", _encodes_bid=has_bid, _details=details
         )
 
 

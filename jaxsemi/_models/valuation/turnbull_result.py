@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,12 @@ class TurnbullResult(ThresholdResult):
     _answers: bool = True  # whether rows are single answers, which have raw shares
     # From `valuation`, intervals span all that the bounds allow, and `at` picks out a cell.
     _cell: Procedure | None = None
+
+    @cached_property
+    def _offered(self) -> np.ndarray:
+        if self._encodes_bid or self._has_zero:
+            return super()._offered
+        return np.unique(self._sample.y)  # each interval's upper limit, or else its lower
 
     def _per_row(self, at: At, compute: Callable[[None], pd.DataFrame]) -> pd.DataFrame:
         """With no covariates, every row of `at` has the population's answer."""

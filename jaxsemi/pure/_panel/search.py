@@ -260,7 +260,8 @@ def chosen(fits: list[SieveFit]) -> SieveFit:
 def check_sizes(sizes: Any) -> Sizes | None:
     if isinstance(sizes, str) and sizes == "auto":
         return None
-    pair = tuple(sizes) if isinstance(sizes, tuple | list) else (sizes, sizes)
+    pair = tuple(sizes) if isinstance(sizes, tuple | list) else (sizes,)
+    pair = pair * 2 if len(pair) == 1 else pair
     if len(pair) != 2 or not all(
         isinstance(size, Integral) and 3 <= int(size) <= MAX_SIZE for size in pair
     ):
