@@ -39,14 +39,6 @@ class Ends(NamedTuple):
         return Starts(coords[namespace(kept).argsort(~kept, stable=True)], kept.sum())
 
 
-def is_promising(start: Values, best: Values) -> Values:
-    """Whether a start explains at least half as much as the best solution so far.
-
-    This is the merit filter of Ugray and others (2007).
-    """
-    return start >= best / 2
-
-
 def in_turn(
     solve: Callable[[Values, Values], Point], starts: Values, goes_on: Callable[[Ends], Values]
 ) -> Ends:

@@ -10,7 +10,7 @@ from jaxsemi._inference.algebra import inverse_or_nan, is_apart, projection
 from jaxsemi._runtime import single_precision
 from jaxsemi._smoothing.surface import squeezed
 from jaxsemi._solve.driver import Point, Solution, Status
-from jaxsemi._solve.starts import Ends, in_turn, is_promising
+from jaxsemi._solve.starts import Ends, in_turn
 from jaxsemi.pure._second_index.problem import Linearization, TwoIndexProblem
 from jaxsemi.pure._second_index.programs import Target
 
@@ -84,8 +84,9 @@ def pilot(problem: TwoIndexProblem, starts: Values, bandwidth: Values, count: in
         return xp.where(ends.tried & ~xp.isnan(found), found, np.inf)
 
     def goes_on(ends: Ends) -> Values:
+        """Not if the next start explains under half of what a known solution does."""
         loss = losses[order[xp.minimum(ends.count, len(order) - 1)]]
-        promising = is_promising(without_index - loss, without_index - values(ends).min())
+        promising = without_index - loss >= (without_index - values(ends).min()) / 2
         return xp.isfinite(loss) & (promising | (count > USUAL_STARTS))
 
     ends = in_turn(solve, starts[order], goes_on)

@@ -77,7 +77,7 @@ class IndexFit(NamedTuple):
         """Whether it explains no more than a search for the index would of pure noise."""
         problem = self.placed.problem
         explained = 1 - problem.unexplained(self.at.fit, problem.trim)
-        return ~(problem.effective_rows * explained >= 2 * len(self.params) + 6)
+        return ~(explained >= search.by_chance(problem, len(self.params)))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from jaxsemi._arrays import Values, assigned, constant, each, namespace, select,
 from jaxsemi._runtime import total, unsharded
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Point, Solution, Status
-from jaxsemi._solve.starts import Ends, Starts, in_turn, is_promising
+from jaxsemi._solve.starts import Ends, Starts, in_turn
 from jaxsemi.pure._single_index.index import unit
 from jaxsemi.pure._single_index.influence import linearize
 from jaxsemi.pure._single_index.large import FEWEST_ROWS
@@ -21,6 +21,8 @@ _PILOT_ROWS, _PILOT_GROWTH = 2048, 8
 _PILOT_SLACK = 1000
 _NONLINEAR_SLACK = 30  # a user's index may bend, so that a small gradient says less
 _CLEAR_STRENGTH = 50  # as a chi-squared
+# Of what the best solution explains. The mixed starts explain 0.55 of it by their angle alone.
+_PROMISING = 2 / 3
 _SAME_END = 0.01
 _RIVAL_LEVEL = 1e-3
 _SAME_DIRECTION = 0.99  # as a correlation of two indices
@@ -51,8 +53,16 @@ def _profile(placed: PlacedProblem, coords: Values, trim_sparse: bool) -> Tuning
     return Tuning(problem.unexplained(found.fit, trim), trim, found.scale)
 
 
+def by_chance(problem: IndexProblem, columns: int) -> Values:
+    """The share of pure noise that a search for the index may well explain."""
+    return (2 * columns + 6) / problem.effective_rows
+
+
 def _try_starts(placed: PlacedProblem, starts: Values, every_start: bool) -> Ends:
-    """Solutions at the reference bandwidth: from the first start, and from any promising other."""
+    """Solutions at the reference bandwidth: from the first start, and from any promising other.
+
+    That is the merit filter of Ugray and others (2007).
+    """
     problem, bandwidth = placed.problem, placed.problem.reference_bandwidth
     slack = _PILOT_SLACK if problem.index.function is None else _NONLINEAR_SLACK
     target = placed.target(bandwidth, smallest=bandwidth, slack=slack)
@@ -70,8 +80,9 @@ def _try_starts(placed: PlacedProblem, starts: Values, every_start: bool) -> End
 
     def goes_on(ends: Ends) -> Values:
         merit = merits[order[xp.minimum(ends.count, len(order)) - 1]]
+        best = explained(ends.best.coords) - by_chance(problem, placed.columns)
         failed = ends.best.solution.status != Status.CONVERGED
-        return failed | is_promising(merit, explained(ends.best.coords))
+        return failed | (xp.maximum(merit, 0) >= _PROMISING * best)
 
     return in_turn(solve, xp.vstack([starts[:1], starts[1:][order]]), goes_on)
 
