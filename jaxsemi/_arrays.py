@@ -128,6 +128,24 @@ def member(batch: T, position: Values) -> T:
     return jax.tree.map(lambda leaf: leaf[position], batch)
 
 
+def retried(attempt: Callable[[Values], tuple[T, Values]], first: Values) -> T:
+    """`attempt(first)`, which gives a result and whether it will do; if not, `attempt(True)`.
+
+    The attempt is traced if `first` is, and is then compiled only once.
+    """
+    if not is_traced(first):
+        found, will_do = attempt(first)
+        return found if will_do or first else attempt(np.True_)[0]
+    once = jax.jit(attempt)
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), once.eval_shape(first)[0])
+
+    def step(state: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        found, will_do = once(state[1])
+        return found, jnp.array(True), ~(will_do | state[1])
+
+    return repeat(lambda state: state[2], step, (blank, first, jnp.array(True)))[0]
+
+
 @jax.custom_jvp
 def with_derivative_of(value: T, same: T) -> T:
     """`value`, differentiated as `same` is. Unless it is differentiated, `same` is never run."""

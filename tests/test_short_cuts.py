@@ -30,7 +30,7 @@ def with_link(name, seed):
 
 
 @pytest.mark.long_running
-def test_starts_are_skipped_only_beside_a_fit_that_explains_the_outcome(monkeypatch):
+def test_only_a_fit_that_explains_the_outcome_is_conclusive(monkeypatch):
     solved, solve = [], PlacedProblem.solve_from
 
     def pilots(data, **options):
@@ -45,8 +45,7 @@ def test_starts_are_skipped_only_beside_a_fit_that_explains_the_outcome(monkeypa
     monkeypatch.setattr(PlacedProblem, "solve_from", counted)
     data = with_link("rising", 0)
     noise = data.assign(y=np.random.default_rng(5).normal(size=len(data)))
-    assert pilots(data) < pilots(noise) == 4
-    assert pilots(data, n_starts=5) == 5
+    assert [pilots(data), pilots(noise), pilots(data, n_starts=5)] == [1, 4, 5]
 
 
 @pytest.mark.long_running

@@ -6,6 +6,7 @@ Ichimura (1993) minimises the sum of w (y - g)^2, and Klein and Spady (1993) tha
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxsemi._arrays import (
     Values,
     is_traced,
     namespace,
+    retried,
     select,
     when,
     with_derivative_of,
@@ -38,12 +40,14 @@ from jaxsemi.pure._single_index.influence import (
 from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi.pure._whitening import Whitening, lenient
 
+_FIRM = 0.3  # bandwidths; an index whose standard error is larger often has several optima
+
 
 def is_narrow(bandwidth: Values, rule: Values) -> Values:
     return bandwidth < rule / 2
 
 
-class _Solved(NamedTuple):
+class _Attempt(NamedTuple):
     pilot: search.IndexPilot
     precision: Values  # efficient weights, or None
     rule: Values
@@ -77,7 +81,7 @@ class IndexFit(NamedTuple):
         """Whether it explains no more than a search for the index would of pure noise."""
         problem = self.placed.problem
         explained = 1 - problem.unexplained(self.at.fit, problem.trim)
-        return ~(explained >= search.by_chance(problem, len(self.params)))
+        return ~(problem.effective_rows * explained >= 2 * len(self.params) + 6)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +99,7 @@ class SingleIndexModel:
     vcov: str = "gauss_newton"
     optimizer: Optimizer = None
     max_steps: int = 500
-    every_start: bool = False  # otherwise only the first, and any other that is promising
+    every_start: bool = False  # otherwise the rest are skipped once one is conclusive
     one_step: bool = False  # take one scoring step from the first start instead of searching
     reweight: Callable[[PlacedProblem, Point], np.ndarray] | None = None  # after a first fit
     seed: int = 0
@@ -181,12 +185,15 @@ class SingleIndexModel:
             at = at or linearize(placed, point.coords, smooth)
             return at, row_influence(placed, point, at, self.vcov, rule)
 
-    def _search(self, placed: PlacedProblem, starts: Values) -> _Solved:
+    def _attempt(
+        self, placed: PlacedProblem, starts: Values, every_start: Values
+    ) -> tuple[_Attempt, Values]:
+        """It will not do if starts were skipped and the objective is nearly flat."""
         with progress_bar(2, "fitting", self.progress) as bar:
             if self.one_step:
                 pilot = search.pilot_at(placed, starts[0], self._trims_isolated)
             else:
-                pilot = search.run_pilot(placed, starts, self._trims_isolated, self.every_start)
+                pilot = search.run_pilot(placed, starts, self._trims_isolated, every_start)
             bar.update()
             rule, precision = placed.problem.rule(pilot.tuning.unexplained), None
             if self.reweight is not None:
@@ -194,15 +201,23 @@ class SingleIndexModel:
                 precision = self.reweight(trimmed, trimmed.solve(pilot.starts, rule))
             placed = self._tuned(placed, pilot.tuning, precision)
             point, known = self._solve(placed, pilot, rule)
-        return _Solved(pilot, precision, rule, point, *self._influence(placed, point, rule, known))
+        at, rows = self._influence(placed, point, rule, known)
+        xp, covariance = namespace(rows), placed.problem.sampling.covariance(rows)
+        largest = when(
+            xp.isfinite(covariance).all(),
+            lambda: xp.linalg.eigvalsh(covariance).max(initial=0),
+            np.float64(np.inf),
+        )
+        will_do = ~pilot.skipped | (largest < (_FIRM * rule) ** 2)
+        return _Attempt(pilot, precision, rule, point, at, rows), will_do
 
-    def _differentiable(self, placed: PlacedProblem, found: _Solved) -> _Solved:
+    def _differentiable(self, placed: PlacedProblem, found: _Attempt) -> _Attempt:
         """The same steps without their searches, whose solutions get implicit derivatives."""
         tuning = search.differentiable_tuning(placed, found.pilot, self._trims_isolated)
         rule, placed = placed.problem.rule(tuning.unexplained), self._tuned(placed, tuning, None)
         point = placed.differentiable(found.point, rule, None if self._rule else self.bandwidth)
         pilot = found.pilot._replace(tuning=tuning)
-        return _Solved(pilot, None, rule, point, *self._influence(placed, point, rule))
+        return _Attempt(pilot, None, rule, point, *self._influence(placed, point, rule))
 
     def fit(
         self,
@@ -218,7 +233,7 @@ class SingleIndexModel:
             index, x if index.function else white.z, y, sampling, white
         )
         xp, placed = namespace(x), PlacedProblem(problem)
-        found = self._search(placed, starts)
+        found = retried(partial(self._attempt, placed, starts), xp.asarray(self.every_start))
         if is_traced(x):
             found = with_derivative_of(found, self._differentiable(placed, found))
         pilot, precision, rule, point, at, rows = found

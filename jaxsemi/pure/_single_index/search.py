@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import chdtri
 
-from jaxsemi._arrays import Values, assigned, constant, each, namespace, select, when
+from jaxsemi._arrays import Values, assigned, constant, namespace, select, when
 from jaxsemi._runtime import total, unsharded
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
 from jaxsemi._solve.driver import Point, Solution, Status
@@ -17,12 +17,11 @@ from jaxsemi.pure._single_index.influence import linearize
 from jaxsemi.pure._single_index.large import FEWEST_ROWS
 from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 
+_STRAIGHT_TREND = 0.88  # a link's correlation with its index; a probit's is usually above this
 _PILOT_ROWS, _PILOT_GROWTH = 2048, 8
 _PILOT_SLACK = 1000
 _NONLINEAR_SLACK = 30  # a user's index may bend, so that a small gradient says less
 _CLEAR_STRENGTH = 50  # as a chi-squared
-# Of what the best solution explains. The mixed starts explain 0.55 of it by their angle alone.
-_PROMISING = 2 / 3
 _SAME_END = 0.01
 _RIVAL_LEVEL = 1e-3
 _SAME_DIRECTION = 0.99  # as a correlation of two indices
@@ -42,6 +41,7 @@ class IndexPilot(NamedTuple):
     starts: Starts  # where its searches ended, the chosen one first
     tuning: Tuning
     subsample: Values  # the position of its size in `_pilot_sizes`
+    skipped: Values  # whether some starts were not tried
 
 
 def _profile(placed: PlacedProblem, coords: Values, trim_sparse: bool) -> Tuning:
@@ -53,38 +53,51 @@ def _profile(placed: PlacedProblem, coords: Values, trim_sparse: bool) -> Tuning
     return Tuning(problem.unexplained(found.fit, trim), trim, found.scale)
 
 
-def by_chance(problem: IndexProblem, columns: int) -> Values:
-    """The share of pure noise that a search for the index may well explain."""
-    return (2 * columns + 6) / problem.effective_rows
+def _residual_curvature(problem: IndexProblem, fit: Values) -> Values:
+    """The chi-squared of the residuals on the regressors, and on two squared directions."""
+    xp, x, mass = namespace(fit), problem.x, problem.weights * problem.trim
+    mass = mass / total(mass.sum())
+    residuals = problem.y - fit - total(mass @ (problem.y - fit))
+    along = x @ xp.linalg.eigh(total((x.T * (mass * residuals)) @ x))[1][:, np.array([0, -1])]
+    shapes = xp.column_stack([x, along**2])
+    shapes -= total(mass @ shapes)
+    moments, squares = total((mass * residuals) @ shapes), total((shapes.T * mass) @ shapes)
+    explained = moments @ xp.linalg.pinv(squares, 1e-10, hermitian=True) @ moments
+    return problem.strength(1 - explained / xp.maximum(total(mass @ residuals**2), 1e-300))
 
 
-def _try_starts(placed: PlacedProblem, starts: Values, every_start: bool) -> Ends:
-    """Solutions at the reference bandwidth: from the first start, and from any promising other.
+def _is_conclusive(placed: PlacedProblem, ends: Ends) -> Values:
+    """Whether the best solution explains much, and nothing hints at a better one.
 
-    That is the merit filter of Ugray and others (2007).
+    A link that turns has many optima, so two starts must then agree. A search that missed the
+    turn altogether leaves residuals that curve along some direction.
+
+    Searching from each start that explains nearly as much as the best is simpler, and finds the
+    same optima. But with dummies most starts pass that test, and a fit takes half as long again.
     """
-    problem, bandwidth = placed.problem, placed.problem.reference_bandwidth
-    slack = _PILOT_SLACK if problem.index.function is None else _NONLINEAR_SLACK
+    problem, columns, best = placed.problem, placed.columns, ends.best
+    index, fit, *_ = placed.fits(best.coords, best.bandwidth)
+    strength = problem.strength(problem.unexplained(fit, problem.trim))
+    confirmed = (ends.tried & (abs(ends.points.coords @ best.coords) > _SAME_DIRECTION))[1:].any()
+    straight = (ends.count == 1) & (abs(problem.trend(index, fit)) > _STRAIGHT_TREND)
+    # The two directions are chosen by the data, which costs degrees of freedom too.
+    limit = namespace(strength).minimum(chdtri(4 * columns, 0.01), strength / 2)
+    promising = (strength > _CLEAR_STRENGTH + 3 * columns) & (straight | confirmed)
+    return when(promising, lambda: _residual_curvature(problem, fit) < limit, np.False_)
+
+
+def _try_starts(placed: PlacedProblem, starts: Values, every_start: Values) -> Ends:
+    """Solutions at the reference bandwidth."""
+    bandwidth = placed.problem.reference_bandwidth
+    slack = _PILOT_SLACK if placed.problem.index.function is None else _NONLINEAR_SLACK
     target = placed.target(bandwidth, smallest=bandwidth, slack=slack)
 
-    def solve(start: Values, _: Values) -> Point:
-        return placed.solve_from(start, target, bandwidth)
-
-    def explained(coords: Values) -> Values:
-        return 1 - problem.unexplained(placed.fits(coords, bandwidth).fit, problem.trim)
-
-    if every_start or len(starts) == 1:
-        return in_turn(solve, starts, lambda _: np.True_)
-    xp, merits = namespace(starts), each(explained, starts[1:])
-    order = xp.argsort(-merits)
-
     def goes_on(ends: Ends) -> Values:
-        merit = merits[order[xp.minimum(ends.count, len(order)) - 1]]
-        best = explained(ends.best.coords) - by_chance(problem, placed.columns)
-        failed = ends.best.solution.status != Status.CONVERGED
-        return failed | (xp.maximum(merit, 0) >= _PROMISING * best)
+        may_stop = ~every_start & (ends.count < len(starts))
+        may_stop &= ends.best.solution.status == Status.CONVERGED
+        return ~when(may_stop, partial(_is_conclusive, placed, ends), np.False_)
 
-    return in_turn(solve, xp.vstack([starts[:1], starts[1:][order]]), goes_on)
+    return in_turn(lambda start, _: placed.solve_from(start, target, bandwidth), starts, goes_on)
 
 
 def _first_unless_rejected(
@@ -141,7 +154,7 @@ def _tuning(
 
 
 def run_pilot(
-    placed: PlacedProblem, starts: Values, trim_sparse: bool, every_start: bool, level: int = 0
+    placed: PlacedProblem, starts: Values, trim_sparse: bool, every_start: Values, level: int = 0
 ) -> IndexPilot:
     """Try the starts, on a subsample if that shows the index clearly, and tune on the best."""
     size = _pilot_sizes(placed.problem.sampling.nobs)[level]
@@ -150,7 +163,7 @@ def run_pilot(
         ends = _try_starts(some, starts, every_start)
         kept, clear = _first_unless_rejected(some.problem, ends, starts[0])
     tuning = _tuning(placed, some, kept.coords[0], trim_sparse)
-    pilot = IndexPilot(kept, tuning, level)
+    pilot = IndexPilot(kept, tuning, level, ends.count < len(starts))
     if some is placed:
         return pilot
     strong = size * (1 - tuning.unexplained) > _CLEAR_STRENGTH + 3 * starts.shape[1]
@@ -162,7 +175,7 @@ def run_pilot(
 
 def pilot_at(placed: PlacedProblem, start: Values, trim_sparse: bool) -> IndexPilot:
     """Tune on a start as it is."""
-    return IndexPilot(Starts(start[None], 1), _profile(placed, start, trim_sparse), 0)
+    return IndexPilot(Starts(start[None], 1), _profile(placed, start, trim_sparse), 0, np.False_)
 
 
 def differentiable_tuning(placed: PlacedProblem, pilot: IndexPilot, trim_sparse: bool) -> Tuning:
