@@ -10,6 +10,7 @@ import socket
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -175,6 +176,11 @@ def test_a_bar_shows_on_a_terminal_and_ctrl_c_stops_the_work(tmp_path, data):
         process.communicate()
 
 
+@cache
+def on_one_device():
+    return sharded_fits.fits(None, 0, 1)
+
+
 @pytest.mark.parametrize(("hosts", "devices"), [(1, 4), (2, 1)])
 def test_sharded_fits_equal_those_on_one_device(hosts, devices, quiet):
     with socket.socket() as free:
@@ -191,7 +197,7 @@ def test_sharded_fits_equal_those_on_one_device(hosts, devices, quiet):
         for rank in range(hosts)
     ]
     try:
-        expected = sharded_fits.fits(None, 0, 1)
+        expected = on_one_device()
         for worker in workers:
             found = json.loads(finish(worker)[0].splitlines()[-1])
             assert found.pop("devices") == hosts * devices
