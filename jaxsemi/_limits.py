@@ -10,6 +10,7 @@ from jaxsemi._errors import DataError
 MAX_ROWS = 50_000_000
 MAX_COLUMNS = 1_000
 MAX_LEVELS = 500
+MAX_ESTIMATES = 2_000  # in one table of margins, whose covariance is held too
 # Measured on the single-index models, whose fits are the largest.
 _BYTES_PER_ROW = 500
 _BYTES_PER_CELL = 56
@@ -20,6 +21,14 @@ def check_levels(name: str, levels: int) -> None:
         raise DataError(
             f"Column {name!r} has {levels:,} categories; the limit is {MAX_LEVELS}. Merge rare "
             "ones, or if it identifies people or groups, pass it as cluster= or group= instead."
+        )
+
+
+def check_estimates(count: int, source: str) -> None:
+    if count > MAX_ESTIMATES:
+        raise DataError(
+            f"{source} would give {count:,} rows of estimates; the limit is {MAX_ESTIMATES:,}. "
+            "Ask for fewer values, groups or variables at a time."
         )
 
 

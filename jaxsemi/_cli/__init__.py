@@ -17,7 +17,8 @@ def run(arguments: list[str]) -> int:
     except (click.Abort, KeyboardInterrupt):
         message, code = "Interrupted.", 130
     except click.ClickException as error:
-        message, code = f"{error.format_message()} See jaxsemi fit --help.", 2
+        command = "compare" if arguments[:1] == ["compare"] else "fit"
+        message, code = f"{error.format_message()} See jaxsemi {command} --help.", 2
     except Exception as error:
         if os.environ.get("JAXSEMI_DEBUG"):
             raise

@@ -4,6 +4,8 @@ import inspect
 import io
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -43,8 +45,11 @@ def _missing_codes(flags: tuple[str, ...]) -> dict[str, list[str]] | None:
     return codes or None
 
 
-def _check_options(estimator: str, function: Any, settings: dict[str, Any]) -> None:
+def _checked(estimator: str, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The function and its arguments. A seed that it does not take is for the bootstrap."""
+    function = getattr(js, estimator.replace("-", "_"))
     parameters = inspect.signature(function).parameters
+    settings = {k: v for k, v in settings.items() if k != "seed" or k in parameters}
     for name in settings:
         if name not in parameters:
             raise click.UsageError(f"{flag(name)} does not apply to {estimator}.")
@@ -55,6 +60,7 @@ def _check_options(estimator: str, function: Any, settings: dict[str, Any]) -> N
             and name not in settings
         ):
             raise click.UsageError(f"{estimator} needs {flag(name)}.")
+    return function, settings
 
 
 def _fit(function: Any, formula: str, data: Any, settings: dict[str, Any]) -> Any:
@@ -94,6 +100,41 @@ def _plot(fit: Any, path: Path) -> bytes:
     return image.getvalue()
 
 
+def chosen_format(form: str | None, output: Path | None) -> str:
+    by_ending = {ending: name for name, ending in FORMATS.items()}
+    return form or by_ending.get(output.suffix.lower() if output else "", "text")
+
+
+def given_settings(options: dict[str, Any]) -> dict[str, Any]:
+    return _given([*MODEL_OPTIONS, "log", "monotone", "nest"], options)
+
+
+@contextmanager
+def gathered_warnings() -> Iterator[list[str]]:
+    """The list is filled, with each message once, when the block ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", js.JaxsemiWarning)
+        yield notes
+    ours = (str(w.message) for w in caught if issubclass(w.category, js.JaxsemiWarning))
+    notes += dict.fromkeys(ours)
+
+
+def read_file(file: Path, options: dict[str, Any]) -> tuple[Any, Any]:
+    codes = _missing_codes(options["missing_values"])
+    return read_with_lines(file, missing_values=codes, **_given(READER_OPTIONS, options))
+
+
+def fit_file(
+    estimator: str, formula: str, data: Any, settings: dict[str, Any], bootstrap: int | None
+) -> tuple[Any, Any]:
+    """The fit, and the table with its columns named as the user wrote them."""
+    function, own = _checked(estimator, settings)
+    fit, data = _fit_in_any_case(function, formula, data, own)
+    seed = settings.get("seed", 0)
+    return fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed), data
+
+
 def run_fit(
     estimator: str,
     formula: str,
@@ -111,31 +152,17 @@ def run_fit(
     outputs.check_destinations(
         file, [path for path in (output, predictions, effects, plot) if path]
     )
-    by_ending = {ending: name for name, ending in FORMATS.items()}
-    form = (
-        "json"
-        if as_json
-        else form or by_ending.get(output.suffix.lower() if output else "", "text")
-    )
+    form = "json" if as_json else chosen_format(form, output)
     if plot:
         if plot.suffix[1:].lower() not in _PLOT_FORMATS:
             raise click.UsageError(f"--plot must end in one of {', '.join(_PLOT_FORMATS)}.")
         import_extra("matplotlib", "plot", "Plotting").use("agg")
-    function = getattr(js, estimator.replace("-", "_"))
-    settings = _given([*MODEL_OPTIONS, "log", "monotone", "nest"], options)
-    seed = (
-        settings.get("seed", 0)
-        if "seed" in inspect.signature(function).parameters
-        else settings.pop("seed", 0)
-    )
-    _check_options(estimator, function, settings)
+    settings = given_settings(options)
+    _checked(estimator, settings)  # before a long file is read
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", js.JaxsemiWarning)
-        codes = _missing_codes(options["missing_values"])
-        data, lines = read_with_lines(file, missing_values=codes, **_given(READER_OPTIONS, options))
-        fit, data = _fit_in_any_case(function, formula, data, settings)
-        fit = fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed)
+    with gathered_warnings() as notes:
+        data, lines = read_file(file, options)
+        fit, data = fit_file(estimator, formula, data, settings, bootstrap)
         if top is not None:
             if not hasattr(fit, "_features"):
                 raise click.UsageError(f"--top does not apply to {estimator}.")
@@ -145,16 +172,13 @@ def run_fit(
             predicted = fit.predict().reindex(data.index).set_axis(lines)
             files[predictions] = outputs.csv(predicted.to_frame("prediction")).encode()
         if effects:
-            if not hasattr(fit, "marginal_effects"):
+            if hasattr(fit, "_cell"):  # Turnbull's
                 raise click.UsageError(f"--effects does not apply to {estimator}.")
             files[effects] = outputs.csv(fit.marginal_effects()).encode()
         if plot:
             files[plot] = _plot(fit, plot)
         record = outputs.record(fit, estimator, formula) if form == "json" else {}
         table = "" if form == "json" else outputs.table(fit, form)
-    notes = list(
-        dict.fromkeys(str(w.message) for w in caught if issubclass(w.category, js.JaxsemiWarning))
-    )
     table = table or outputs.json_text({**record, "warnings": notes})
     outputs.write_all({**files, output: table.encode()} if output else files)
     for note in notes:

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,17 @@ def table(fit: Any, form: str) -> str:
     if form == "csv":
         return csv(fit._summary_rows(0.05).rename_axis("term"))
     return getattr(fit.summary(), f"to_{form}")() + "\n"
+
+
+def comparison(table: Any, form: str, caption: str | None) -> str:
+    if form == "latex":
+        return str(table.to_latex(caption=caption)) + "\n"
+    if form != "csv":
+        return str(getattr(table, f"to_{form}")()) + "\n"
+    own = table._table
+    lines = [own.header, *own.rows, *([note] for note in (own.title, *own.notes))]
+    cells = [[c if re.fullmatch(r"-[\d.e+-]+\**", c) else _inert(c) for c in row] for row in lines]
+    return pd.DataFrame(cells).to_csv(header=False, index=False, lineterminator="\n")
 
 
 def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:

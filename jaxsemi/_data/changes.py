@@ -1,7 +1,7 @@
 """What it means to change one variable of a formula, in terms of the design matrix."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,6 @@ from jaxsemi._data.factors import FittedFactor
 from jaxsemi._data.formula import Steps
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.steps import find_steps
-from jaxsemi._data.table import as_frame, get_column
 from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.effects import Contrast
 
@@ -26,23 +25,29 @@ def _no_derivative(term: str, name: str) -> DataError:
     )
 
 
-def _at_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A gap stays one."""
+def _at_mean(values: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """That of each row's group. A gap stays one."""
     known = ~np.isnan(values)
-    return np.where(known, np.average(values[known], weights=weights[known]), np.nan)
+    totals, sizes = (np.bincount(groups, weights * a) for a in (np.where(known, values, 0), known))
+    return np.divide(totals[groups], sizes[groups], out=np.full(len(values), np.nan), where=known)
 
 
-def _move(label: str, x: np.ndarray, base: np.ndarray) -> Contrast:
+def _move(label: str, x: np.ndarray, base: np.ndarray | None = None) -> Contrast:
     """Among the rows that have both designs."""
-    among = np.isfinite(x + base).all(axis=1)
+    among = np.isfinite(x if base is None else x + base).all(axis=1)
     if among.all():
         return Contrast(label, x, base=base)
     if not among.any():
-        raise DataError(
-            f"No row has the values that the effect of {label!r} needs. Use variables=."
-        )
+        raise DataError(f"No row has the values that {label!r} needs. Leave it out.")
     rows = np.where(among, np.arange(len(x)), among.argmax())
-    return Contrast(label, x[rows], base=base[rows], among=among)
+    return Contrast(label, x, base=base).at_rows(lambda a: a[rows])._replace(among=among)
+
+
+class Scenario(NamedTuple):
+    """The rows to average over, with some variables set."""
+
+    frame: pd.DataFrame
+    stepping: pd.DataFrame  # gives the steps, which like 0/1 columns are not put at a mean's value
 
 
 class Changes:
@@ -60,7 +65,7 @@ class Changes:
         ]
         self.stepwise = find_steps(self.encoder.factors.values(), sample.frame, self.continuous)
 
-    def _levels(self, name: str) -> dict[str, Any]:
+    def levels(self, name: str) -> dict[str, Any]:
         """A discrete variable's levels by the label of their effect, the reference first."""
         if name not in self.encoder.levels:
             return {"": 0.0, name: 1.0}
@@ -123,57 +128,56 @@ class Changes:
                         raise _no_derivative(text, name)
         return (self.encoder.encode(up, held) - self.encoder.encode(down, held)) / distance
 
-    def contrasts(
-        self, frame: pd.DataFrame, variables: list[str], at_mean: bool = False
-    ) -> Iterator[Contrast]:
-        """At the mean, steps keep their sampled values, as 0/1 columns do."""
-        encode, stepwise = self.encoder.encode, self.stepwise
-        stepping = self.sample.frame if at_mean else frame
-        held, pending = stepwise.held(stepping), dict(stepwise.steps)
-        x = encode(frame, held)
-        # A change may call for a value that a row lacks, as in np.where(works, wage, 0).
-        changed = self.encoder.matrix if frame.isna().any(axis=None) else encode
+    def scenario(self, setting: Mapping[str, Any], means_within: np.ndarray | None) -> Scenario:
+        """Given each row's group, other continuous variables are put at their groups' means."""
+        frame, weights = self.sample.frame, self.sample.weights
+        frame = frame.iloc[:1] if setting and len(setting) == len(self.encoder.variables) else frame
+        for name, value in setting.items():
+            frame = self._set(frame, name, value)
+        if means_within is None:
+            return Scenario(frame, frame)
+        others = (name for name in self.continuous if name not in setting)
+        means = {name: _at_mean(frame[name].to_numpy(), weights, means_within) for name in others}
+        return Scenario(frame.assign(**means), frame)
+
+    def _encoded(self, frame: pd.DataFrame, held: Steps) -> np.ndarray:
+        """A change may call for a value that a row lacks, as in np.where(works, wage, 0)."""
+        has_gaps = frame.isna().any(axis=None)
+        return (self.encoder.matrix if has_gaps else self.encoder.encode)(frame, held)
+
+    def _design(self, scenario: Scenario, name: str, value: Any) -> np.ndarray:
+        frame, stepping = (self._set(rows, name, value) for rows in scenario)
+        return self._encoded(frame, self.stepwise.held(stepping))
+
+    def prediction(self, scenario: Scenario) -> Contrast:
+        return _move("at=", self._encoded(scenario.frame, self.stepwise.held(scenario.stepping)))
+
+    def change(self, scenario: Scenario, label: str, name: str, ends: tuple[Any, Any]) -> Contrast:
+        return _move(label, *(self._design(scenario, name, end) for end in ends[::-1]))
+
+    def effects(self, scenario: Scenario, variables: list[str], method: str) -> Iterator[Contrast]:
+        """For "eyex" and "dyex", only the derivatives, each in its variable's logarithm."""
+        (frame, stepping), stepwise, relative = scenario, self.stepwise, method.endswith("ex")
+        held, pending = stepwise.held(stepping), {} if relative else dict(stepwise.steps)
+        x = self.encoder.encode(frame, held)
         for name in variables:
-            if name not in self.continuous:
-                designs = (
-                    (label, changed(self._set(frame, name, level), stepwise.held(moved)))
-                    for label, level in self._levels(name).items()
-                    for moved in [self._set(stepping, name, level)]
-                )
-                base = next(designs)[1]
-                yield from (_move(label, design, base) for label, design in designs)
+            if name not in self.continuous and not relative:
+                (_, reference), *levels = self.levels(name).items()
+                base = self._design(scenario, name, reference)
+                for label, level in levels:
+                    yield _move(label, self._design(scenario, name, level), base)
             if name in stepwise.smooth:
                 among = frame[name].notna().to_numpy() if frame[name].hasnans else None
-                yield Contrast(name, x, self._slope(frame, name, held), among=among)
+                slope = self._slope(frame, name, held)
+                if relative:
+                    slope *= np.nan_to_num(frame[[name]].to_numpy(float))
+                yield Contrast(name, x, slope, among=among)
             for step in [step for step in pending.values() if name in step.variables]:
                 del pending[step.source]
-                base = changed(frame, step.moved_to(step.base, held, len(frame)))
+                base = self._encoded(frame, step.moved_to(step.base, held, len(frame)))
                 for label, value in step.moves.items():
                     moved = step.moved_to(value, held, len(frame))
-                    yield _move(label, changed(frame, moved), base)
-
-    def scenarios(self, at: Any) -> Iterator[tuple[Any, pd.DataFrame]]:
-        """The rows to average over, for each setting that `at` describes."""
-        frame, weights = self.sample.frame, self.sample.weights
-        if at is None:
-            yield 0, frame
-        elif isinstance(at, str):
-            if at != "mean":
-                raise DataError(f"at={at!r} is not known. Use None, 'mean', or a table of values.")
-            means = {name: _at_mean(frame[name].to_numpy(), weights) for name in self.continuous}
-            yield 0, frame.assign(**means)
-        else:
-            settings, variables = as_frame(at), self.encoder.variables
-            given = {name: get_column(settings, name) for name in settings if name in variables}
-            if len(given) < len(variables):
-                chosen_variables(self.sample, list(settings.columns))
-            if any(column.isna().any() for column in given.values()) or not len(settings):
-                raise DataError("at= is empty or has missing values. Give a value in every cell.")
-            for position, label in enumerate(settings.index):
-                rows = frame.iloc[:1] if len(given) == len(variables) else frame
-                for name, column in given.items():
-                    rows = self._set(rows, name, column.iloc[position])
-                yield label, rows
+                    yield _move(label, self._encoded(frame, moved), base)
 
 
 def chosen_variables(sample: Sample, names: Any) -> list[str]:

@@ -14,6 +14,7 @@ from jaxsemi._data import row_options
 from jaxsemi._data.amounts import computed_with, with_any_amounts
 from jaxsemi._data.formula import INTERCEPT, Encoder, evaluate_outcome, fit_encoder
 from jaxsemi._data.gaps import gaps_of_columns, gaps_of_terms
+from jaxsemi._data.other_columns import OtherColumns
 from jaxsemi._data.outcome import binary_outcome, numeric_outcome
 from jaxsemi._data.parsing import Side, read_formula
 from jaxsemi._data.row_options import RowOptions, whole_counts
@@ -53,6 +54,7 @@ class Sample:
     origins: np.ndarray | None = None
     notes: tuple[str, ...] = ()  # warnings about the table, which hold however it is regrouped
     design: SurveyDesign = _PLAIN_DESIGN
+    others: OtherColumns | None = None
 
     @property
     def names(self) -> list[str]:
@@ -84,7 +86,7 @@ class Sample:
         rows = xlogy(self.y, chance) + xlogy(1 - self.y, 1 - chance)
         return float(-np.average(rows, weights=self.weights))
 
-    def _beside_rows(self, option: str, source: Any) -> pd.Series:
+    def beside_rows(self, option: str, source: Any) -> pd.Series:
         """A column that the fit kept, or values for the fitted rows or for the whole table."""
         if isinstance(source, str):
             known = {**{c.name: c for c in self.extras.values()}, **dict(self.frame.items())}
@@ -111,7 +113,7 @@ class Sample:
         if not isinstance(source, list | tuple | pd.Index):
             table = source.to_frame() if isinstance(source, pd.Series) else as_frame(source)
             for name, values in table.items():
-                columns[str(name)] = as_numbers(self._beside_rows(option, values).rename(name))
+                columns[str(name)] = as_numbers(self.beside_rows(option, values).rename(name))
             source = []
         for wanted in map(str, source):
             named = [n for n in self.names if n == wanted or n.startswith(f"{wanted}[")]
@@ -149,7 +151,7 @@ class Sample:
     ) -> "Sample":
         """The sample as if these options had been given at the fit."""
         sources = {k: v for k, v in {"cluster": cluster, "strata": strata}.items() if v is not None}
-        extras = {**self.extras, **{k: self._beside_rows(k, v) for k, v in sources.items()}}
+        extras = {**self.extras, **{k: self.beside_rows(k, v) for k, v in sources.items()}}
         if (rows := self.design.left_out) is not None:
             values = {k: self._beside_left_out(source, rows) for k, source in sources.items()}
             if (
@@ -173,7 +175,9 @@ class Sample:
     def subset(self, chosen: np.ndarray) -> "Sample":
         rows = {name: getattr(self, name)[chosen] for name in ("y", "x", "frame")}
         rows["extras"] = {name: column[chosen] for name, column in self.extras.items()}
-        return replace(self, sampling=self.sampling.subset(chosen), origins=None, **rows)
+        return replace(
+            self, sampling=self.sampling.subset(chosen), origins=None, others=None, **rows
+        )
 
     def amounts(self) -> Iterator[tuple[pd.Series, np.ndarray]]:
         """Each column of numbers that the user gave the model, and the rows that it is for."""
@@ -337,7 +341,7 @@ def encode_sample(
     sampling = grouped(Sampling.independent(counts, weights), options, design, x, y)
     return Sample(
         str(outcome.name), success, y, x, sampling, frame, options, encoder, kept,
-        origins=origins, design=design,
+        origins=origins, design=design, others=OtherColumns.of(table, kept),
     )  # fmt: skip
 
 

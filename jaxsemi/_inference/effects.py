@@ -1,80 +1,117 @@
-"""The average effect of a change in the design on E[y | x], and its uncertainty."""
+"""Weighted means of predictions, of their slopes and of their changes, with their uncertainty."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxsemi._errors import DataError
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.joint import JointEstimates, Statistic, joint_estimates
 from jaxsemi._inference.response import Response
+from jaxsemi._runtime import is_widened, pad
 
 _MOST_STACKED = 2**14  # rows of several contrasts, which a draw evaluates at once
 
 
 class Contrast(NamedTuple):
-    """A derivative at `x` along `direction`, or else a move from `base` to `x`."""
+    """In each row: a slope at `x` along `direction`, or the value at `x` less any at `base`."""
 
     label: str
     x: np.ndarray
     direction: np.ndarray | None = None
     base: np.ndarray | None = None
     among: np.ndarray | None = None  # the rows that have the variable, if some lack it
+    log: bool = False  # whether it is of the logarithm of E[y | x]
+    added: np.ndarray | None = None  # a number of each row's own
+
+    def at_rows(self, take: Any) -> "Contrast":
+        direction, base, added = (
+            a if a is None else take(a) for a in (self.direction, self.base, self.added)
+        )
+        return Contrast(self.label, take(self.x), direction, base, None, self.log, added)
 
 
-def _averaged(
-    contrast: Contrast, weights: np.ndarray, at_mean: bool
-) -> tuple[Contrast, np.ndarray]:
-    """The rows at which to evaluate it, and each one's share."""
-    label, x, direction, base, among = contrast
-    mass = np.ones(1) if len(x) == 1 else weights * (1 if among is None else among)
-    mass = mass / mass.sum()
-    if not at_mean:
-        return contrast, mass
-    direction, base = (a if a is None else (mass @ a)[None] for a in (direction, base))
-    return Contrast(label, (mass @ x)[None], direction, base), np.ones(1)
+class Average(NamedTuple):
+    """A contrast at the rows of one group, or at a single point."""
+
+    contrast: Contrast
+    mass: np.ndarray  # each row's share
+    rows: np.ndarray | slice  # which of the sample's they are
 
 
-def _effect_and_variance(
-    response: Response, contrast: Contrast, mass: np.ndarray, inference: Inference
-) -> tuple[float, float]:
-    _, x, direction, base, _ = contrast
-    rows, gradient, direct, departure = response.linearize(x, direction, mass)
-    if base is not None:
-        before = response.linearize(base, None, mass)
-        rows, gradient = rows - before.rows, gradient - before.gradient
-        direct = None if direct is None or before.direct is None else direct - before.direct
-        departure -= before.departure
+class Averaging(NamedTuple):
+    """How contrasts are averaged."""
+
+    weights: np.ndarray
+    groups: list[np.ndarray] | None  # the rows of each
+    at_mean: bool  # whether the regressors are averaged, and not the predictions
+    sampled: bool | None  # whether the regressors' sampling counts; None if it does for a free link
+
+    def averages(self, contrast: Contrast) -> Iterator[Average]:
+        weights = self.weights * (1 if contrast.among is None else contrast.among)
+        groups: list[Any] = [slice(None)] if self.groups is None else self.groups
+        for rows in groups:
+            if len(contrast.x) == 1:
+                yield Average(contrast, np.ones(1), rows)
+                continue
+            if not (total := weights[rows].sum()):
+                raise DataError(
+                    f"A group has no row with the values that {contrast.label!r} needs. Merge "
+                    "groups, or leave the variable out."
+                )
+            own, mass = contrast.at_rows(lambda a, rows=rows: a[rows]), weights[rows] / total
+            if self.at_mean and contrast.added is None:
+                own, mass = own.at_rows(partial(np.dot, mass[None])), np.ones(1)
+            yield Average(own, mass, rows)
+
+
+def _require_finite(rows: np.ndarray, contrast: Contrast) -> np.ndarray:
+    if (bad := ~np.isfinite(rows)).any():
+        cause = "positive, so it has no logarithm. Use method='dydx' or 'dyex'"
+        cause = cause if contrast.log else "finite. Ask for values nearer to those of the data"
+        raise DataError(f"In {bad.mean():.1%} of the rows the prediction is not {cause}.")
+    return rows
+
+
+def _statistic(response: Response, average: Average, how: Averaging) -> Statistic:
+    (contrast, mass, where), count = average, len(how.weights)
+    size = len(mass)
+    if size > 1 and is_widened(how.weights):  # so that groups of every size share one program
+        contrast, mass = contrast.at_rows(partial(pad, length=count, mode="edge")), pad(mass, count)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = response.linearize(contrast.x, contrast.direction, mass, contrast.log)
+        if contrast.base is not None:
+            found = found.less(response.linearize(contrast.base, None, mass, contrast.log))
+    rows = found.rows + (0 if contrast.added is None else contrast.added)
+    rows, mass, direct = _require_finite(rows[:size], contrast), mass[:size], found.direct
     value = float(mass @ rows)
-    # A known link's effect is that at the sampled regressors, as in statsmodels. In a grouped
-    # sample those may lie far from the population's, so their noise counts, as beside a kernel's.
-    if direct is None and (len(x) == 1 or not inference.sampling.has_groups):
-        return value, inference.variances(gradient[None]).item()
-    moves = mass * (rows - value) + (0 if direct is None else direct)
-    # An estimate's departure from an efficient one adds its own variance (Hausman, 1978).
-    return value, inference.variance(moves, gradient) + departure**2
+    sampled = direct is not None if how.sampled is None else how.sampled
+    if size > 1 and (sampled or contrast.added is not None):
+        direct = np.zeros(count) if direct is None else direct
+        direct[where] += mass * (rows - value)
+    return Statistic(value, found.gradient, direct, found.departure)
 
 
-def _effects(
-    response: Response, stack: list[Contrast], weights: np.ndarray, at_mean: bool
-) -> np.ndarray:
-    """Without variances. All the slopes take one pass, and so do all the moves."""
-    contrasts, masses = zip(*(_averaged(c, weights, at_mean) for c in stack), strict=True)
-    mass, effects = np.array(masses), np.zeros(len(contrasts))
-    moving = np.array([contrast.direction is not None for contrast in contrasts])
-
-    def evaluated(blocks: list[np.ndarray], direction: np.ndarray | None) -> np.ndarray:
-        rows = response.evaluate(np.vstack(blocks), direction, averaged=mass.shape[1] > 1)
-        return rows.reshape(len(blocks), -1)
-
-    if slopes := [c for c in contrasts if c.direction is not None]:
-        rows = evaluated([c.x for c in slopes], np.vstack([c.direction for c in slopes]))
-        effects[moving] = np.sum(mass[moving] * rows, axis=1)
-    if moves := [c for c in contrasts if c.direction is None]:
-        rows = evaluated([end for c in moves for end in (c.x, c.base)], None)
-        effects[~moving] = np.sum(mass[~moving] * (rows[::2] - rows[1::2]), axis=1)
-    return effects
+def _values(response: Response, stack: list[Contrast], how: Averaging) -> np.ndarray:
+    """Without variances. All the slopes take one pass, and so do all the predictions."""
+    averages = [average for contrast in stack for average in how.averages(contrast)]
+    values, passes = np.zeros(len(averages)), defaultdict(list)
+    for place, (contrast, mass, _) in enumerate(averages):
+        values[place] = 0 if contrast.added is None else mass @ contrast.added
+        kind = contrast.direction is not None, len(mass) > 1, contrast.log
+        for sign, x in ((1, contrast.x), (-1, contrast.base)):
+            if x is not None:
+                passes[kind].append((np.full(len(x), place), sign * mass, x, contrast.direction))
+    for (moving, averaged, log), parts in passes.items():
+        places, masses, points, directions = zip(*parts, strict=True)
+        direction = np.vstack(directions) if moving else None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rows = response.evaluate(np.vstack(points), direction, averaged, log)
+            values += np.bincount(np.hstack(places), np.hstack(masses) * rows, len(values))
+    return values
 
 
 def _in_stacks(contrasts: Iterable[Contrast]) -> Iterator[list[Contrast]]:
@@ -87,42 +124,32 @@ def _in_stacks(contrasts: Iterable[Contrast]) -> Iterator[list[Contrast]]:
     yield from [stack] * bool(stack)
 
 
-def effect_values(
-    response: Response, contrasts: Iterable[Contrast], weights: np.ndarray, at_mean: bool
-) -> Iterator[tuple[str, float]]:
-    for stack in _in_stacks(contrasts):
-        values = _effects(response, stack, weights, at_mean)
-        yield from zip((contrast.label for contrast in stack), values, strict=True)
+def average_values(response: Response, contrasts: Iterable[Contrast], how: Averaging) -> np.ndarray:
+    """Of each contrast in each group."""
+    return np.hstack([[], *(_values(response, stack, how) for stack in _in_stacks(contrasts))])
 
 
-def effects_table(
+def joint_averages(
     response: Response,
     contrasts: Iterable[Contrast],
-    weights: np.ndarray,
+    how: Averaging,
     inference: Inference,
-    at_mean: bool,
-    alpha: float,
-) -> pd.DataFrame:
-    """A row for each contrast. After a bootstrap, each draw averages over its own rows."""
+    count: int,
+) -> JointEstimates:
+    """The same with their covariance. After a bootstrap, each draw averages over its own rows."""
 
-    def of_stack(stack: list[Contrast]) -> pd.DataFrame:
-        parts = [_averaged(contrast, weights, at_mean) for contrast in stack]
-        values, variances = np.array(
-            [_effect_and_variance(response, *p, inference) for p in parts]
-        ).T
-        if inference.resamples is None:
-            table = inference.table(values, variances, alpha)
-            table = table.assign(p_value=inference.p_values(table))
-        else:
+    def statistics(some: Iterable[Contrast]) -> Iterator[Statistic]:
+        return (_statistic(response, a, how) for contrast in some for a in how.averages(contrast))
 
-            def drawn(params: np.ndarray, factors: np.ndarray) -> np.ndarray:
-                redrawn = response.redrawn(params, factors)
-                return _effects(redrawn, stack, weights * np.maximum(factors, 1e-9), at_mean)
+    if inference.resamples is None:
+        return joint_estimates(statistics(contrasts), inference, count)
 
-            table = inference.drawn_table(values, drawn, alpha)
-        return table.set_axis(pd.Index([contrast.label for contrast in stack], name="variable"))
+    def drawn(stack: list[Contrast], params: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        weights = how.weights * (1 if how.sampled is False else np.maximum(factors, 1e-9))
+        return _values(response.redrawn(params, factors), stack, how._replace(weights=weights))
 
-    tables = [of_stack(stack) for stack in _in_stacks(contrasts)]
-    if not tables:
-        raise DataError("Those variables are constant, so they have no effects.")
-    return pd.concat(tables)
+    values, draws = [], []
+    for stack in _in_stacks(contrasts):
+        values += [statistic.value for statistic in statistics(stack)]
+        draws.append(np.array([*inference.on_each_draw(partial(drawn, stack))]))
+    return JointEstimates.of_draws(np.array(values), np.hstack(draws) - values)

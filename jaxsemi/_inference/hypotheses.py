@@ -22,11 +22,13 @@ from jaxsemi._inference.delta import (
 )
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import Uncertainty, p_value
+from jaxsemi._inference.joint import JointEstimates
 from jaxsemi._inference.restrictions import linear_restrictions
 
 Hypothesis = str | Sequence[str] | Mapping[str, float] | Callable[[Any], Any]
 
 
+_LEAST_NEW_VARIANCE = 1e-8  # the share of a statistic's that earlier ones do not explain
 _LARGEST_Z = 8.0  # at which an interval is sought; its p-value is 1e-15
 
 
@@ -206,4 +208,30 @@ def wald_test(inference: Inference, hypothesis: Hypothesis) -> HypothesisTest:
         errors = _resampled_errors(own, function, at, jacobian)
         assert errors is not None
         return DrawnTest(text, test.statistic, 1, _by_percentiles(inference, value, errors))
+    return test
+
+
+def joint_test(
+    inference: Inference, text: str, joint: JointEstimates, own_p_value: float | None
+) -> HypothesisTest:
+    """That some statistics are all zero. Those that follow from earlier ones are not counted."""
+    sizes = np.sqrt(np.maximum(joint.covariance.diagonal(), 0))
+    if not np.isfinite(sizes).all():
+        raise DataError(f"'{text}' cannot be tested, as the data only bound some. Leave those out.")
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    left, kept = joint.covariance / np.outer(sizes, sizes), []
+    for row in range(len(left)):  # Cholesky's elimination
+        if left[row, row] > _LEAST_NEW_VARIANCE:
+            kept.append(row)
+            left -= np.outer(left[row], left[row]) / left[row, row]
+    if not kept:
+        raise DataError(f"'{text}' cannot be tested: the model fixes these numbers. Test others.")
+    values, covariance, gradients, _ = joint.reordered(np.array(kept))
+    for_f = covariance
+    if len(kept) > 1 and gradients.size and inference.resamples is None:
+        excess = _for_joint_test(inference).covariance - inference.uncertainty.covariance
+        for_f = covariance + gradients @ excess @ gradients.T
+    test = wald(text, values, covariance, inference.sampling, for_f)
+    if inference.resamples is not None and own_p_value is not None:
+        return DrawnTest(text, test.statistic, 1, own_p_value)
     return test

@@ -107,19 +107,26 @@ class Inference:
         """Of functions of the parameters, with one row of `gradients` each."""
         return quadratic_forms(gradients, self._covariance)
 
-    def variance(self, direct: np.ndarray, gradient: np.ndarray | None = None) -> float:
-        """Of a number that each row moves directly, and through the parameters if `gradient`."""
-        direct = direct if self.owners is None else sum_by(direct, self.owners)
-        if gradient is None:
-            return max(self.sampling.covariance(direct[:, None]).item(), 0.0)
-        variance, influence = self.variances(gradient[None]).item(), self.estimate.influence
-        through = np.zeros_like(direct)
-        if influence is not None and influence.rows is not None:
-            through = influence.rows @ (gradient @ influence.jacobian)
-        (own, shared), (_, linear) = self.sampling.covariance(np.column_stack([direct, through]))
-        # The parameters' share may be the bootstrap's; the two parts keep their correlation.
-        rescale = np.sqrt(variance / linear) if linear > 0 else 0.0
-        return max(variance + own + 2 * rescale * shared, 0.0)
+    def covariance_of(self, gradients: np.ndarray) -> np.ndarray:
+        return gradients @ self._covariance @ gradients.T
+
+    def _by_owner(self, direct: np.ndarray) -> np.ndarray:
+        return direct if self.owners is None else sum_by(direct, self.owners)
+
+    def variance(self, direct: np.ndarray) -> float:
+        """Of a number on which each row has this influence."""
+        return self.sampling.population_variance(self._by_owner(direct))
+
+    def unit_deviations(self, direct: np.ndarray) -> np.ndarray:
+        """Their sum of squares is that variance."""
+        return self.sampling.deviations(self._by_owner(direct))
+
+    def deviations_through(self, gradient: np.ndarray) -> np.ndarray | None:
+        """The same for a function of the parameters, if the rows' influence on those is known."""
+        influence = self.estimate.influence
+        if influence is None or influence.rows is None:
+            return None
+        return self.sampling.deviations(influence.rows @ (gradient @ influence.jacobian))
 
     def critical(self, alpha: float) -> float:
         return critical_value(alpha, self.uncertainty.df)
@@ -171,6 +178,9 @@ class Inference:
         A draw's error is from the `values`, or from the `center` if `compute` only approximates.
         """
         errors = np.array([*self.on_each_draw(compute)]) - (values if center is None else center)
+        return self.table_of_errors(values, errors, alpha)
+
+    def table_of_errors(self, values: np.ndarray, errors: np.ndarray, alpha: float) -> pd.DataFrame:
         own = replace(self.uncertainty, errors=errors)
         table = interval_frame(values, errors.std(axis=0, ddof=1), *(values + own.ends(alpha)))
         return table.assign(p_value=own.p_values(values))

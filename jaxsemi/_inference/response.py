@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import repeat
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -29,17 +29,30 @@ class Linearized(NamedTuple):
     direct: np.ndarray | None = None  # each fitted row's influence through an estimated link
     departure: float = 0.0  # of the sum, from a more precise estimate that these errors are for
 
+    def less(self, other: "Linearized") -> "Linearized":
+        direct = None if self.direct is None or other.direct is None else self.direct - other.direct
+        rows, gradient = self.rows - other.rows, self.gradient - other.gradient
+        return Linearized(rows, gradient, direct, self.departure - other.departure)
+
 
 class Response:
     """A fitted mean function. A kind of it gives `mean`, `linearize`, `variances` and `redrawn`."""
+
+    @property
+    def is_probability(self) -> bool:
+        return False
+
+    def free_indices(self, x: np.ndarray) -> np.ndarray | None:
+        """(rows, indices): what an estimated link is a function of, if there is one."""
+        return None
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 
     def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
-        """Of the means at `x`, or of their derivatives as each row moves in its `direction`."""
+        """Of the means at `x` or their logs; or of the slopes as rows move in their `direction`."""
         raise NotImplementedError
 
     def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
@@ -49,9 +62,11 @@ class Response:
     def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
         raise NotImplementedError
 
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+    def evaluate(
+        self, x: np.ndarray, direction: np.ndarray | None, averaged: bool, log: bool = False
+    ) -> np.ndarray:
         """The rows of `linearize` alone, for sums that are `averaged` over rows or are not."""
-        return self.linearize(x, direction, np.zeros(len(x))).rows
+        return self.linearize(x, direction, np.zeros(len(x)), log).rows
 
     def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         return inference.table(self.mean(x), self.variances(x, inference), alpha)
@@ -74,6 +89,11 @@ def value_or_slope(function: Callable[[Array], Array], x: Array, direction: Arra
     return function(x) if direction is None else jax.jvp(function, (x,), (direction,))[1]
 
 
+def log_if(log: Any, values: Array) -> Array:
+    """`log` may be traced, so that one program serves both."""
+    return jnp.where(log, jnp.log(jnp.where(log, values, 1.0)), values)
+
+
 def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if link == "probit":
         return ndtr(t), np.exp(-t * t / 2) / np.sqrt(2 * np.pi)
@@ -92,9 +112,14 @@ def _gradients(function: RowModel, params: Array, x: Array) -> Array:
 
 @program(static=1)
 def _linearize(
-    function: RowModel, params: Array, x: Array, direction: Array | None, mass: Array
+    function: RowModel, log: Any, params: Array, x: Array, direction: Array | None, mass: Array
 ) -> tuple[Array, Array]:
-    rows, pull_back = jax.vjp(lambda p: value_or_slope(partial(function, p), x, direction), params)
+    def of_rows(params: Array) -> Array:
+        values = value_or_slope(lambda x: log_if(log, function(params, x)), x, direction)
+        # A logarithm's slope would be finite even where its argument is negative.
+        return jnp.where(log & (function(params, x) <= 0), jnp.nan, values)
+
+    rows, pull_back = jax.vjp(of_rows, params)
     return rows, pull_back(mass)[0]
 
 
@@ -111,6 +136,10 @@ class ParametricResponse(Response):
     function: RowModel
     params: np.ndarray
     scale: str = "probit"  # on which intervals are symmetric, so that they stay inside [0, 1]
+
+    @property
+    def is_probability(self) -> bool:
+        return True
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         parts = [fetch(_mean(self.function, self.params, block)) for block in _blocks(x)]
@@ -131,12 +160,12 @@ class ParametricResponse(Response):
         return interval_frame(mean, error, np.minimum(lower, mean), np.maximum(upper, mean))
 
     def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
         moving = repeat(None) if direction is None else _blocks(direction)
         blocks = zip(_blocks(x), moving, _blocks(mass, "constant"), strict=False)
         rows, gradients = zip(
-            *(fetch(_linearize(self.function, self.params, *b)) for b in blocks), strict=True
+            *(fetch(_linearize(self.function, log, self.params, *b)) for b in blocks), strict=True
         )
         return Linearized(np.concatenate(rows)[: len(x)], np.sum(gradients, axis=0))
 
@@ -164,7 +193,13 @@ class LinearResponse(Response):
         return inference.variances(self._gradients(x))
 
     def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
         rows = self._gradients(x) if direction is None else self._gradients(direction, 0.0)
-        return Linearized(rows @ self.values, mass @ rows)
+        if not log:
+            return Linearized(rows @ self.values, mass @ rows)
+        means = np.where((means := self.mean(x)) > 0, means, np.nan)
+        if direction is None:
+            return Linearized(np.log(means), mass / means @ rows)
+        slopes = rows @ self.values / means
+        return Linearized(slopes, mass / means @ (rows - slopes[:, None] * self._gradients(x)))

@@ -215,6 +215,18 @@ class Sampling:
             meat = meat - (sums.T * of_mean[: len(sums)]) @ sums
         return total(meat)
 
+    def deviations(self, influence: np.ndarray) -> np.ndarray:
+        """A vector for one statistic. The inner product of two is their `covariance`."""
+        factors, of_mean = self._stratum_factors
+        if self.clusters is None and self.strata is None:
+            return influence * np.sqrt(factors[0] / self.counts.each)
+        bundle, sizes, strata = self._bundles
+        each = np.bincount(bundle, influence, len(sizes)) / sizes
+        if self.strata is not None and self.units is not None:
+            means = np.bincount(strata, each * sizes, len(self.units)) / np.maximum(self.units, 1)
+            each -= (means * (of_mean > 0))[strata]
+        return each * np.sqrt(factors[strata] * sizes)
+
     def jackknife_covariance(self, influence: np.ndarray) -> np.ndarray:
         """As if each cluster were deleted in turn: CR3 of Bell and McCaffrey (2002).
 

@@ -1,12 +1,11 @@
 """The checks that every fit passes: does a row's value or weight drive it, and is it finite?"""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.stray_values import Stray, find_strays
@@ -18,6 +17,7 @@ from jaxsemi._errors import (
     unheard,
     warn,
 )
+from jaxsemi._inference.joint import JointEstimates
 from jaxsemi._inference.sampling import HEAVY_WEIGHTS
 from jaxsemi._runtime import many_hosts
 
@@ -41,10 +41,10 @@ def _warn_of_weights(sample: Sample) -> None:
         )
 
 
-def _without(sample: Sample, strays: list[Stray]) -> Sample:
+def _other_rows(sample: Sample, strays: list[Stray]) -> np.ndarray:
     others = np.ones(len(sample.y), bool)
     others[np.concatenate([stray.rows for stray in strays])] = False
-    return sample.subset(others)
+    return others
 
 
 def _warn_of_change(strays: list[Stray], change: str) -> None:
@@ -88,7 +88,7 @@ def _warn_of_strays(procedure: Any, sample: Sample, fit: Any, notes: list[str]) 
         return
     with unheard() as later:
         try:
-            other = procedure.fit(_without(sample, strays))
+            other = procedure.fit(sample.subset(_other_rows(sample, strays)))
             gone = _kinds(notes) - _kinds(later)
             change = _difference(fit, other) or "a warning above does not arise" * bool(gone)
         except DataError:
@@ -97,20 +97,25 @@ def _warn_of_strays(procedure: Any, sample: Sample, fit: Any, notes: list[str]) 
         _warn_of_change(strays, change)
 
 
-def review_effects(
-    sample: Sample, table: pd.DataFrame, averaged_over: Callable[[Sample], Mapping[Any, float]]
+def review_averages(
+    sample: Sample,
+    joint: JointEstimates,
+    names: list[str],
+    averaged_over: Callable[[Sample, np.ndarray], np.ndarray],
 ) -> None:
     """A far row that leaves the fit alone may still drive a mean over the rows."""
     if not (strays := find_strays(sample)):
         return
     with unheard():
         try:
-            others = averaged_over(_without(sample, strays))
+            kept = _other_rows(sample, strays)
+            others = averaged_over(sample.subset(kept), kept)
         except DataError:  # the other rows do not have this effect
             return
-    for label, a, error in table[["estimate", "std_error"]].itertuples():
-        if abs(a - (b := others.get(label, a))) > _MOVED * error + 1e-9 * abs(a):
-            _warn_of_change(strays, f"the effect of {label[1]!r} is {b:.4g} and not {a:.4g}")
+    errors = np.sqrt(joint.covariance.diagonal())
+    for name, a, b, error in zip(names, joint.values, others, errors, strict=True):
+        if abs(a - b) > _MOVED * error + 1e-9 * abs(a):
+            _warn_of_change(strays, f"the {name} is {b:.4g} and not {a:.4g}")
             return
 
 

@@ -10,6 +10,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError
 from jaxsemi._extras import import_extra
 from jaxsemi._inference.counts import Counts
+from jaxsemi._report.differences import row_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,13 +111,41 @@ def binned_means(
     return np.bincount(group, weights * x) / mass, np.bincount(group, weights * y) / mass
 
 
+def zero_line(ax: "Axes") -> None:
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+
+
+def along(ax: "Axes", table: pd.DataFrame, is_curve: bool, what: str) -> None:
+    """Against the first level of the index, with a curve or a set of bars for each of the rest."""
+    keys = table.index.to_frame(index=False)
+    x, several = keys.iloc[:, 0], keys.shape[1] > 1
+    codes, names = pd.factorize(np.array(row_names(keys.iloc[:, 1:]) if several else [""] * len(x)))
+    places, levels = pd.factorize(x)
+    for code, name in enumerate(names):
+        own = np.flatnonzero(codes == code)
+        own = own[np.argsort(x.to_numpy(float)[own])] if is_curve else own
+        rows, spread = table.iloc[own], 0.4 * ((code + 0.5) / len(names) - 0.5)
+        at = x.to_numpy(float)[own] if is_curve else places[own] + spread
+        (line,) = ax.plot(at, rows["estimate"], "-" if is_curve else "o", label=literal(name))
+        band = at, rows["lower"], rows["upper"]
+        if is_curve:
+            ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)
+        else:
+            ax.vlines(*band, color=line.get_color())
+    if not is_curve:
+        ax.set_xticks(range(len(levels)), [literal(level) for level in levels])
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+    label(ax, keys.columns[0], what, legend=several)
+
+
 def intervals(table: pd.DataFrame, what: str, ax: Any) -> Any:
     (ax,) = panels(1, ax)
     rows = np.arange(len(table))[::-1]
     ax.axvline(0, color=_GREY, linewidth=0.8)
     ax.hlines(rows, table["lower"], table["upper"])
     ax.plot(table["estimate"], rows, "o")
-    names = [", ".join(map(str, n[::-1])) if isinstance(n, tuple) else n for n in table.index]
+    keys = table.index.to_frame(index=False)
+    names = row_names(keys.iloc[:, [-1, *range(keys.shape[1] - 1)]])
     ax.set_yticks(rows, [literal(name) for name in names])
     ax.margins(y=0.12)
     return label(ax, what, "", legend=False)

@@ -1,13 +1,16 @@
 """What every result can do."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from importlib import import_module
 from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
+from jaxsemi._data.equations import SelectedSample
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataWarning, recorded_warnings, warn
 from jaxsemi._inference.delta import HypothesisTest
@@ -17,6 +20,7 @@ from jaxsemi._inference.resampling import Plan
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.documented import Documented
+from jaxsemi._report.estimate_table import Source, covariance_of_rows, test_of_rows
 from jaxsemi._report.maketables import ForMaketables
 from jaxsemi._report.tables import Table, TableText, number
 from jaxsemi._settings import on_fit_device
@@ -112,8 +116,13 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         """Intervals. Those of normalised coefficients are skewed, and an end may be infinite."""
         return self._table(alpha)[["lower", "upper"]]
 
-    def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`; zero in the normalised coefficient's row and column."""
+    def cov_params(self, table: pd.DataFrame | None = None) -> pd.DataFrame:
+        """The covariance of `params`; zero in the normalised coefficient's row and column.
+
+        Given a table of this fit's margins, contrasts or effects, it is that of the table's rows.
+        """
+        if table is not None:
+            return covariance_of_rows(table, self._inference)
         estimate, covariance = self._inference.estimate, self._inference.coefficient_covariance
         if estimate.profiles is not None:
             covariance[estimate.profiles.used, estimate.profiles.used] = np.inf
@@ -127,6 +136,57 @@ class Result(Storable, ForMaketables, metaclass=Documented):
 
     def _facts(self) -> dict[str, str]:
         return self._details
+
+    def _source(self, title: str, alpha: float, errors: str = "") -> Source:
+        """For a table of this fit. `errors` says what else made them, beside the coefficients'."""
+        sample, sampling = self._sample, self._sample.sampling
+        statistics: dict[str, Any] = {"Observations": int(self.nobs), **self._counts()}
+        if sampling.clusters is not None:
+            statistics["Clusters"] = sampling.fitted_units
+        if sampling.strata is not None:
+            statistics["Strata"] = len(np.unique(sampling.strata))
+        label = self._inference.uncertainty.label
+        if "cluster" in sample.extras:
+            label = label.replace("clustered", f"clustered by {sample.extras['cluster'].name}")
+        how = ", ".join(filter(None, [label, "weighted" * sampling.weighted, errors]))
+        outcome = re.sub(r" \(1 = (1|1\.0|True)\)$", "", sample.describe()["Outcome"])
+        notes = list(self.notes)
+        statistics = {**self._details, **statistics}
+        variables = sample.encoder.variables
+        variables += sample.inner.encoder.variables if isinstance(sample, SelectedSample) else []
+        return Source(title, self.model, outcome, variables, how, float(alpha), statistics, notes)
+
+    @cached_property
+    @on_fit_device
+    def _fit_statistics(self) -> dict[str, Any]:
+        """What else a table may print at its foot."""
+        numbers = {} if self.bandwidth is None else {"Bandwidth": self.bandwidth}
+        if "Log-likelihood" in self._details:
+            numbers["Log-likelihood"] = float(self._details["Log-likelihood"])
+        converged = {"Converged": "yes" if self.converged else "NO"}
+        return {
+            **self._facts(),
+            **converged,
+            **self._goodness_of_fit(),
+            **numbers,
+            **self._counts(),
+        }
+
+    def _goodness_of_fit(self) -> dict[str, float]:
+        return {}
+
+    def _other_equations(self) -> "dict[str, Result]":
+        """Each as a result that has only coefficients, by its heading in a table."""
+        return {}
+
+    def _counts(self) -> dict[str, int]:
+        """Those that a table gives beside the number of rows."""
+        sample = self._sample
+        if isinstance(sample, SelectedSample):
+            return {"Selected": int(sample.counts.count(sample.chosen))}
+        return (
+            {} if self._inference.owners is None else {"People": int(self._inference.sampling.nobs)}
+        )
 
     def _statistics(self) -> dict[str, float]:
         """Those of the tests that the summary reports, by name."""
@@ -194,11 +254,14 @@ class Result(Storable, ForMaketables, metaclass=Documented):
         return delta_method(self._inference, function, alpha)
 
     @on_fit_device
-    def wald_test(self, hypothesis: Hypothesis) -> HypothesisTest:
+    def wald_test(self, hypothesis: Hypothesis | pd.DataFrame) -> HypothesisTest:
         """Test "a = 0, b = 2 * c", a list of names (all zero), a dict of values, or `f(b) = 0`.
 
-        A term with several coefficients, such as "C(region)", tests them all at once.
+        A term with several coefficients, such as "C(region)", tests them all at once. Given a
+        table of this fit's margins, contrasts or effects, it tests that all its rows are zero.
         """
+        if isinstance(hypothesis, pd.DataFrame):
+            return test_of_rows(hypothesis, self._inference)
         return wald_test(self._inference, hypothesis)
 
     def _sampling_of(self, sample: Sample) -> Sampling:

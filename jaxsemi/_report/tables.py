@@ -8,6 +8,8 @@ from textwrap import fill
 
 import numpy as np
 
+from jaxsemi._errors import DataError
+
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: "{" + char + "}" for char in "[]*"},  # these would be read as options of \\
@@ -17,6 +19,7 @@ _LATEX = {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
 }
 _WIDTH = 88
 
@@ -31,7 +34,7 @@ def _one_line(text: str) -> str:
     return re.sub(r"[\x00-\x1f\x7f]", " ", text)
 
 
-def _latex(text: str) -> str:
+def as_latex(text: str) -> str:
     return "".join(_LATEX.get(char, char) for char in _one_line(text))
 
 
@@ -91,15 +94,36 @@ class Table:
         ]
         return "\n\n".join(block for block in blocks if block)
 
-    def to_latex(self) -> str:
-        """A `tabular` that needs no package, then the facts and notes as small print."""
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
-        begin = r"\begin{tabular}{l" + "r" * (len(self.header) - 1) + "}"
-        lines = [begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        small = " ".join(
-            map(_latex, [f"{line}." for line in (self.title, *self._fact_lines)] + list(self.notes))
+    def _tabular(self) -> list[str]:
+        header, *rows = (
+            " & ".join(map(as_latex, row)) + r" \\" for row in (self.header, *self.rows)
         )
-        return "\n".join([*lines, "", r"{\footnotesize " + small + "}"])
+        begin = r"\begin{tabular}{l" + "r" * (len(self.header) - 1) + "}"
+        return [begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+
+    def to_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """A `tabular` that needs no package, then the facts and notes as small print."""
+        notes = [f"{line}." for line in (self.title, *self._fact_lines)] + list(self.notes)
+        small = r"{\footnotesize " + " ".join(map(as_latex, notes))
+        if caption is None and label is None:
+            return "\n".join([*self._tabular(), "", small + "}"])
+        if label is not None and not re.fullmatch(r"[\w:./-]+", label, re.ASCII):
+            raise DataError(f"label={label!r} must be letters, digits and :./-_, as in 'tab:main'.")
+        return "\n".join(
+            [
+                r"\begin{table}[htbp]",
+                r"\centering",
+                rf"\caption{{{as_latex(self.title if caption is None else caption)}}}",
+                *[rf"\label{{{label}}}"] * (label is not None),
+                r"\medskip",
+                r"\sbox2{%",  # which measures the table, so that its notes are as wide
+                *self._tabular(),
+                r"\unskip}",
+                r"\parbox{\wd2}{\usebox2\par\smallskip",
+                small + r"\par}}",
+                r"\end{table}",
+            ]
+        )
 
     def to_html(self) -> str:
         def row(cells: Sequence[str], tag: str) -> str:
@@ -137,9 +161,9 @@ class TableText(str):
         """A table with bars between its cells."""
         return self._table.to_markdown()
 
-    def to_latex(self) -> str:
-        """A `tabular` and its notes."""
-        return self._table.to_latex()
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """A `tabular` and its notes, needing no package; given either argument, a `table`."""
+        return self._table.to_latex(caption, label)
 
     def to_html(self) -> str:
         """A `<table>`, as a notebook shows it."""

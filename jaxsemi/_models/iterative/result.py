@@ -68,16 +68,18 @@ class MonotoneLink(KernelLink):
         rows = drawn.fitted_index, drawn.sample.y, drawn.sample.weights
         return replace(drawn, error=ErrorDistribution.fit(*rows))
 
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        if self.isotonic_changes and direction is None and averaged:
+    def evaluate(
+        self, x: np.ndarray, direction: np.ndarray | None, averaged: bool, log: bool = False
+    ) -> np.ndarray:
+        if self.isotonic_changes and direction is None and averaged and not log:
             return np.asarray(self.error.cdf(self.index(x)))
-        return super().evaluate(x, direction, averaged)
+        return super().evaluate(x, direction, averaged, log)
 
     def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
-        found = super().linearize(x, direction, mass)
-        if self.isotonic_changes and direction is None and len(x) > 1:
+        found = super().linearize(x, direction, mass, log)
+        if self.isotonic_changes and direction is None and len(x) > 1 and not log:
             rows = self.evaluate(x, None, True)
             return found._replace(rows=rows, departure=float(mass @ (rows - found.rows)))
         return found

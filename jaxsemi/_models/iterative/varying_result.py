@@ -75,6 +75,9 @@ class VaryingResult(IterativeResult, WithBandwidthPath):
     def _z(self) -> np.ndarray:
         return self._sample.x[:, -1]
 
+    def _free_indices(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack([self._response.index(x), x[:, -1]])
+
     def _evaluate(self, params: np.ndarray, z: np.ndarray) -> np.ndarray:
         index = self._response.index_function
         assert isinstance(index, VaryingIndex)

@@ -73,6 +73,9 @@ class PanelResult(PeopleResult):
     _comparison: pd.DataFrame
     _posterior: Posterior
 
+    def _free_indices(self, x: np.ndarray) -> np.ndarray:
+        return x @ self.params.to_numpy()[:, None]
+
     def _distribution(self, which: int) -> Distribution:
         assert isinstance(self._response.function, PanelModel)
         return Distribution(self._response.function, which, self._inference)

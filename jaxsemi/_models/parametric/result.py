@@ -31,6 +31,8 @@ class KnownLink:
 class KnownLinkResult(MeanModel):
     """A model whose mean is a known function of a linear index."""
 
+    _goodness_of_fit = MeanModel._fit_of_predictions
+
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The assumed link with its band, and binned means. Returns the matplotlib axes."""
         sample, counts = self._sample, self._sample.counts
@@ -52,6 +54,13 @@ class KnownLinkResult(MeanModel):
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ParametricResult(KnownLinkResult):
     """The result of `probit` or `logit`."""
+
+    def _goodness_of_fit(self) -> dict[str, float]:
+        found, count = self._fit_of_predictions(), len(self.params)
+        if self._sample.sampling.weighted:  # a weighted likelihood has no such criteria
+            return found
+        deviance = -2 * found["Log-likelihood"]
+        return found | {"AIC": deviance + 2 * count, "BIC": deviance + np.log(self.nobs) * count}
 
     def specification_test(self) -> HypothesisTest:
         """Test whether the link is right. A small p-value argues for `klein_spady`."""

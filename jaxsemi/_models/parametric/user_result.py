@@ -33,6 +33,10 @@ class MeanOfIndex:
 class UserResponse(ParametricResponse):
     function: MeanOfIndex
 
+    @property
+    def is_probability(self) -> bool:
+        return False
+
     def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         """Intervals are symmetric in the index, and so stay within the range of the mean.
 
@@ -58,6 +62,10 @@ class EstimatorResult(KnownLinkResult):
     @property
     def _in_outcome_units(self) -> bool:
         return True
+
+    def _goodness_of_fit(self) -> dict[str, float]:
+        assert isinstance(self._response, UserResponse)
+        return {} if self._response.function.mean is None else self._fit_of_predictions()
 
     @property
     def _beside_index(self) -> list[str]:

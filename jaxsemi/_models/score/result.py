@@ -48,8 +48,11 @@ class ScoreResult(WithBandwidthPath):
         """Refused, as a score model gives no probabilities."""
         raise DataError(
             "A score model identifies which outcome is more likely but no probability, so it has "
-            "no marginal effects. Use delta_method for ratios of coefficients, or klein_spady."
+            "no marginal effects, margins or contrasts. Use delta_method for ratios of "
+            "coefficients, or klein_spady."
         )
+
+    margins = contrasts = plot_margins = plot_effects = marginal_effects
 
     def bootstrap(
         self,

@@ -16,8 +16,11 @@ from jaxsemi._inference.response import ParametricResponse, Response
 from jaxsemi._models.options import Options, report_convergence
 from jaxsemi._models.parametric.estimators import with_intercept
 from jaxsemi._models.parametric.likelihood import maximize
+from jaxsemi._models.second_index.other_equations import first_stage_result, selection_probit
 from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._report.result import Result
 from jaxsemi._runtime import full_precision
+from jaxsemi._settings import on_fit_device
 from jaxsemi._solve.driver import Solution, Status
 
 MOST_STEPS = 500
@@ -49,6 +52,17 @@ class BaselineResult(MeanModel):
     @property
     def _in_outcome_units(self) -> bool:
         return not isinstance(self._response, ParametricResponse)
+
+    @property
+    def _beside_index(self) -> list[str]:
+        return [name for name in self._inference.estimate.names if name.startswith("log sd: ")]
+
+    @on_fit_device
+    def _other_equations(self) -> dict[str, Result]:
+        sample, inference = self._sample, self._inference
+        if isinstance(sample, SelectedSample):
+            return {"Selection equation": selection_probit(sample, inference)}
+        return {"First stage": first_stage_result(sample, inference)} if self._main_only else {}
 
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
         """The average effects. Returns the matplotlib axes."""

@@ -1,6 +1,6 @@
 """The result of `control_function`."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,18 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsemi._data.equations import equation, own_columns
-from jaxsemi._data.formula import INTERCEPT
 from jaxsemi._data.sample import Sample
 from jaxsemi._inference.delta import HypothesisTest
-from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._models.second_index.instruments import first_stage_strengths
 from jaxsemi._models.second_index.least_squares import first_stage
+from jaxsemi._models.second_index.other_equations import first_stage_result
 from jaxsemi._models.second_index.response import SurfaceResponse
 from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import predictions
+from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 from jaxsemi.pure._second_index.fit import bounded_scores
@@ -62,16 +61,7 @@ class ControlFunctionResult(SecondIndexResult):
 
     def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
         """The least-squares regression of the endogenous regressor, in the form of `tidy`."""
-        sample, fit = self._sample, first_stage(self._sample)
-        names = [INTERCEPT, *equation(sample, 1).names[1:]]
-        found = Estimate(names, fit.params, fit.influence(sample.sampling.is_simple))
-        inference = Inference.of(sample.sampling, found)
-        if (resamples := self._inference.resamples) is not None:
-            drawn = (replace(sample, sampling=sample.sampling.redrawn(k)) for _, k in resamples)
-            errors = np.array([first_stage(each).params for each in drawn]) - fit.params
-            own = Uncertainty.from_errors(errors, 0, "", "percentile", sample.sampling)
-            inference = replace(inference, uncertainty=own)
-        return self._table_of(inference, alpha)
+        return first_stage_result(self._sample, self._inference).tidy(alpha)
 
     @on_fit_device
     def exogeneity_test(self) -> HypothesisTest:
@@ -80,8 +70,11 @@ class ControlFunctionResult(SecondIndexResult):
         hypothesis = f"{equation(self._sample, 1).names[0]} is exogenous"
         return self._one_index_test(hypothesis, np.hstack([residual, residual**2]), residual)
 
-    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {"first_stage": self.first_stage(alpha)}
+    def _other_equations(self) -> dict[str, Result]:
+        return {"First stage": first_stage_result(self._sample, self._inference)}
+
+    def _goodness_of_fit(self) -> dict[str, float]:
+        return {"First-stage F": self.first_stage_f}
 
     def _statistics(self) -> dict[str, float]:
         sample = self._sample

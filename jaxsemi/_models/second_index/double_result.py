@@ -12,6 +12,7 @@ from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._models.second_index.response import SurfaceResponse
 from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
+from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
 from jaxsemi.pure._second_index.fit import bounded_scores
 
@@ -26,7 +27,7 @@ class DoubleIndexResult(SecondIndexResult):
 
     def second_index(self, alpha: float = 0.05) -> pd.DataFrame:
         """The second index's coefficients, in the form of `tidy`."""
-        return self._other_table(alpha)
+        return self._other_equation().tidy(alpha)
 
     @on_fit_device
     def second_index_test(self) -> HypothesisTest:
@@ -36,8 +37,8 @@ class DoubleIndexResult(SecondIndexResult):
         shifting = scores[:, own_columns(second, main)]
         return self._one_index_test("the first index is enough", shifting, scores)
 
-    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {"second_index": self.second_index(alpha)}
+    def _other_equations(self) -> dict[str, Result]:
+        return {"Second index": self._other_equation()}
 
     def _tests(self) -> dict[str, Any]:
         return {"One index": self.second_index_test}

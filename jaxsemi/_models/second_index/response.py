@@ -61,16 +61,25 @@ class SurfaceResponse(Response):
         """The indices on which a prediction depends."""
         return [0] if self.averaged or not self.owners[1:].any() else [0, 1]
 
+    @property
+    def is_probability(self) -> bool:
+        return self.binary
+
+    def free_indices(self, x: np.ndarray) -> np.ndarray:
+        return self.indices(x)[:, self._used]
+
     @cached_property
     def _size(self) -> float:
         return self.size or self.sampling.effective_size(self.sampling.weights * self.near)
 
-    def _model(self, narrow: float, shares: np.ndarray) -> tuple[SurfaceSmoother, SurfaceRows]:
+    def _model(
+        self, narrow: float, shares: np.ndarray, log: bool = False
+    ) -> tuple[SurfaceSmoother, SurfaceRows]:
         nodes = nodes_for(AVERAGING * self.bandwidth)
         rows = put_rows(self.y), put_rows(self.near), self._size
         widths = narrow * self.bandwidth * WIDTHS
         return SurfaceSmoother(self.binary, nodes, self.averaged), SurfaceRows(
-            *rows, widths, shares
+            *rows, widths, shares, log
         )
 
     def _inputs(self, targets: np.ndarray, speeds: np.ndarray | None = None) -> SurfaceInputs:
@@ -103,10 +112,10 @@ class SurfaceResponse(Response):
         return self.at(self.indices(x))
 
     def _linearized(
-        self, narrow: float, level: float, at: SurfaceInputs, mass: np.ndarray
+        self, level: float, at: SurfaceInputs, mass: np.ndarray, log: bool = False
     ) -> tuple[np.ndarray, SurfaceInputs]:
         """Derivatives in the weights come back as each row's influence."""
-        model, count = self._model(narrow, DEBIASED), len(self.y)
+        model, count = self._model(AVERAGING, DEBIASED, log), len(self.y)
         values, by = fetch(programs.linearize(*model, level, at, put_rows(mass)))
         direct = by.weights[:count] * self.sampling.weights
         moved = (a.T[: len(mass)] for a in (by.targets, by.speeds))
@@ -118,19 +127,20 @@ class SurfaceResponse(Response):
         return gradient
 
     def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
         targets, moving = self.indices(x), 0 * x if direction is None else direction
-        self.warn_outside(targets, allowed=0.05)
-        inputs, narrow = self._inputs(targets, self.indices(moving)), AVERAGING
-        values, by = self._linearized(narrow, float(direction is None), inputs, mass)
+        inputs = self._inputs(targets, self.indices(moving))
+        values, by = self._linearized(float(direction is None), inputs, mass, log)
         parts = (self.x, by.fitted), (x, by.targets), (moving, by.speeds)
         gradient = sum(self._by_coefficient(*part) for part in parts)
         return Linearized(values, np.bincount(self.positions, gradient), by.weights)
 
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
+    def evaluate(
+        self, x: np.ndarray, direction: np.ndarray | None, averaged: bool, log: bool = False
+    ) -> np.ndarray:
         speeds = None if direction is None else self.indices(direction)
-        model = self._model(AVERAGING, DEBIASED)
+        model = self._model(AVERAGING, DEBIASED, log)
         inputs = self._inputs(self.indices(x), speeds)
         return fetch(programs.values(*model, float(direction is None), inputs))[: len(x)]
 
@@ -139,9 +149,7 @@ class SurfaceResponse(Response):
 
         def variance(point: np.ndarray) -> float:
             inputs = self._inputs(point[None])
-            return inference.variance(
-                self._linearized(AVERAGING, 1.0, inputs, np.ones(1))[1].weights
-            )
+            return inference.variance(self._linearized(1.0, inputs, np.ones(1))[1].weights)
 
         used = targets * np.isin(range(len(self.owners)), self._used)
         points, which = np.unique(used, axis=0, return_inverse=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._compile import program
+from jaxsemi._inference.response import log_if
 from jaxsemi._smoothing.plane import Axis
 from jaxsemi._smoothing.surface import Surface, SurfaceSmoother
 from jaxsemi._types import Numbers, Scalar
@@ -21,6 +22,7 @@ class SurfaceRows(NamedTuple):
     size: Scalar  # the effective number of rows
     bandwidths: Numbers  # two of them
     shares: Numbers  # of the fit at each, in the result
+    log: Any = False  # whether the result is made of the fits' logarithms
 
 
 class SurfaceInputs(NamedTuple):
@@ -38,16 +40,17 @@ def _spanning(points: Array, size: int) -> Axis:
 
 
 def _averaged(
-    smoother: SurfaceSmoother, surface: Surface, shares: Numbers, at: SurfaceInputs, targets: Array
+    smoother: SurfaceSmoother, surface: Surface, at: SurfaceInputs, targets: Array
 ) -> Array:
-    """The mean over the fitted second index, on a lattice that is finest where rows are."""
+    """Each fit's mean over the fitted second index, on a lattice that is finest where rows are."""
     fitted, wanted = (jnp.arcsinh(surface.standardized(a)) for a in (at.fitted, targets))
     first = _spanning(jnp.append(fitted[0], wanted[0]), _FIRST_NODES)
     second = _spanning(fitted[1], _SECOND_NODES)
     lattice = jnp.stack(jnp.meshgrid(first.nodes, second.nodes, indexing="ij")).reshape(2, -1)
-    values = shares @ smoother.at(surface, surface.center + surface.spread * jnp.sinh(lattice))
+    values = smoother.at(surface, surface.center + surface.spread * jnp.sinh(lattice))
     mass = second.quadrature(fitted[1], at.weights / at.weights.sum())
-    return first.interpolate(values.reshape(first.size, second.size) @ mass, wanted[0])
+    means = values.reshape(-1, first.size, second.size) @ mass
+    return jnp.stack([first.interpolate(mean, wanted[0]) for mean in means])
 
 
 def _rows(smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: SurfaceInputs) -> Array:
@@ -60,9 +63,11 @@ def _rows(smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: Surfa
     surface = smoother.fit(at.fitted, data.y, weights, list(data.bandwidths))
 
     def read(targets: Array) -> Array:
-        if smoother.extrapolates:
-            return _averaged(smoother, surface, data.shares, at, targets)
-        return jnp.dot(data.shares, smoother.at(surface, targets))
+        averaged = smoother.extrapolates
+        fits = (
+            _averaged(smoother, surface, at, targets) if averaged else smoother.at(surface, targets)
+        )
+        return jnp.dot(data.shares, log_if(data.log, fits))
 
     value, slope = jax.jvp(read, (at.targets,), (at.speeds,))
     return level * value + slope

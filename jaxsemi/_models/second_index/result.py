@@ -13,9 +13,9 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import DataError, recorded_warnings
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
-from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.options import Options
+from jaxsemi._models.second_index.other_equations import of_equation
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import Result
@@ -52,20 +52,17 @@ class SecondIndexResult(MeanModel):
         assert isinstance(fit, MeanModel)
         return replace(fit, notes=tuple(notes[len(self.notes) :]), _procedure=self._usual)
 
-    def _other_table(self, alpha: float) -> pd.DataFrame:
+    def _other_equation(self) -> Result:
         assert self._other is not None
         assert self._other_positions is not None
-        return self._table_of(self._inference.of_part(self._other, self._other_positions), alpha)
-
-    def _table_of(self, inference: Inference, alpha: float) -> pd.DataFrame:
-        shown = Result(
-            model="", converged=True, objective=np.nan, _sample=self._sample, _inference=inference
+        return of_equation(
+            self._sample, self._inference.of_part(self._other, self._other_positions)
         )
-        return shown.tidy(alpha)
 
     def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """The tables of the other equations, by name."""
-        raise NotImplementedError
+        """The tables of the other equations, by the names of their methods."""
+        parts = self._other_equations().items()
+        return {name.lower().replace(" ", "_"): part.tidy(alpha) for name, part in parts}
 
     def _tests(self) -> dict[str, Any]:
         """The methods that give this model's tests, by name."""

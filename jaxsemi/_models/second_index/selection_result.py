@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxsemi._data.changes import Changes, Scenario
 from jaxsemi._data.equations import SelectedSample
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
@@ -19,12 +20,14 @@ from jaxsemi._errors import (
     warn_unused,
 )
 from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._inference.effects import Contrast
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.second_index.least_squares import regress
 from jaxsemi._models.second_index.response import SurfaceResponse
 from jaxsemi._models.second_index.result import SecondIndexResult, index_values
 from jaxsemi._report import plots
+from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_new_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
@@ -48,9 +51,22 @@ class SelectionResult(SecondIndexResult):
     def _in_outcome_units(self) -> bool:
         return True
 
+    def _prediction(self, changes: Changes, scenario: Scenario) -> Contrast:
+        """The intercept is not identified, so each selected row's own outcome is moved."""
+        seen, found = changes.sample, changes.prediction(scenario)
+        return found._replace(x=np.broadcast_to(found.x, seen.x.shape), base=seen.x, added=seen.y)
+
+    def _require_effects(self, method: str) -> None:
+        super()._require_effects(method)
+        if method.startswith("ey"):
+            raise DataError(
+                f"method={method!r} needs the level of everyone's outcome, which selection does "
+                "not identify. Model the outcome's logarithm, or use fit.baseline."
+            )
+
     def selection_equation(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the selection index, in the form of `tidy`."""
-        return self._other_table(alpha)
+        return self._other_equation().tidy(alpha)
 
     def selection_test(self) -> HypothesisTest:
         """A score test that the correction is flat, so that least squares would do."""
@@ -61,8 +77,8 @@ class SelectionResult(SecondIndexResult):
         added, refusal = polynomials(index, _TEST_DEGREE)[:, 1:], "Selection cannot be tested here."
         return score_test("selection does not bias least squares", fit, added, refusal)
 
-    def _equations(self, alpha: float) -> dict[str, pd.DataFrame]:
-        return {"selection_equation": self.selection_equation(alpha)}
+    def _other_equations(self) -> dict[str, Result]:
+        return {"Selection equation": self._other_equation()}
 
     def _tests(self) -> dict[str, Any]:
         return {"No selection": self.selection_test}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import jax
@@ -14,13 +14,16 @@ from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import Linearized, ParametricResponse, Response
 from jaxsemi._models.single_index import link_programs as programs
+from jaxsemi._models.single_index.binned_rows import BinnedRows, SmoothedRows
 from jaxsemi._models.single_index.link_curve import LinearIndex, LinkCurve
 from jaxsemi._models.single_index.monotone import MonotoneCurve
-from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._runtime import fetch, is_widened, pad, put_rows
 from jaxsemi._smoothing.bandwidth import AVERAGING, DEBIASED, WIDTHS
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION
 
 _KNOTS = 33
+_NODES_PER_BANDWIDTH = 32  # binning then widens the kernel by less than 0.01%
+_BLOCK = 2**15  # targets at a time on binned rows, so that groups of every size share a program
 _LOWEST_END = 1e-300  # of a probability's interval: above zero, and below any thin tail
 # A guided fit's bandwidth is wide, as suits its coefficients; a bend in the link needs less.
 _POINTWISE = 0.8
@@ -32,8 +35,25 @@ def _debiased(fits: Sequence[np.ndarray]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class KernelLink(LinkCurve, Response):
-    def _debiased_at(self, targets: np.ndarray, narrow: float) -> np.ndarray:
-        return _debiased([self._raw(targets, narrow * widen) for widen in WIDTHS])
+    @property
+    def is_probability(self) -> bool:
+        return self.binary
+
+    def free_indices(self, x: np.ndarray) -> np.ndarray:
+        return self.index(x)[:, None]
+
+    def _debiased_at(self, targets: np.ndarray, narrow: float, log: bool) -> np.ndarray:
+        """Each fit's logarithm is taken first, as the debiased fit need not be positive."""
+        fits = [self._raw(targets, narrow * widen) for widen in WIDTHS]
+        return _debiased([*map(np.log, fits)] if log else fits)
+
+    def _monotone(self, narrow: float, log: bool) -> MonotoneCurve:
+        def link(nodes: np.ndarray) -> np.ndarray:
+            found = self._debiased_at(nodes, narrow, log)
+            known = np.isfinite(found)  # a logarithm may fail beyond the rows, and is then flat
+            return np.interp(nodes, nodes[known], found[known]) if known.any() else 0 * nodes
+
+        return MonotoneCurve.nearest(link, self.fitted_index, self.sample)
 
     @property
     def _narrow(self) -> float:
@@ -165,10 +185,12 @@ class KernelLink(LinkCurve, Response):
         rows = x if direction is None else direction
         return Linearized(rows @ self.params, mass @ rows)
 
-    def evaluate(self, x: np.ndarray, direction: np.ndarray | None, averaged: bool) -> np.ndarray:
-        link: Any = partial(self._debiased_at, narrow=AVERAGING if averaged else 1.0)
-        if self.monotone:
-            link = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
+    def evaluate(
+        self, x: np.ndarray, direction: np.ndarray | None, averaged: bool, log: bool = False
+    ) -> np.ndarray:
+        narrow = AVERAGING if averaged else 1.0
+        link: Any = partial(self._debiased_at, narrow=narrow, log=log)
+        link = self._monotone(narrow, log) if self.monotone else link
         targets, rows = np.unique(self.index(x), return_inverse=True)
         if direction is None:
             return link(targets)[rows]
@@ -177,33 +199,56 @@ class KernelLink(LinkCurve, Response):
         speeds = self._of_index(x, direction, np.zeros(len(x))).rows
         return (above - below)[rows] / (2 * step) * speeds
 
-    def linearize(
-        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray
-    ) -> Linearized:
-        targets = self.index(x)
-        self._warn_outside(targets, allowed=0.05)
-        narrow = AVERAGING if len(x) > 1 else 1.0
-        smoother, data = self._prepare(targets, narrow)
-        speeds = 0 * targets if direction is None else self._of_index(x, direction, mass).rows
-        fixed = (
-            put_rows(targets, "edge"),
-            put_rows(speeds),
-            float(direction is None),
-            put_rows(mass),
-        )
+    @cached_property
+    def _binned(self) -> BinnedRows | None:
+        """On many rows, each group's average would otherwise take a pass over them all."""
+        if is_widened(self.sample.y):
+            return None
+        return BinnedRows.of(self._rows, AVERAGING * self.bandwidth / _NODES_PER_BANDWIDTH)
+
+    def _pulled_back(
+        self, rows: SmoothedRows, narrow: float, level: float, log: bool, at: np.ndarray
+    ) -> tuple[np.ndarray, programs.LinkInputs]:
+        """The debiased link, and its sum's derivatives. `at` holds targets, speeds and masses."""
+        (targets, speeds, mass), count = at, len(rows.y)
+        smoother, data = self._prepare(targets, narrow, rows)
+        fixed = put_rows(targets, "edge"), put_rows(speeds), level, log, put_rows(mass)
         wider = (data._replace(bandwidth=widen * data.bandwidth) for widen in WIDTHS)
-        found = [fetch(programs.linearize(smoother, rows, *fixed)) for rows in wider]
+        found = [fetch(programs.linearize(smoother, own, *fixed)) for own in wider]
         values, by = jax.tree.map(lambda *each: _debiased(each), *found)
-        count = len(self.sample.y)
-        by_fitted = np.append(
-            by.fitted[: count - 1], by.fitted[count - 1 :].sum()
-        )  # and its padding
-        gradient = self._of_index(self.sample.x, None, by_fitted).gradient
+        # The padding repeats the last row.
+        fitted = np.append(by.fitted[: count - 1], by.fitted[count - 1 :].sum())
+        return values, by._replace(fitted=fitted, weights=by.weights[:count])
+
+    def _through_link(
+        self, narrow: float, level: float, log: bool, at: np.ndarray
+    ) -> tuple[np.ndarray, programs.LinkInputs]:
+        if self._binned is None:
+            return self._pulled_back(self._rows, narrow, level, log, at)
+        (rows, shares), size = self._binned, _BLOCK if at.shape[1] > 1 else 1
+        padded = pad(at, at.shape[1] + -at.shape[1] % size, "edge", axis=1)
+        padded[2, at.shape[1] :] = 0
+        blocks = np.hsplit(padded, padded.shape[1] // size)
+        values, by = zip(
+            *(self._pulled_back(rows, narrow, level, log, block) for block in blocks), strict=True
+        )
+        fitted, weights, targets, speeds = zip(*by, strict=True)
+        fitted = shares @ (sum(fitted) / rows.weights) * self.sample.weights
+        moved = np.hstack(targets), np.hstack(speeds)
+        return np.hstack(values), programs.LinkInputs(fitted, shares @ sum(weights), *moved)
+
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
+    ) -> Linearized:
+        targets, narrow = self.index(x), AVERAGING if len(x) > 1 else 1.0
+        speeds = 0 * targets if direction is None else self._of_index(x, direction, mass).rows
+        at = np.array([targets, speeds, mass])
+        values, by = self._through_link(narrow, float(direction is None), log, at)
+        gradient = self._of_index(self.sample.x, None, by.fitted).gradient
         gradient = gradient + self._of_index(x, None, by.targets[: len(x)]).gradient
         if direction is not None:
             gradient += self._of_index(x, direction, by.speeds[: len(x)]).gradient
-        if self.monotone:  # its errors are those of the free link, which are no smaller
-            link = partial(self._debiased_at, narrow=narrow)
-            curve = MonotoneCurve.nearest(link, self.fitted_index, self.sample)
+        if self.monotone and np.isfinite(values).all():
+            curve = self._monotone(narrow, log)  # its errors are the free link's, and no smaller
             values = curve(targets) if direction is None else curve.slope(targets) * speeds
-        return Linearized(values[: len(x)], gradient, by.weights[:count] * self.sample.weights)
+        return Linearized(values[: len(x)], gradient, by.weights * self.sample.weights)

@@ -12,6 +12,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._models.single_index import link_programs as programs
+from jaxsemi._models.single_index.binned_rows import SmoothedRows
 from jaxsemi._models.single_index.link_programs import LinkRows
 from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, put_rows
@@ -87,17 +88,26 @@ class LinkCurve:
         values, tied = distinct(index)
         return values, np.bincount(tied, weights * y) / np.bincount(tied, weights)
 
-    def _prepare(self, targets: np.ndarray, widen: float = 1.0) -> tuple[Smoother, LinkRows]:
-        index, sample, copies = self.fitted_index, self.sample, self.sample.sampling.copies
+    @property
+    def _rows(self) -> SmoothedRows:
+        sample, near = self.sample, self._near if self._guided else None
+        return SmoothedRows(
+            self.fitted_index, sample.y, sample.weights, sample.sampling.copies, near
+        )
+
+    def _prepare(
+        self, targets: np.ndarray, widen: float = 1.0, smoothed: SmoothedRows | None = None
+    ) -> tuple[Smoother, LinkRows]:
+        index, y, weights, copies, nearness = smoothed or self._rows
         both = np.concatenate([index, np.clip(targets, index.min(), index.max())])
         radii = np.abs(both - np.median(index)) / (min(widen, 1) * self.bandwidth)
         ridge = self.ridge or DEFAULT_RIDGE / 10
         engine = plan_engine("grid", len(both), radii, self.kernel, max(ridge, 1e-3))
-        rows = put_rows(index, "edge"), put_rows(sample.y), put_rows(sample.weights)
+        rows = put_rows(index, "edge"), put_rows(y), put_rows(weights)
         # In a gap that no kernel reaches, join the rows on either side.
         fallback = put_rows(np.interp(targets, *self._tied_means))
         counted = None if copies is None else put_rows(copies)
-        near, ends = put_rows(self._near) if self._guided else None, (index.min(), index.max())
+        near, ends = None if nearness is None else put_rows(nearness), (index.min(), index.max())
         data = LinkRows(*rows, widen * self.bandwidth, *ends, counted, fallback, near)
         return Smoother(self.kind, self.kernel, engine, max(ridge, 1e-3)), data
 
@@ -112,10 +122,10 @@ class LinkCurve:
     def _monotone_link(self) -> MonotoneCurve:
         return MonotoneCurve.nearest(self._raw, self.fitted_index, self.sample)
 
-    def _warn_outside(self, targets: np.ndarray, allowed: float = 0.0, flat: bool = False) -> None:
+    def _warn_outside(self, targets: np.ndarray, flat: bool = False) -> None:
         low, high = self.fitted_index.min(), self.fitted_index.max()
         shape = "follows its parametric guide" if self._guided and not flat else "is held flat"
-        warn_outside(targets, low, high, "an index", f"the link {shape} there", allowed)
+        warn_outside(targets, low, high, "an index", f"the link {shape} there")
 
     def at(self, targets: np.ndarray) -> np.ndarray:
         self._warn_outside(targets)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsemi._compile import program
-from jaxsemi._inference.response import RowModel
+from jaxsemi._inference.response import RowModel, log_if
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
 from jaxsemi._types import Numbers, Scalar
@@ -91,16 +91,22 @@ class LinkInputs(NamedTuple):
 
 @program(static=1, effort="least")
 def linearize(
-    smoother: Smoother, data: LinkRows, targets: Array, speeds: Array, level: Scalar, mass: Array
+    smoother: Smoother,
+    data: LinkRows,
+    targets: Array,
+    speeds: Array,
+    level: Scalar,
+    log: Any,
+    mass: Array,
 ) -> tuple[Array, LinkInputs]:
-    """`level` times the link plus `speeds` times its slope, and the gradient of their sum.
+    """`level` times the link or its `log`, plus `speeds` times the slope; and their sum's gradient.
 
     It sees no regressors, so one program serves every effect of every model.
     """
 
     def rows(at: LinkInputs) -> Array:
         link = partial(_refitted, smoother, data._replace(weights=at.weights), at.fitted)
-        value, slope = jax.jvp(link, (at.targets,), (at.speeds,))
+        value, slope = jax.jvp(lambda t: log_if(log, link(t)), (at.targets,), (at.speeds,))
         return level * value + slope
 
     found, pull_back = jax.vjp(rows, LinkInputs(data.fitted, data.weights, targets, speeds))

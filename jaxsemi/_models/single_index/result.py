@@ -23,6 +23,7 @@ class LinkModel(MeanModel):
     """A model of E[y | x] whose link is estimated."""
 
     _response: KernelLink
+    _goodness_of_fit = MeanModel._fit_of_predictions
 
     @on_fit_device
     def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:

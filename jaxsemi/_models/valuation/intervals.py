@@ -32,6 +32,10 @@ class MeanResponse(ParametricResponse):
 
     _by_formula = Response._by_formula
 
+    @property
+    def is_probability(self) -> bool:
+        return False
+
 
 def _review_heaps(sample: Sample) -> None:
     """A smooth law gives no two people the very same value."""

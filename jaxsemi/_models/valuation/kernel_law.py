@@ -4,7 +4,7 @@ With m(v, x) the regression of the answer on the bid v and x, E[r(W) | x] is r a
 plus the integral of r'(v) m(v, x). It is mu_2 of Lewbel, Linton and McFadden (2001).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -17,9 +17,10 @@ from jax import Array
 
 from jaxsemi._compile import program
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, ExtrapolationWarning, warn
+from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.inference import Inference
-from jaxsemi._inference.response import Response
+from jaxsemi._inference.joint import Statistic
+from jaxsemi._inference.response import Linearized, Response
 from jaxsemi._models.valuation.bid_trend import BidTrend, location_and_spread, net_bids
 from jaxsemi._models.valuation.density import DensityFit, Weighting, fit_behind
 from jaxsemi._models.valuation.limits import zeros_of
@@ -61,6 +62,13 @@ def _linearized(
     return curves, pull_back(against)[0] * weights
 
 
+def _with_variances(
+    statistics: Iterable[Statistic], inference: Inference
+) -> tuple[np.ndarray, np.ndarray]:
+    found = [(s.value, inference.variance(np.asarray(s.direct))) for s in statistics]
+    return tuple(np.array(found).T)
+
+
 @dataclass(frozen=True)
 class KernelLaw(Response):
     """As a law it takes rows of covariates. As a response it takes the bid before them."""
@@ -75,6 +83,7 @@ class KernelLaw(Response):
     corrected: bool = (
         False  # whether weighted answers get local lines, and errors allow for leverage
     )
+    group: np.ndarray | None = None  # the rows that the population is confined to
 
     def weighted_by(self, weighting: Weighting | None, asked: Sample) -> "KernelLaw":
         """`weighting` is that of the rows which are not zeros."""
@@ -140,8 +149,12 @@ class KernelLaw(Response):
         return self.sample.x[:, 1:] if self.sample.x.shape[1] > 1 else self.sample.x[:1, 1:]
 
     @property
+    def _weights(self) -> np.ndarray:
+        return self.sample.weights * (1 if self.group is None else self.group)
+
+    @property
     def _shares(self) -> np.ndarray:
-        weights = self.sample.weights[: len(self._everyone)]
+        weights = self._weights[: len(self._everyone)]
         return weights / weights.sum()
 
     def _evaluate(
@@ -164,39 +177,33 @@ class KernelLaw(Response):
             influence = influence / (1 - np.minimum(sample.sampling.per_copy(mass) / around, 0.5))
         return curves, influence
 
-    def _integrate(
-        self, x: np.ndarray | None, parts: Any, inference: Inference
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Estimates and variances of constant + against @ curve; `parts` gives those two."""
-        values, variances, pooled = [], [], np.zeros(len(self.sample.y))
+    def _integrate(self, x: np.ndarray | None, parts: Any) -> Iterator[Statistic]:
+        """Of constant + against @ curve, for each row or in all; `parts` gives those two."""
+        values, pooled = [], np.zeros(len(self.sample.y))
         for where, rows in self._blocks(x):
             constant, against = parts(where, rows)
             shares = self._shares[where, None] if x is None else 1.0
             curves, influence = self._evaluate(rows, against * shares, x is not None)
             values.append(constant + (against * curves).sum(axis=1))
-            variances += [] if x is None else [inference.variance(influence)]
             pooled += influence
-        each = np.concatenate(values)
-        if x is not None:
-            return each, np.array(variances)
-        mean = self._shares @ each
-        return np.array([mean]), np.array(
-            [inference.variance(pooled + self._shares * (each - mean))]
-        )
+            if x is not None:
+                yield Statistic(values[-1].item(), np.zeros(0), influence)
+        if x is None:
+            mean = self._shares @ (each := np.concatenate(values))
+            yield Statistic(mean, np.zeros(0), pooled + self._shares * (each - mean))
 
     def _weighted_answers(
-        self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, r: InMoney, x: np.ndarray | None, limits: Clip
+    ) -> Iterator[Statistic]:
         assert self.density is not None
         sample, weighting = self.sample, (self.center, self.density, self.estimated)
-        answers, found = WeightedAnswers.of(sample, self._positive, r, limits, weighting), []
+        answers = WeightedAnswers.of(sample, self._positive, r, limits, weighting)
         for row in [None] if x is None else x:
-            mass, away = sample.weights, sample.x[:, :0]
+            mass, away = self._weights, sample.x[:, :0]
             if row is not None:
                 mass = mass * self._near(row[None], True)[0]
                 away = (sample.x[:, 1:] - row) / self.scales[1:] if self.corrected else away
-            found.append(answers.average(mass, away, inference))
-        return tuple(np.array(found).T)
+            yield answers.average(mass, away)
 
     def has_moment(self, _r: InMoney) -> bool:
         return True
@@ -204,10 +211,16 @@ class KernelLaw(Response):
     def moment(
         self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip = UNCLIPPED
     ) -> tuple[np.ndarray, np.ndarray]:
+        return _with_variances(self._moments(r, x, limits), inference)
+
+    def population_moment(self, r: InMoney, limits: Clip) -> Statistic:
+        return next(self._moments(r, None, limits))
+
+    def _moments(self, r: InMoney, x: np.ndarray | None, limits: Clip) -> Iterator[Statistic]:
         if self.floor is not None and not r.log:
             limits = limits._replace(bottom=max(limits.bottom, 0.0))
         if self.density is not None:
-            return self._weighted_answers(r, x, inference, limits)
+            return self._weighted_answers(r, x, limits)
 
         def parts(_where: slice, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             bids = self.bids_at(rows)
@@ -220,7 +233,7 @@ class KernelLaw(Response):
                 [values[:, 1] - values[:, 0], slopes[:, 1:] * widths]
             )
 
-        return self._integrate(x, parts, inference)
+        return self._integrate(x, parts)
 
     def curves(self, x: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         found = np.concatenate([self._evaluate(rows, 0.0)[0] for _, rows in self._blocks(x)])
@@ -237,17 +250,22 @@ class KernelLaw(Response):
         self, bids: np.ndarray, x: np.ndarray | None, inference: Inference
     ) -> np.ndarray:
         if x is not None:
-            return self._integrate(
-                x, lambda at, rows: (0.0, self._picks(rows, bids[at])), inference
-            )[1]
+            each = self._integrate(x, lambda at, rows: (0.0, self._picks(rows, bids[at])))
+            return _with_variances(each, inference)[1]
         if len(bids) > 9:  # the band varies slowly, and each point costs a full pass
             knots = np.quantile(bids, np.linspace(0, 1, 9))
             return np.interp(bids, knots, self.variances_at(knots, None, inference))
-        each = (
-            self._integrate(None, lambda _, rows, b=bid: (0.0, self._picks(rows, b)), inference)
-            for bid in bids
-        )
-        return np.concatenate([variance for _, variance in each])
+        return _with_variances(map(self.share_above, bids), inference)[1]
+
+    def share_above(self, bid: float) -> Statistic:
+        return next(self._integrate(None, lambda _, rows: (0.0, self._picks(rows, bid))))
+
+    @property
+    def is_probability(self) -> bool:
+        return True
+
+    def free_indices(self, x: np.ndarray) -> np.ndarray:
+        return np.column_stack([net_bids(self.trend, x), x[:, 1:]])
 
     def mean(self, x: np.ndarray) -> np.ndarray:
         """Acceptance at each row's own bid."""
@@ -262,5 +280,14 @@ class KernelLaw(Response):
             self.mean(x), self.variances_at(x[:, 0], x[:, 1:], inference), alpha, (0, 1)
         )
 
-    def linearize(self, *_arguments: Any) -> Any:
-        raise DataError("The kernel methods have no marginal effects. Use method='curve'.")
+    def linearize(
+        self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
+    ) -> Linearized:
+        """Of acceptance itself. The result refuses its slopes and logarithms."""
+        rows, direct = [], np.zeros(len(self.sample.y))
+        for block in np.split(np.arange(len(x)), range(_TARGETS, len(x), _TARGETS)):
+            picks = self._picks(x[block, 1:], x[block, 0])
+            curves, influence = self._evaluate(x[block, 1:], picks * mass[block, None], len(x) == 1)
+            rows.append((curves * picks).sum(axis=1))
+            direct += influence
+        return Linearized(np.concatenate(rows), np.zeros(0), direct)

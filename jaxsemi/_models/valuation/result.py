@@ -15,7 +15,9 @@ from jaxsemi._errors import (
     silenced,
     warn,
 )
+from jaxsemi._inference.joint import Statistic
 from jaxsemi._inference.resampling import Plan
+from jaxsemi._models.valuation.by_group import by_group
 from jaxsemi._models.valuation.kernel_law import KernelLaw
 from jaxsemi._models.valuation.limits import has_limits
 from jaxsemi._models.valuation.shifted_law import ShiftedLaw
@@ -26,7 +28,7 @@ from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, head
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._report.result import with_features
 from jaxsemi._settings import on_fit_device
-from jaxsemi.pure._intervals.model import Spline
+from jaxsemi.pure._intervals.model import LocationScale, Spline
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,6 +65,36 @@ class ValuationResult(ThresholdResult, MeanModel):
         if self._inference.resamples is None or not isinstance(self._law, ShiftedLaw):
             return None
         return self._law.resampled_table(values, number, self._inference, alpha)
+
+    def _of_group(self, rows: np.ndarray) -> Self:
+        if not self._covariates(self._sample.x).size:
+            raise DataError(
+                "The model has no covariates, so it gives every group the same distribution. Add "
+                "the grouping column to the formula, or use turnbull."
+            )
+        return replace(self, _law=replace(self._law, group=rows))
+
+    def _share_above_statistic(self, bid: float, rows: np.ndarray) -> Statistic:
+        return self._law.share_above(bid)
+
+    def _free_indices(self, x: np.ndarray) -> np.ndarray | None:
+        law = self._law
+        if not isinstance(law, ShiftedLaw):
+            return law.free_indices(x)
+        if isinstance(law.acceptance.error, LocationScale) or not self._encodes_bid:
+            return None
+        index = x[:, 0] - law.shifts(x[:, 1:])
+        # Follow-up bids reach beyond the first ones, which are all that the rows hold.
+        ends = np.log(self._offered[[0, -1]]) if self._log else self._offered[[0, -1]]
+        first = self._sample.x[:, 0]
+        return (index - x[:, 0].clip(*ends) + x[:, 0].clip(first.min(), first.max()))[:, None]
+
+    def _require_effects(self, method: str) -> None:
+        super()._require_effects(method)
+        if isinstance(self._law, KernelLaw):
+            raise DataError(
+                "The kernel methods have no marginal effects. Use contrasts, or method='curve'."
+            )
 
     def _cap(self, r: InMoney, top: float | None) -> float | None:
         """Where a moment is truncated: as asked, or at the highest bid if its tail is hopeless."""
@@ -140,6 +172,8 @@ class ValuationResult(ThresholdResult, MeanModel):
         *,
         top: float | None = None,
         bottom: float | None = None,
+        by: Any = None,
+        hypothesis: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """E[r(W)]; the other arguments are those of `mean`.
@@ -147,7 +181,20 @@ class ValuationResult(ThresholdResult, MeanModel):
         `r` is a power, or a continuous JAX function `r(w)` or `r(w, x)` of the threshold in
         money and a dict of the covariates.
         """
-        found = self._moment(self._in_money(r), at, bottom, top, alpha)
+        wrapped = self._in_money(r)
+
+        def in_group(rows: np.ndarray) -> tuple[pd.DataFrame, Statistic]:
+            own, limits = (
+                self._of_group(rows),
+                self._limits(self._base(bottom), self._cap(wrapped, top)),
+            )
+            table = own._moment(wrapped, None, bottom, top, alpha)
+            return table, own._law.population_moment(wrapped, limits)
+
+        if by is None and hypothesis is None:
+            found = self._moment(wrapped, at, bottom, top, alpha)
+        else:
+            found = by_group(self, "moment", in_group, at, by, hypothesis, alpha)
         if top is None or top > self._offered[-1]:
             self._warn_if_truncated()
         return headed_if_truncated(found)
@@ -158,6 +205,8 @@ class ValuationResult(ThresholdResult, MeanModel):
         *,
         top: float | None = None,
         bottom: float | None = None,
+        by: Any = None,
+        hypothesis: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """The mean threshold.
@@ -168,8 +217,13 @@ class ValuationResult(ThresholdResult, MeanModel):
             top: Thresholds above this amount count as this amount: the truncated mean.
                 Infinity asks for the whole mean, even where the default is truncated.
             bottom: The same from below. Zero keeps a model in levels from counting negative values.
+            by: Average over the people of each group, as in `margins`. Groups differ only through
+                the model's covariates.
+            hypothesis: Report the groups' differences, as in `margins`.
         """
-        return self.moment(MEAN, at, top=top, bottom=bottom, alpha=alpha)
+        return self.moment(
+            MEAN, at, top=top, bottom=bottom, by=by, hypothesis=hypothesis, alpha=alpha
+        )
 
     def _share_above(self, amount: float, alpha: float) -> pd.DataFrame:
         with silenced(ExtrapolationWarning):

@@ -13,6 +13,7 @@ from scipy import sparse
 from jaxsemi._compile import program
 from jaxsemi._inference.algebra import distinct, membership
 from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.joint import Statistic
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.valuation.tails import Unseen
@@ -43,13 +44,17 @@ class Population(NamedTuple):
     x: np.ndarray
     members: sparse.csr_array  # (sampled rows, rows of x): each one's share
 
-    def average(self, response: ParametricResponse, inference: Inference) -> tuple[float, float]:
-        """The mean response, and its variance."""
+    def statistic(self, response: ParametricResponse) -> Statistic:
+        """The mean response."""
         shares = self.members.sum(axis=0)
         rows, gradient, *_ = response.linearize(self.x, None, shares)
-        sampled = inference.sampling.population_variance(self.members @ (rows - shares @ rows))
-        # The parameters' error has mean zero given x, so the two variances add.
-        return shares @ rows, sampled + inference.variances(gradient[None])[0]
+        return Statistic(shares @ rows, gradient, self.members @ (rows - shares @ rows))
+
+
+def _variance(mean: Statistic, inference: Inference) -> float:
+    """The parameters' error has mean zero given x, so the two variances add."""
+    assert mean.direct is not None
+    return inference.variance(mean.direct) + inference.variances(mean.gradient[None]).item()
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class ShiftedLaw:
     acceptance: Acceptance
     params: np.ndarray
     factors: Any = None  # on the rows' weights, if this is the law of a resample
+    group: np.ndarray | None = None  # the rows that the population is confined to
 
     def resampled_table(
         self,
@@ -75,11 +81,13 @@ class ShiftedLaw:
         center = drawn(self.params, np.ones(1))
         return inference.drawn_table(values, drawn, alpha, center).drop(columns="p_value")
 
-    def _shifts(self, x: np.ndarray) -> np.ndarray:
+    def shifts(self, x: np.ndarray) -> np.ndarray:
         return np.asarray(self.acceptance.shift(self.acceptance.named(self.params).theta, x))
 
     def _members(self, groups: np.ndarray) -> sparse.csr_array:
         weights = self.sampling.weights * (1 if self.factors is None else self.factors)
+        # Other rows keep a trace, so that no bin's mean is 0/0.
+        weights = weights if self.group is None else weights * np.maximum(self.group, 1e-30)
         return membership(groups, weights / weights.sum())
 
     @cached_property
@@ -102,7 +110,7 @@ class ShiftedLaw:
         if model.shift.function is not None:
             return self._everyone
         count = _GROUPS if self.factors is None else _GROUPS_OF_DRAWS
-        bins = self._bins(self._shifts(x), _GROUPS_EACH_WAY if model.zero_terms > 1 else count)
+        bins = self._bins(self.shifts(x), _GROUPS_EACH_WAY if model.zero_terms > 1 else count)
         if model.zero_terms > 1:
             bins = bins * len(x) + self._bins(model.zero_index(self.params, x), _GROUPS_EACH_WAY)
         members = self._members(np.unique(bins, return_inverse=True)[1])
@@ -137,11 +145,15 @@ class ShiftedLaw:
     def moment(
         self, r: InMoney, x: np.ndarray | None, inference: Inference, limits: Clip = UNCLIPPED
     ) -> tuple[np.ndarray, np.ndarray]:
-        response, rows, members = self._moment_terms(r, x, limits)
-        if members is None:
+        if x is not None:
+            response, rows, _ = self._moment_terms(r, x, limits)
             return response.mean(rows), response.variances(rows, inference)
-        value, variance = Population(rows, members).average(response, inference)
-        return np.array([value]), np.array([variance])
+        mean = self.population_moment(r, limits)
+        return np.array([mean.value]), np.array([_variance(mean, inference)])
+
+    def population_moment(self, r: InMoney, limits: Clip) -> Statistic:
+        response, rows, members = self._moment_terms(r, None, limits)
+        return Population(rows, members).statistic(response)
 
     @cached_property
     def error_curve(self) -> tuple[np.ndarray, np.ndarray]:
@@ -156,16 +168,16 @@ class ShiftedLaw:
         positive = ParametricResponse(model, self.params).mean(at_zero)
         if model.zero_terms and not model.truncated:
             return positive, positive
-        kept = np.interp(model.floor - self._shifts(x), *self.error_curve)
+        kept = np.interp(model.floor - self.shifts(x), *self.error_curve)
         return positive, positive / np.maximum(kept, 1e-300)
 
     @cached_property
     def _population_curve(self) -> tuple[np.ndarray, np.ndarray]:
         (thresholds, curve), (rows, members) = self.error_curve, self._grouped
         (positive, factors), shares = self._zero_factors(rows), members.sum(axis=0)
-        low, high = self.sampling.counts.quantile(self._shifts(self.covariates), [0.005, 0.995])
+        low, high = self.sampling.counts.quantile(self.shifts(self.covariates), [0.005, 0.995])
         bids = thresholds + np.linspace(low, high, len(thresholds))
-        each = np.interp(bids - self._shifts(rows)[:, None], thresholds, curve)
+        each = np.interp(bids - self.shifts(rows)[:, None], thresholds, curve)
         return from_zero(
             self.acceptance.floor,
             bids[None],
@@ -179,7 +191,7 @@ class ShiftedLaw:
         (thresholds, curve), (positive, factors) = self.error_curve, self._zero_factors(x)
         return from_zero(
             self.acceptance.floor,
-            self._shifts(x)[:, None] + thresholds,
+            self.shifts(x)[:, None] + thresholds,
             np.outer(factors, curve),
             positive,
         )
@@ -187,17 +199,20 @@ class ShiftedLaw:
     def variances_at(
         self, bids: np.ndarray, x: np.ndarray | None, inference: Inference
     ) -> np.ndarray:
+        if x is None:
+            return np.array([_variance(self.share_above(bid), inference) for bid in bids])
         response = ParametricResponse(self.acceptance, self.params)
-        if x is not None:
-            return response.variances(np.column_stack([bids, x]), inference)
+        return response.variances(np.column_stack([bids, x]), inference)
+
+    def share_above(self, bid: float) -> Statistic:
         rows, members = self._grouped
-        offered = (np.column_stack([np.full(len(rows), bid), rows]) for bid in bids)
-        return np.array([Population(x, members).average(response, inference)[1] for x in offered])
+        offered = Population(np.column_stack([np.full(len(rows), bid), rows]), members)
+        return offered.statistic(ParametricResponse(self.acceptance, self.params))
 
     def beyond(self, seen: tuple[float, float], log: bool) -> Unseen:
         """The people and the money outside a range of W - g."""
         (thresholds, curve), (rows, members) = self.error_curve, self._grouped
-        weights, shifts = members.sum(axis=0) * self._zero_factors(rows)[1], self._shifts(rows)
+        weights, shifts = members.sum(axis=0) * self._zero_factors(rows)[1], self.shifts(rows)
         middles, masses = (thresholds[1:] + thresholds[:-1]) / 2, -np.diff(curve)
         held = np.clip(middles, *seen)
         with np.errstate(over="ignore", invalid="ignore"):

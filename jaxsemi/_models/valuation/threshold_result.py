@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
@@ -28,6 +28,8 @@ from jaxsemi._errors import (
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
+from jaxsemi._inference.joint import Statistic
+from jaxsemi._models.valuation.by_group import by_group
 from jaxsemi._models.valuation.limits import limits_of, zeros_of
 from jaxsemi._models.valuation.threshold import MEAN, InMoney, Power, values_and_slopes
 from jaxsemi._models.valuation.zeros import floor_of
@@ -249,9 +251,34 @@ class ThresholdResult(Result):
         unreached = (share > curves[:, 0]) & (not self._has_zero) | (share < curves[:, -1])
         return interval_frame(estimate, error, lower, upper), unreached
 
+    def _of_group(self, rows: np.ndarray) -> Self:
+        """The fit whose population is that of these rows."""
+        raise NotImplementedError
+
+    def _share_above_statistic(self, bid: float, rows: np.ndarray) -> Statistic:
+        """For the fit of the group that has these `rows` of the whole sample."""
+        raise NotImplementedError
+
     @on_fit_device
-    def quantile(self, q: float, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The q-quantile of the threshold: in the population, at "mean" covariates, or by row."""
+    def quantile(
+        self,
+        q: float,
+        at: At = None,
+        *,
+        by: Any = None,
+        hypothesis: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The q-quantile of the threshold; the other arguments are those of `mean`."""
+
+        def in_group(rows: np.ndarray) -> tuple[pd.DataFrame, Statistic]:
+            table = (own := self._of_group(rows)).quantile(q, alpha=alpha)
+            found = _inverted(*_falling_curves(own._law, None), 1 - q).item()
+            return table, own._share_above_statistic(found, rows)
+
+        if by is not None or hypothesis is not None:
+            name = "median" if require_share("q", q) == 0.5 else f"{q:g} quantile"
+            return by_group(self, name, in_group, at, by, hypothesis, alpha)
 
         def compute(x: np.ndarray | None) -> pd.DataFrame:
             table, unreached = self._quantile(q, x, alpha)
@@ -274,9 +301,11 @@ class ThresholdResult(Result):
 
         return self._per_row(at, compute)
 
-    def median(self, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """The median threshold: in the population, at "mean" covariates, or for each row."""
-        return self.quantile(0.5, at, alpha=alpha)
+    def median(
+        self, at: At = None, *, by: Any = None, hypothesis: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The median threshold; the arguments are those of `mean`."""
+        return self.quantile(0.5, at, by=by, hypothesis=hypothesis, alpha=alpha)
 
     @on_fit_device
     def acceptance(self, bids: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:

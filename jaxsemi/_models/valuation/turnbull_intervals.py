@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsemi._data.amounts import with_amounts
+from jaxsemi._data.other_columns import OtherColumns
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame, row_values
@@ -54,7 +55,8 @@ class IntervalOptions(Options):
         rows = replace(rows, **{k: row_values(table, k, v) for k, v in rows.per_row.items()})
         limits = pd.DataFrame({"lower": low, "upper": high}, table.index)
         name = "threshold between two limits"
-        return limits_sample("lower + upper ~ 1", limits, rows, extras, answered, name)
+        sample = limits_sample("lower + upper ~ 1", limits, rows, extras, answered, name)
+        return replace(sample, others=OtherColumns.of(table, sample.kept))
 
     def for_refits(self, result: Result) -> Self:
         return replace(self, lower=None, upper=None, zero=None)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ import pandas as pd
 from jaxsemi._data.amounts import as_amounts
 from jaxsemi._data.table import as_frame, as_numbers, get_column, select_columns
 from jaxsemi._errors import DataError, require_choice, warn_unused
+from jaxsemi._inference.joint import Statistic
+from jaxsemi._models.valuation.by_group import by_group
 from jaxsemi._models.valuation.step_law import PLACES, StepLaw
 from jaxsemi._models.valuation.threshold import MEAN, InMoney
 from jaxsemi._models.valuation.threshold_result import At, ThresholdResult, headed_if_truncated
@@ -66,6 +68,26 @@ class TurnbullResult(ThresholdResult):
             return cell
         return cell.bootstrap(len(drawn.succeeded), seed=drawn.seed)
 
+    def _of_group(self, rows: np.ndarray) -> "TurnbullResult":
+        if (procedure := self._cell or self._procedure) is None:
+            raise DataError("This result was stored without its options. Fit it again for by=.")
+        try:
+            return self._resampled_alike(procedure.fit(self._sample.subset(rows)))
+        except DataError as error:
+            raise DataError(
+                f"A group of {rows.sum():,} rows cannot be estimated alone. Merge it. {error}"
+            ) from error
+
+    def _statistic(self, gradient: np.ndarray, rows: np.ndarray) -> Statistic:
+        """A function of a group's shares, as the whole sample's rows move it."""
+        direct, influence = np.zeros(len(rows)), self._inference.estimate.influence
+        if influence is not None and influence.rows is not None:
+            direct[rows] = influence.rows @ (gradient @ influence.jacobian)
+        return Statistic(0.0, np.zeros(0), direct)
+
+    def _share_above_statistic(self, bid: float, rows: np.ndarray) -> Statistic:
+        return self._statistic(self._law.gradients(np.array([bid]))[0], rows)
+
     def _by_cell(self, at: At, report: Callable[["TurnbullResult"], pd.DataFrame]) -> pd.DataFrame:
         if isinstance(at, str):
             raise DataError(
@@ -114,9 +136,20 @@ class TurnbullResult(ThresholdResult):
         *,
         kind: str = "lower",
         top: float | None = None,
+        by: Any = None,
+        hypothesis: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """E[r(W)] for a power or a JAX function r; the other arguments are those of `mean`."""
+
+        def in_group(rows: np.ndarray) -> tuple[pd.DataFrame, Statistic]:
+            table = (own := self._of_group(rows)).moment(r, kind=kind, top=top, alpha=alpha)
+            highest = own._law.bids[-1] if top is None else top
+            return table, own._statistic(own._law.moment(own._in_money(r), kind, highest)[1], rows)
+
+        if by is not None or hypothesis is not None:
+            name = f"{'mean' if r is MEAN else 'moment'} ({kind})"
+            return by_group(self, name, in_group, at, by, hypothesis, alpha)
         if self._has_cells(at):
             return self._by_cell(at, lambda cell: cell.moment(r, kind=kind, top=top, alpha=alpha))
         wrapped = self._in_money(r)
@@ -138,6 +171,8 @@ class TurnbullResult(ThresholdResult):
         *,
         kind: str = "lower",
         top: float | None = None,
+        by: Any = None,
+        hypothesis: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
         """A bound on the mean, or Kristrom's interpolation between the bounds.
@@ -146,8 +181,10 @@ class TurnbullResult(ThresholdResult):
             kind: "lower" (the usual Turnbull mean), "upper" or "interpolated".
             top: The highest possible threshold. Without it, the upper bound and the
                 interpolation are truncated at the highest bid. Below that bid it truncates all.
+            by: Estimate each group's distribution from its own answers; as in `margins`.
+            hypothesis: Report the differences of the groups' bounds, as in `margins`.
         """
-        return self.moment(MEAN, at, kind=kind, top=top, alpha=alpha)
+        return self.moment(MEAN, at, kind=kind, top=top, by=by, hypothesis=hypothesis, alpha=alpha)
 
     def _quantile(
         self, q: float, x: np.ndarray | None, alpha: float
@@ -159,11 +196,29 @@ class TurnbullResult(ThresholdResult):
             table["upper"] = knots[np.searchsorted(knots, table["upper"])]
         return table, unreached
 
-    def quantile(self, q: float, at: At = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def quantile(
+        self,
+        q: float,
+        at: At = None,
+        *,
+        by: Any = None,
+        hypothesis: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
         """The q-quantile of the threshold, by straight lines between the bids."""
-        if self._has_cells(at):
+        if self._has_cells(at) and by is None and hypothesis is None:
             return self._by_cell(at, lambda cell: cell.quantile(q, alpha=alpha))
-        return super().quantile(q, at, alpha=alpha)
+        return super().quantile(q, at, by=by, hypothesis=hypothesis, alpha=alpha)
+
+    def margins(self, *_args: Any, **_options: Any) -> NoReturn:
+        """Refused, as there is no model of the covariates."""
+        raise DataError(
+            "Turnbull's estimator has no model in which to set a variable, so it has no margins, "
+            "contrasts or marginal effects. Use mean(by=) or acceptance(), or fit valuation with "
+            "method='spline'."
+        )
+
+    contrasts = marginal_effects = plot_margins = plot_effects = margins
 
     @on_fit_device
     def predict(self, new_data: Data | None = None) -> pd.Series:

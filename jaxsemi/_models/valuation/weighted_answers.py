@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._inference.inference import Inference
+from jaxsemi._inference.joint import Statistic
 from jaxsemi._models.valuation.density import DensityFit
 from jaxsemi._models.valuation.threshold import Clip, InMoney, values_and_slopes
 from jaxsemi._runtime import fetch, put_rows
@@ -43,10 +43,8 @@ class WeightedAnswers(NamedTuple):
         excess = counted * slopes[:count, 1] * (sample.y - (bids < center)) / density
         return cls(sample, values[:count, 0] + excess, excess, positive, estimated)
 
-    def average(
-        self, mass: np.ndarray, away: np.ndarray, inference: Inference
-    ) -> tuple[float, float]:
-        """The height at zero of a weighted regression on any columns of `away`; its variance."""
+    def average(self, mass: np.ndarray, away: np.ndarray) -> Statistic:
+        """The height at zero of a weighted regression on any columns of `away`."""
         terms = np.column_stack([np.ones(len(mass)), away])
         ridge = np.diag(np.arange(terms.shape[1]) > 0) * _SLOPE_RIDGE
         smoother = np.linalg.solve((terms.T * mass) @ terms + ridge, terms.T * mass)
@@ -58,4 +56,4 @@ class WeightedAnswers(NamedTuple):
         if self.estimated is not None:
             noise = self.estimated.noise((shares * self.excess)[self.positive, None])
             influence[self.positive] += noise.by_row()[:, 0]
-        return shares @ self.values, inference.variance(influence)
+        return Statistic(shares @ self.values, np.zeros(0), influence)
