@@ -137,6 +137,7 @@ def reports(result, data):
         "predict": lambda: result.predict(data[:5]),
         "interval": lambda: result.predict(data[:5], interval=True),
         "effects": lambda: result.marginal_effects(),
+        "margins": lambda: result.margins(by="d"),
         "mean": lambda: result.mean(),
         "mean at": lambda: result.mean(data[:2]),
         "median": lambda: result.median(),

@@ -16,6 +16,7 @@ import jaxsemi as js
 from jaxsemi._cli import run
 from jaxsemi._cli.fit_help import BY_COMMAND
 from jaxsemi._cli.flags import MODEL_OPTIONS, flag
+from jaxsemi._report.mean_model import MeanModel
 
 # Beyond its case in the contract, so that each kind of flag is read
 OPTIONS = {
@@ -68,7 +69,7 @@ def test_help_shows_just_the_options_that_an_estimator_takes(estimator, capsys):
     signature, of_models = inspect.signature(function), [*MODEL_OPTIONS, "log", "monotone"]
     taken = {flag(name) for name in of_models if name in signature.parameters} | {"--seed"}
     result = (*typing.get_args(signature.return_annotation), signature.return_annotation)[0]
-    taken |= {"--effects"} if hasattr(result, "plot_effects") else set()
+    taken |= {"--effects"} if issubclass(result, MeanModel) else set()
     taken |= {"--top"} if hasattr(result, "acceptance") else set()
     in_question = {*map(flag, of_models), "--effects", "--top"}
 

@@ -28,7 +28,7 @@ def arguments(function):
         f"{'*' if p.kind is p.KEYWORD_ONLY else position} {p.name}"
         + ("" if p.default is p.empty else f"={p.default!r}")
         for position, p in enumerate(found)
-        if not p.name.startswith("_")
+        if not p.name.startswith("_") and (p.name, p.kind) != ("options", p.VAR_KEYWORD)
     ]
 
 

@@ -115,7 +115,7 @@ class Inference:
 
     def variance(self, direct: np.ndarray) -> float:
         """Of a number on which each row has this influence."""
-        return self.sampling.population_variance(self._by_owner(direct))
+        return max(self.sampling.covariance(self._by_owner(direct)[:, None]).item(), 0.0)
 
     def unit_deviations(self, direct: np.ndarray) -> np.ndarray:
         """Their sum of squares is that variance."""

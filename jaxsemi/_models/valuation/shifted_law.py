@@ -54,7 +54,8 @@ class Population(NamedTuple):
 def _variance(mean: Statistic, inference: Inference) -> float:
     """The parameters' error has mean zero given x, so the two variances add."""
     assert mean.direct is not None
-    return inference.variance(mean.direct) + inference.variances(mean.gradient[None]).item()
+    sampled = inference.sampling.population_variance(mean.direct)
+    return sampled + inference.variances(mean.gradient[None]).item()
 
 
 @dataclass(frozen=True)

@@ -213,9 +213,9 @@ class TurnbullResult(ThresholdResult):
     def margins(self, *_args: Any, **_options: Any) -> NoReturn:
         """Refused, as there is no model of the covariates."""
         raise DataError(
-            "Turnbull's estimator has no model in which to set a variable, so it has no margins, "
-            "contrasts or marginal effects. Use mean(by=) or acceptance(), or fit valuation with "
-            "method='spline'."
+            "Turnbull's estimator has no model in which to set a variable, so it has "
+            "no marginal effects, margins or contrasts. Use mean(by=) or acceptance(), or fit "
+            "valuation with method='spline'."
         )
 
     contrasts = marginal_effects = plot_margins = plot_effects = margins
