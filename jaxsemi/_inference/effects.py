@@ -10,10 +10,13 @@ import numpy as np
 from jaxsemi._errors import DataError
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.joint import JointEstimates, Statistic, joint_estimates
-from jaxsemi._inference.response import Response
+from jaxsemi._inference.response import Linearized, Response
 from jaxsemi._runtime import is_widened, pad
 
 _MOST_STACKED = 2**14  # rows of several contrasts, which a draw evaluates at once
+# For the rows' spread and for the gradient. The variance of a link's slope falls with the cube of
+# the bandwidth, and that of its curvature with the fifth power, so the gradient needs less.
+_OVERSMOOTHING = (3.0, 1.5)
 
 
 class Contrast(NamedTuple):
@@ -76,23 +79,36 @@ def _require_finite(rows: np.ndarray, contrast: Contrast) -> np.ndarray:
     return rows
 
 
-def _statistic(response: Response, average: Average, how: Averaging) -> Statistic:
-    (contrast, mass, where), count = average, len(how.weights)
-    size = len(mass)
-    if size > 1 and is_widened(how.weights):  # so that groups of every size share one program
+def _linearized(response: Response, average: Average, count: int | None) -> Linearized:
+    """`count` rows are evaluated, if given, so that groups of every size share one program."""
+    (contrast, mass, _), size = average, len(average.mass)
+    if count:
         contrast, mass = contrast.at_rows(partial(pad, length=count, mode="edge")), pad(mass, count)
     with np.errstate(divide="ignore", invalid="ignore"):
         found = response.linearize(contrast.x, contrast.direction, mass, contrast.log)
         if contrast.base is not None:
             found = found.less(response.linearize(contrast.base, None, mass, contrast.log))
     rows = found.rows + (0 if contrast.added is None else contrast.added)
-    rows, mass, direct = _require_finite(rows[:size], contrast), mass[:size], found.direct
-    value = float(mass @ rows)
+    return found._replace(rows=rows[:size])
+
+
+def _statistic(response: Response, average: Average, how: Averaging) -> Statistic:
+    (contrast, mass, where), count = average, len(how.weights)
+    is_mean = len(mass) > 1
+    padded = count if is_mean and is_widened(how.weights) else None
+    rows, gradient, direct, departure = _linearized(response, average, padded)
+    value = float(mass @ _require_finite(rows, contrast))
     sampled = direct is not None if how.sampled is None else how.sampled
-    if size > 1 and (sampled or contrast.added is not None):
+    if is_mean and (sampled or contrast.added is not None):
+        # The link's noise is in `direct`, and would count again in the rows' spread and in the
+        # gradient. That hardly shows in one mean, but may double the variance between groups.
+        wider = [response.oversmoothed(factor) for factor in _OVERSMOOTHING if how.groups]
+        smooth = [_linearized(own, average, padded) for own in wider if own]
+        if smooth and all(np.isfinite(own.rows).all() for own in smooth):
+            rows, gradient = smooth[0].rows, smooth[1].gradient
         direct = np.zeros(count) if direct is None else direct
-        direct[where] += mass * (rows - value)
-    return Statistic(value, found.gradient, direct, found.departure)
+        direct[where] += mass * (rows - mass @ rows)
+    return Statistic(value, gradient, direct, departure)
 
 
 def _values(response: Response, stack: list[Contrast], how: Averaging) -> np.ndarray:

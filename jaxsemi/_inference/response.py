@@ -46,6 +46,10 @@ class Response:
         """(rows, indices): what an estimated link is a function of, if there is one."""
         return None
 
+    def oversmoothed(self, factor: float) -> "Response | None":
+        """With a kernel that much wider, if there is one and its noise matters."""
+        return None
+
     def mean(self, x: np.ndarray) -> np.ndarray:
         raise NotImplementedError
 

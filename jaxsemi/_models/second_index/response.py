@@ -68,6 +68,9 @@ class SurfaceResponse(Response):
     def free_indices(self, x: np.ndarray) -> np.ndarray:
         return self.indices(x)[:, self._used]
 
+    def oversmoothed(self, factor: float) -> Self:
+        return replace(self, bandwidth=factor * self.bandwidth)
+
     @cached_property
     def _size(self) -> float:
         return self.size or self.sampling.effective_size(self.sampling.weights * self.near)

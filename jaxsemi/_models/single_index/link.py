@@ -42,6 +42,9 @@ class KernelLink(LinkCurve, Response):
     def free_indices(self, x: np.ndarray) -> np.ndarray:
         return self.index(x)[:, None]
 
+    def oversmoothed(self, factor: float) -> Self | None:
+        return replace(self, bandwidth=factor * self.bandwidth) if self._binned is None else None
+
     def _debiased_at(self, targets: np.ndarray, narrow: float, log: bool) -> np.ndarray:
         """Each fit's logarithm is taken first, as the debiased fit need not be positive."""
         fits = [self._raw(targets, narrow * widen) for widen in WIDTHS]
