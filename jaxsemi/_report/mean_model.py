@@ -299,6 +299,8 @@ class MeanModel(Result):
         if along is None:
             warn_unused(["values"] * (values is not None), "without along=")
             table = self.marginal_effects(at, variables=variables, **asked)
+            if by is not None:  # a variable's groups stand together
+                table = pd.concat(rows for _, rows in table.groupby(level=-1, sort=False))
             return plots.intervals(table, f"effect {'of log x ' * bool(of)}on {what}", ax)
         grid, is_curve = grid_along(self._changes(), along, values, at)
         variables = along if variables is None else variables

@@ -59,13 +59,16 @@ class PaperTable(Table):
             ]
             for name, *cells in self.rows
         ]
-        return Table.to_text(replace(self, rows=rows))
+        return replace(self, rows=rows)._ruled(self.rules)
 
     def _tabular(self) -> list[str]:
         digits = [
             max(_whole_digits(c) or 0 for c in column) for column in zip(*self.rows, strict=True)
         ]
-        lines = [rf"\begin{{tabular}}{{l{'c' * (len(self.header) - 1)}}}", r"\hline\hline"]
+        # Stars take no width, so each column leaves room for them.
+        has_stars = any(cell.endswith("*") for row in self.rows for cell in row[1:])
+        columns = ("c" + r"@{\hspace{2em}}" * has_stars) * (len(self.header) - 1)
+        lines = [rf"\begin{{tabular}}{{l{columns}}}", r"\hline\hline"]
         # A strut keeps a row off the rule above it.
         strut = r"\rule{0pt}{2.6ex}"
         lines += [strut + " & ".join(map(as_latex, self.header)) + r" \\[0.3ex]"]

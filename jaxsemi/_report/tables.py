@@ -63,6 +63,10 @@ class Table:
         return [f"{label}: {value}" for label, value in self.facts.items()]
 
     def to_text(self) -> str:
+        return self._ruled(())
+
+    def _ruled(self, rules: Sequence[int]) -> str:
+        """As text, with a line above each of the rows at `rules`."""
         cells = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
         lines = [
@@ -78,7 +82,8 @@ class Table:
             for label, value in self.facts.items()
         ]
         notes = [fill(_one_line(note), _WIDTH) for note in self.notes]
-        return "\n".join([self.title, *facts, rule, lines[0], rule, *lines[1:], rule, *notes])
+        body = [f"{rule}\n" * (k > 0 and k in rules) + line for k, line in enumerate(lines[1:])]
+        return "\n".join([self.title, *facts, rule, lines[0], rule, *body, rule, *notes])
 
     def to_markdown(self) -> str:
         header, *rows = (
@@ -106,7 +111,7 @@ class Table:
         notes = [f"{line}." for line in (self.title, *self._fact_lines)] + list(self.notes)
         small = r"{\footnotesize " + " ".join(map(as_latex, notes))
         if caption is None and label is None:
-            return "\n".join([*self._tabular(), "", small + "}"])
+            return "\n".join([*self._tabular(), "", r"\smallskip", small + "}"])
         if label is not None and not re.fullmatch(r"[\w:./-]+", label, re.ASCII):
             raise DataError(f"label={label!r} must be letters, digits and :./-_, as in 'tab:main'.")
         return "\n".join(
