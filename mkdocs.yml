@@ -63,6 +63,8 @@ nav:
       - varying.md
   - Tools:
       - after-the-fit.md
+      - margins.md
+      - tables.md
       - command-line.md
       - jax.md
   - Evidence:

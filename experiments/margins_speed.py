@@ -6,12 +6,13 @@ and the fit; what it adds is the excess over the process before the call. This n
 
 import re
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import cold_and_warm, generator, options, show
+from common import cold_and_warm, generator, options, seconds, show
 
 import jaxsemi as js
 
@@ -29,12 +30,24 @@ def gigabytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1e6
 
 
-def measure(estimator, call, rows):
+def fitted(estimator, rows):
     rng = generator("margins speed")
     data = pd.DataFrame(rng.normal(size=(rows, 4)), columns=["x1", "x2", "x3", "x4"])
     data["y"] = data @ np.array([1, -1, 0.5, 0.25]) > rng.logistic(size=rows)
     data["group"] = rng.integers(10, size=rows)
-    fit = getattr(js, estimator)("y ~ x1 + x2 + x3 + x4", data)
+    return getattr(js, estimator)("y ~ x1 + x2 + x3 + x4", data)
+
+
+def in_turns(estimator, rows):
+    """Times drift between processes, so the two calls take turns in one, after compiling."""
+    fit, calls = fitted(estimator, rows), (CALLS["effects"], CALLS["effects by ten groups"])
+    plain, grouped = np.array([[seconds(partial(c, fit)) for c in calls] for _ in range(8)][1:]).T
+    least, median, most = np.quantile(grouped / plain, [0, 0.5, 1])
+    return {"estimator": estimator, "median": median, "least": least, "most": most}
+
+
+def measure(estimator, call, rows):
+    fit = fitted(estimator, rows)
     Path("/proc/self/clear_refs").write_text("5")  # forgets the fit's own peak
     before = gigabytes("VmRSS")
     first, again = cold_and_warm(lambda: CALLS[call](fit), repeats=1 if "50" in call else 5)
@@ -45,6 +58,7 @@ def measure(estimator, call, rows):
 if __name__ == "__main__":
     args = options(__doc__, parts=("probit", "klein_spady"))
     rows = 70_000 if args.quick else 10**6
+    show("Time by ten groups, over the plain call's", (in_turns(name, rows) for name in args.only))
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
         asked = [pool.submit(measure, name, call, rows) for name in args.only for call in CALLS]
         show(f"{rows:,} rows", (answer.result() for answer in asked))

@@ -21,6 +21,14 @@ HALVES = {
 LINKS = ("probit", "skewed")
 
 
+def difference(fit, table):
+    """What hypothesis="pairwise" gives, without computing the table again."""
+    signs = np.array([-1, 1])
+    value, error = signs @ table["estimate"], np.sqrt(signs @ fit.cov_params(table) @ signs)
+    ends = {"lower": value - 1.959964 * error, "upper": value + 1.959964 * error}
+    return pd.DataFrame([{"estimate": value, "std_error": error, **ends}])
+
+
 class Questions:
     """About the continuous regressor that moves the index most."""
 
@@ -61,13 +69,14 @@ class Questions:
         )
 
     def tables(self, fit):
-        change, less = {self.variable: self.ends}, {"by": "group", "hypothesis": "pairwise"}
+        effects = fit.marginal_effects(variables=self.variable, by="group")
+        contrasts = fit.contrasts({self.variable: self.ends}, by="group")
         return {
             "margins": fit.margins({self.variable: self.ends}, by="group"),
-            "effects": fit.marginal_effects(variables=self.variable, by="group"),
-            "contrasts": fit.contrasts(change, by="group"),
-            "difference of effects": fit.marginal_effects(variables=self.variable, **less),
-            "difference of contrasts": fit.contrasts(change, **less),
+            "effects": effects,
+            "contrasts": contrasts,
+            "difference of effects": difference(fit, effects),
+            "difference of contrasts": difference(fit, contrasts),
         }
 
     def rejections(self, fit):
