@@ -15,6 +15,7 @@ from samples import FORMULA
 
 import jaxsemi as js
 from jaxsemi._cli import commands, run
+from jaxsemi._report.tables import TableText
 
 SOURCE = Path(js.__file__).parent
 
@@ -33,12 +34,14 @@ def messages():
 def test_every_option_method_and_flag_that_a_message_names_exists():
     public = [getattr(module, name) for module in (js, js.pure) for name in module.__all__]
     public, classes = [*public, js.estimator(np.subtract)], samples.family_of(js.Result)
-    members = {name: getattr(kind, name) for kind in classes for name in dir(kind)}
-    functions = [f for f in [*public, *members.values()] if inspect.isfunction(f)]
+    members = {name for kind in classes for name in dir(kind)}
+    methods = [getattr(kind, name) for kind in [*classes, TableText] for name in dir(kind)]
+    functions = [f for f in [*public, *methods] if inspect.isfunction(f)]
     options = {name for f in functions for name in inspect.signature(f).parameters}
-    flags = {flag for option in commands.fit.params for flag in option.opts} | {"--help"}
+    parameters = [*commands.fit.params, *commands.compare.params]
+    flags = {flag for option in parameters for flag in option.opts} | {"--help"}
     elsewhere = {"df", "levels", "axis", "to_numpy", "scale", "poly", "lbfgs"}  # of other libraries
-    known = options | set(members) | set(js.__all__) | flags | elsewhere
+    known = options | members | set(js.__all__) | flags | elsewhere
     pattern = r"\b([a-z_]{2,})=|\b([a-z_]{2,})\(\)|(--[a-z-]{3,})|[Uu]se ([a-z]+_[a-z_]+)\b"
     unknown = {
         (file, name)

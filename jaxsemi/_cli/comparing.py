@@ -37,7 +37,7 @@ def _split(text: str | None) -> list[str] | None:
 def _assignments(option: str, flags: Sequence[str]) -> list[tuple[str, str]]:
     found = [re.fullmatch(r"(.+?)(?<![<>!=])=(?!=)(.*)", text) for text in flags]
     if not all(found):
-        raise click.UsageError(f"{option} takes NAME=VALUE, as in {option} age=30,50.")
+        raise click.UsageError(f"{option} takes NAME=VALUE.")
     return [(match[1].strip(), match[2].strip()) for match in found if match]
 
 
@@ -70,7 +70,7 @@ def _question(options: dict[str, Any], data: pd.DataFrame) -> dict[str, Any]:
     asked |= {"variables": _split(options["variables"]), "cross": show == "effects" and bool(at)}
     if show == "contrasts":
         if not options["contrast"]:
-            raise click.UsageError("--show contrasts needs --contrast, as in --contrast age=30,50.")
+            raise click.UsageError("--show contrasts needs --contrast NAME=FROM,TO.")
         changes: dict[str, Any] = {text: None for text in options["contrast"] if "=" not in text}
         for name, text in _assignments("--contrast", [t for t in options["contrast"] if "=" in t]):
             changes[name] = [*(changes.get(name) or ()), tuple(_values(name, text, data))]
