@@ -178,17 +178,17 @@ def test_the_command_prints_the_librarys_table(rows, tmp_path, capsys, flags, op
 
 
 @pytest.mark.parametrize(
-    ("arguments", "message"),
+    ("arguments", "code", "message"),
     [
-        ("probit,tobit", "'tobit' is not an estimator"),
-        ("probit --over g", "--over needs --show"),
-        ("probit,logit --bandwidth 1", "--bandwidth does not apply"),
-        ("probit,baseline", "has no baseline"),
-        ("probit --show margins --at x9=1", "'x9'"),
+        ("probit,tobit", 2, "'tobit' is not an estimator"),
+        ("probit --over g", 2, "--over needs --show"),
+        ("probit,logit --bandwidth 1", 2, "--bandwidth does not apply"),
+        ("probit,baseline", 2, "has no baseline"),
+        ("probit --show margins --at x9=1", 1, "'x9'"),
     ],
 )
-def test_the_command_names_a_bad_flag(rows, tmp_path, capsys, arguments, message):
+def test_the_command_names_a_bad_flag(rows, tmp_path, capsys, arguments, code, message):
     rows.to_csv(file := tmp_path / "in.csv", index=False)
     estimators, *flags = arguments.split()
-    assert run(["compare", estimators, FORMULA, str(file), *flags]) > 0
+    assert run(["compare", estimators, FORMULA, str(file), *flags]) == code
     assert message in capsys.readouterr().err

@@ -96,12 +96,12 @@ def test_a_bar_compares_only_rows_that_share_a_label(probit):
 @pytest.mark.parametrize("name", contract.CASES)
 def test_every_result_agrees_with_itself_or_names_one_that_predicts(name):
     case = contract.CASES[name]
-    fit, column = case.fit(), "rich" if "rich" in case.formula else case.scaled
-    if "score" in name or "urnbull" in fit.model:
+    own, column = case.fit(), case.scaled
+    if "score" in name or "urnbull" in own.model:
         with pytest.raises(js.DataError, match=r"no margin.*(klein_spady|spline)"):
-            fit.margins()
+            own.margins()
         return
-    for fit in filter(None, [fit, getattr(fit, "baseline", None)]):  # noqa: B020
+    for fit in filter(None, [own, getattr(own, "baseline", None)]):
         ends = tuple(case.data[column].quantile([0.3, 0.7]))
         difference = fit.margins({column: ends}, by="s", hypothesis="sequential | s")
         contrasts = fit.contrasts({column: ends}, by="s")
@@ -177,7 +177,7 @@ def test_the_bootstrap_agrees_with_the_formulas(rows, groups):
     assert correlations[0] == pytest.approx(correlations[1], abs=0.15)
 
 
-def test_binned_rows_and_random_groups_of_units_change_little(rows, monkeypatch):
+def test_binned_rows_and_random_groups_of_units_change_little(monkeypatch):
     data = samples.single_index(70_000).assign(high=lambda d: d["x1"] > 0)
     fit = js.klein_spady(FORMULA, data)
     assert fit._response._binned is not None

@@ -61,8 +61,9 @@ def test_endless_intervals_print_and_export():
     for found in (fit, fit.bootstrap(128)):
         assert np.isinf(found.conf_int()[1:].to_numpy()).tolist() == [[True, False], [False, True]]
     for form in ("text", "markdown", "latex", "html"):
-        for table in (fit.summary(), js.compare([fit])):
-            assert "-inf" in getattr(table, f"to_{form}")().replace(r"\infty", "inf")
+        assert "-inf" in getattr(fit.summary(), f"to_{form}")()
+        endless = r"-\infty" if form == "latex" else "-inf"
+        assert endless in getattr(js.compare([fit]), f"to_{form}")()
     assert "-inf" in outputs.table(fit, "csv")
     record = json.loads(outputs.json_text(outputs.record(fit, "klein-spady", FORMULA)))
     assert record["unbounded"] == {"x2": ["lower"], "x3": ["upper"]}

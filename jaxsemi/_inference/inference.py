@@ -115,7 +115,7 @@ class Inference:
 
     def variance(self, direct: np.ndarray) -> float:
         """Of a number on which each row has this influence."""
-        return max(self.sampling.covariance(self._by_owner(direct)[:, None]).item(), 0.0)
+        return self.sampling.variance(self._by_owner(direct))
 
     def unit_deviations(self, direct: np.ndarray) -> np.ndarray:
         """Their sum of squares is that variance."""

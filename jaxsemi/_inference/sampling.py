@@ -258,9 +258,13 @@ class Sampling:
         carry = np.linalg.solve(inverse_root(independent), inverse_root(apart))
         return carry @ observed @ carry.T
 
+    def variance(self, influence: np.ndarray) -> float:
+        """The `covariance` of one statistic."""
+        return max(self.covariance(influence[:, None]).item(), 0.0)
+
     def population_variance(self, deviations: np.ndarray) -> float:
         """Of a mean over the sampled regressors, from each row's weighted deviation from it."""
-        return max(self.covariance(deviations[:, None]).item(), 0.0)
+        return self.variance(deviations)  # format 1 has its own correction
 
     def _strata_of_clusters(self, count: int) -> np.ndarray:
         strata = np.zeros(count, int)
