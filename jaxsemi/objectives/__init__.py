@@ -3,10 +3,20 @@
 They take index values, so any JAX function can supply the index.
 """
 
-from jaxsemi.objectives._intervals import intervals
+from jaxsemi.objectives._intervals import censored, duration, intervals, ordered
 from jaxsemi.objectives._panel import panel_sieve
 from jaxsemi.objectives._score import smoothed_score
 from jaxsemi.objectives._single_index import klein_spady, sls
 from jaxsemi.objectives._two_indices import double_index
 
-__all__ = ["double_index", "intervals", "klein_spady", "panel_sieve", "sls", "smoothed_score"]
+__all__ = [
+    "censored",
+    "double_index",
+    "duration",
+    "intervals",
+    "klein_spady",
+    "ordered",
+    "panel_sieve",
+    "sls",
+    "smoothed_score",
+]
