@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsemi._arrays import Values, is_traced, namespace, repeat, select, when
 from jaxsemi._inference.algebra import block_diagonal, inverse_or_nan
+from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._solve.driver import Optimizer, Solution, Status
@@ -24,14 +25,13 @@ from jaxsemi.pure._intervals.model import (
     shift_and_slopes,
 )
 
-_NARROW = 1e-5  # half the width given to an exact value, in deviations of the limits
 _MOST_RESTARTS, _MOST_ROUNDS = 3, 10
 # On many rows the start is many errors away, and fresh information beats more steps with the old.
 _MANY_ROWS, _FEW_STEPS = 20_000, 12
 _SETTLED = 0.25  # change in the log of the stiffness
 _MOVED = 0.1  # change in g, in deviations of the error, at which the knots are placed again
-# Given that W is positive, the intervals hardly show how often it would not be.
-_LEVEL_PRIOR = 5.0
+_LEVEL_PRIOR, _END_PRIOR = 5.0, 0.5  # deviations: of the spline's level, and of an end's log slope
+_FENCE = 3.0  # interquartile ranges beyond a quartile, past which Tukey calls a value far out
 _PILOT, _SPLINE, _PARAMETRIC = 1e-3, 1e-4, 1e-7  # tolerances, in standard errors
 
 
@@ -80,6 +80,20 @@ def _center_and_spread(lower: Values, upper: Values, weights: Values) -> tuple[V
     return mean, xp.sqrt(mass @ (both - mean) ** 2 / mass.sum())
 
 
+def _within_fences(rows: Brackets, counts: Counts) -> Brackets:
+    """With far-out values censored, so that none decides the normal law of a search's start."""
+    xp, (lower, upper) = namespace(rows), rows[:2]
+    seen = xp.where(xp.isfinite(upper), lower, np.inf)
+    first, third = smoothness.finite_quantiles(seen, counts, [0.25, 0.75])
+    reach = xp.where(third > first, _FENCE * (third - first), np.inf)
+    low, high = first - reach, third + reach
+    return Brackets(
+        xp.where(upper < low, -np.inf, xp.minimum(lower, high)),
+        xp.where(lower > high, np.inf, xp.maximum(upper, low)),
+        rows.covariates,
+    )
+
+
 def informative(model: LatentModel, lower: Values) -> Values:
     """That a value is positive is no news in a law that is conditional on it."""
     return namespace(lower).where(model.truncated & (lower == 0), -np.inf, lower)
@@ -91,6 +105,7 @@ class IntervalSolver:
     sampling: Sampling
     optimizer: Optimizer = None
     max_steps: int = 500
+    sandwich: bool = False  # for a parametric law's errors, even in a simple random sample
 
     def _parametric(
         self, model: LatentModel, rows: Brackets, weights: Values, start: Values, tolerance: float
@@ -109,6 +124,18 @@ class IntervalSolver:
 
         return problem, repeat(lambda now: ~now.settled & (now.count < _MOST_RESTARTS), step, first)
 
+    def _unseen_prior(self, rows: Brackets, slopes: int) -> Values:
+        """Its precision. Given that W is within limits, no row shows how often it is not."""
+        count, truncated = self.model.error.knots, self.model.truncated or rows.window is not None
+        held = np.diag(pack(LawCoordinates(np.zeros(slopes), truncated, np.zeros(count))))
+        held, xp = held / _LEVEL_PRIOR**2, namespace(rows)
+        central = abs(np.linspace(-1, 1, count)) < 0.5
+        # A flat end would let any share of the law lie far past the limit.
+        for limit, end in zip(rows.window or (), np.eye(count)[[0, -1]], strict=False):
+            departure = np.append(np.zeros(slopes + 1), end - central / central.sum()) / _END_PRIOR
+            held = held + xp.isfinite(limit).any() * np.outer(departure, departure)
+        return held
+
     def _spline_from(self, normal: IntervalProblem, theta: Values) -> _Round:
         """From the normal law about this g: in turn the penalty's size, and the fit under it."""
         xp, count = namespace(normal.coords), self.model.error.knots
@@ -117,13 +144,12 @@ class IntervalSolver:
         center = normal.axis.knots[0] - pilot.level * scale
         # A row of weight zero has no say in the knots.
         lower, upper = (xp.where(normal.weights > 0, end, np.inf) for end in normal.errors(theta))
-        knots = smoothness.place_knots(lower, upper, self.sampling.counts, center, scale, count)
-        level, log_slopes = (knots[count // 2] - center) / scale, xp.repeat(pilot.log_slopes, count)
-
-        roughness = smoothness.roughness(count, xp.ptp(knots) / scale / (count - 1))
+        knots = smoothness.Knots.place(
+            lower, upper, self.sampling.counts, center, scale, count, self.model.error.robust
+        )
+        roughness = smoothness.roughness(count, knots.spacing)
         rough = block_diagonal(np.zeros((len(theta) + 1,) * 2), roughness)
-        on_level = self.model.truncated / _LEVEL_PRIOR**2
-        held = np.diag(pack(LawCoordinates(np.zeros(len(theta)), on_level, np.zeros(count))))
+        held = self._unseen_prior(normal.rows, len(theta))
         renews_often = len(normal.weights) > _MANY_ROWS and self.optimizer is None
         spline = replace(normal, model=self.model)
 
@@ -141,8 +167,9 @@ class IntervalSolver:
                 solution=found, stiffness=stiffness, settled=settled, count=now.count + 1
             )
 
-        start = LawCoordinates(theta, level, log_slopes)
-        first = _first_round(normal.axis._replace(knots=knots), start)
+        level = (knots.places[count // 2] - center) / scale
+        start = LawCoordinates(theta, level, pilot.log_slopes - xp.log(knots.stretch))
+        first = _first_round(normal.axis._replace(knots=knots.places), start)
         return repeat(lambda now: ~now.settled & (now.count < _MOST_ROUNDS), step, first)
 
     def _spline(
@@ -165,15 +192,16 @@ class IntervalSolver:
         found = when(moved, lambda: self._spline_from(normal, theta), found)
         return replace(normal, model=self.model), found
 
-    def fit(self, rows: Brackets, start: Values) -> IntervalFit:
-        """Equal limits give W exactly. `start` is for g's parameters."""
-        (lower, upper, covariates), sampling, xp = rows, self.sampling, namespace(rows)
-        half = _NARROW * _center_and_spread(lower, upper, sampling.weights)[1]
-        widened, is_spline = half * (lower == upper), isinstance(self.model.error, Spline)
-        rows = Brackets(lower - widened, upper + widened, covariates)
+    def fit(self, rows: Brackets, start: Values, observed: bool = False) -> IntervalFit:
+        """Equal limits give W exactly. `start` is for g's parameters.
+
+        W is `observed` if the limits are its own values, and not amounts that a design chose.
+        """
+        sampling, is_spline = self.sampling, isinstance(self.model.error, Spline)
         if is_spline:
-            informative_rows = rows._replace(lower=informative(self.model, lower) - widened)
-            problem, end = self._spline(rows, informative_rows, start)
+            pilot = rows._replace(lower=informative(self.model, rows.lower))
+            pilot = _within_fences(pilot, sampling.counts) if observed else pilot
+            problem, end = self._spline(rows, pilot, start)
         else:
             problem, end = self._parametric(self.model, rows, sampling.weights, start, _PARAMETRIC)
         problem = end.of(problem).differentiable() if is_traced(rows) else end.of(problem)
@@ -181,13 +209,14 @@ class IntervalSolver:
         at = problem.derivatives(by_row=True)
         curvature = at.information + problem.penalty if is_spline else problem.hessian()
         inverse, (jacobian, values) = inverse_or_nan(curvature), problem.reported(problem.coords)
-        if sampling.is_simple and not is_spline:
+        if sampling.is_simple and not (is_spline or self.sandwich):
             influence = Influence(None, np.eye(len(inverse)), inverse)
         else:
             prior = curvature @ problem.prior_variance(inverse) @ curvature
+            if is_spline and observed:
+                prior += 2 * problem.score_noise(at.scores, inverse @ at.information @ inverse)
             influence = Influence(-problem.weights[:, None] * at.scores, inverse, prior)
-        losses = at.losses + (lower == upper) * xp.log(2 * half)
-        objective = sampling.weights @ losses / sampling.weights.sum()
+        objective = sampling.weights @ at.losses / sampling.weights.sum()
         return IntervalFit(
             problem, end.solution, curvature, values, influence.through(jacobian), objective
         )

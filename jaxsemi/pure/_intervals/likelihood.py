@@ -1,5 +1,6 @@
 """The sum of w log P(lower < W <= upper | x) as compiled programs, and solving it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -17,7 +18,6 @@ from jaxsemi._runtime import bucket, fetch, pad, put_rows
 from jaxsemi._solve.driver import Optimizer, Solution, Status, over_batch
 from jaxsemi._solve.implicit import implicit
 from jaxsemi._solve.preconditioned import Round
-from jaxsemi.objectives._intervals import interval_losses
 from jaxsemi.pure._intervals.model import (
     LatentModel,
     LawCoordinates,
@@ -25,6 +25,7 @@ from jaxsemi.pure._intervals.model import (
 )
 
 _MANY = 2**16
+_NUDGE = 0.01  # of the knots' least gap, for a difference
 _BLOCK = 2**13  # rows at a time; it divides every padded length above _MANY
 
 
@@ -34,6 +35,11 @@ class Brackets(NamedTuple):
     lower: Any
     upper: Any
     covariates: Any
+    widths: Any = None  # if g's parameters move the upper limit, it is upper + widths @ theta
+    window: Any = None  # a pair of limits, if rows outside them could not have been sampled
+
+    def upper_at(self, theta: Any) -> Any:
+        return self.upper if self.widths is None else self.upper + self.widths @ theta
 
     def padded(self, start: int = 0, stop: int | None = None) -> "Brackets":
         """Some rows, with the last repeated up to a length that shares compiled programs."""
@@ -41,7 +47,7 @@ class Brackets(NamedTuple):
             return self
         stop = stop or len(self.lower)
         rows = np.minimum(np.arange(start, start + bucket(stop - start)), stop - 1)
-        return Brackets(*(part.take(rows, axis=0) for part in self))
+        return jax.tree.map(lambda part: part.take(rows, axis=0), self)
 
 
 class ErrorAxis(NamedTuple):
@@ -66,9 +72,9 @@ def _losses(model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets) 
         model.shift(c.theta, rows.covariates) - axis.tilt @ c.theta,
         model.error.at(c, axis.knots),
     )
-    losses = interval_losses(
-        law.standard, lambda limit: law.shape.standardize(limit - g), rows.lower, rows.upper
-    )
+    losses = law.losses(g, rows.lower, rows.upper_at(c.theta))
+    if rows.window is not None:
+        return losses - law.losses(g, *rows.window)
     return losses + law.log_survival(-g) if model.truncated else losses
 
 
@@ -100,7 +106,7 @@ def _scores(
 def _hessian(
     model: LatentModel, coords: Array, axis: ErrorAxis, rows: Brackets, weights: Array
 ) -> Array:
-    return jax.jacfwd(jax.jacfwd(lambda c: weights @ _losses(model, c, axis, rows)))(coords)
+    return jax.hessian(lambda c: weights @ _losses(model, c, axis, rows))(coords)
 
 
 @program(static=2)
@@ -169,14 +175,19 @@ class IntervalProblem:
         """The rows' limits on the error's axis."""
         g = shift_and_slopes(self.model.shift, theta, self.rows.covariates)[0]
         g = g - self.axis.tilt @ theta
-        return self.rows.lower - g, self.rows.upper - g
+        return self.rows.lower - g, self.rows.upper_at(theta) - g
 
-    def derivatives(self, by_row: bool = False) -> RowDerivatives:
-        count, parts = len(self.weights), []
+    def blocks(self) -> Iterator[tuple[Brackets, np.ndarray]]:
+        """Some rows at a time, padded, with their own weights."""
+        count = len(self.weights)
         size = count if is_traced(self.coords) else _BLOCK
         for start in range(0, count, size):
             weights = self.weights[start : start + size]
-            rows = self.rows.padded(start, start + len(weights))
+            yield self.rows.padded(start, start + len(weights)), weights
+
+    def derivatives(self, by_row: bool = False) -> RowDerivatives:
+        parts = []
+        for rows, weights in self.blocks():
             found = fetch(_scores(self.model, self.coords, self.axis, rows))
             own, losses = (part[: len(weights)] for part in found)
             sums = weights @ own, (own.T * weights) @ own
@@ -191,6 +202,21 @@ class IntervalProblem:
             xp.concatenate(losses), xp.vstack(scores), sum(gradients), sum(squares)
         )
 
+    def score_noise(self, scores: Values, variance: Values) -> Values:
+        """N: what the law's own `variance` adds to the outer product of a linear g's `scores`.
+
+        With a true information I, that product is I + N. The slopes' variance is (I + N) / I^2,
+        which exceeds the product's inverse by about 2 N / I^2.
+        """
+        xp, count = namespace(scores), len(self.theta)
+        step = _NUDGE * xp.diff(self.axis.knots).min()
+        moved = replace(self, axis=self.axis._replace(knots=self.axis.knots + step))
+        slopes = moved.derivatives(by_row=True).scores[:, count:]
+        slopes -= scores[:, count:]
+        noise = self.weights * xp.einsum("ij,ij->i", slopes @ variance[count:, count:], slopes)
+        x = self.rows.covariates - noise @ self.rows.covariates / noise.sum()
+        return xp.pad((x.T * noise) @ x / step**2, (0, len(variance) - count))
+
     def differentiable(self) -> "IntervalProblem":
         """Its solution as a function of the rows, with the knots and the penalty held."""
         axis, penalty = constant((self.axis, self.penalty))
@@ -202,9 +228,9 @@ class IntervalProblem:
         coords = implicit(jax.grad(loss), constant(self.coords))
         return replace(self, axis=axis, penalty=penalty, coords=coords)
 
-    def hessian(self) -> np.ndarray:
-        rows = self.rows.padded(), put_rows(self.weights)
-        return fetch(_hessian(self.model, self.coords, self.axis, *rows))
+    def hessian(self) -> Values:
+        at = self.model, self.coords, self.axis
+        return sum(fetch(_hessian(*at, rows, put_rows(weights))) for rows, weights in self.blocks())
 
     def solutions(
         self,

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from jaxsemi._compile import program
 from jaxsemi._errors import DataError
@@ -16,6 +17,7 @@ from jaxsemi._vectors import REST, SCALAR, unpack
 from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError, SplineError
 
 _EVEN = np.linspace(0, 1, 2049)
+_QUARTILE = float(ndtri(0.75))
 
 
 @dataclass(frozen=True)
@@ -136,6 +138,9 @@ class Spline(SmoothFamily):
     """P(error > e) = 1 - Phi(s(e)), with s an increasing spline (Hothorn and others, 2018)."""
 
     knots: int = 0  # how many; the fit sets them by the number of rows
+    # For an error that may have no mean: the intercept is that of its central half, and the knots
+    # thin out in the tails. A median would hardly be known between two modes.
+    robust: bool = False
 
     def named(self, params: Any) -> SplineParams:
         own = {"level": SCALAR, "knots": self.knots, "log_slopes": self.knots}
@@ -148,6 +153,10 @@ class Spline(SmoothFamily):
         return ErrorLaw("probit", SplineError(c.level, knots, c.log_slopes))
 
     def reported(self, law: ErrorLaw, theta: Array) -> SplineParams:
+        if self.robust:
+            low, high = law.shape.inverse(_QUARTILE * np.array([[-1.0], [1.0]]))
+            points, masses = law.quadrature(low, high)
+            return SplineParams(2 * points[1:-1] @ masses[1:-1], theta, *law.shape)
         points, masses = law.quadrature(np.array([-np.inf]), np.array([np.inf]))
         return SplineParams(points @ masses, theta, *law.shape)
 

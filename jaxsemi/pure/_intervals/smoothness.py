@@ -11,6 +11,7 @@ from jaxsemi.pure._whitening import quantiles_among
 
 _UNSEEN = 0.002  # share of the limits that may lie beyond each end of the knots
 _MARGIN = 0.25  # standard deviations of the error
+_STRAIGHT = 1.5  # standard deviations, within which a stretched axis is nearly straight
 # The prior's standard deviations for the log slope's bend: from all but normal to all but free.
 _BENDS = np.geomspace(0.05, 10, 20)
 
@@ -19,7 +20,7 @@ def knot_count(size: float) -> int:
     return 20 if size <= 20_000 else 32
 
 
-def _finite_quantiles(limits: np.ndarray, counts: Counts, shares: Any) -> Any:
+def finite_quantiles(limits: np.ndarray, counts: Counts, shares: Any) -> Any:
     finite = namespace(limits).isfinite(limits)
     if is_traced(limits):
         found = quantiles_among(limits[:, None], finite[:, None], list(np.ravel(shares)))
@@ -30,7 +31,7 @@ def _finite_quantiles(limits: np.ndarray, counts: Counts, shares: Any) -> Any:
 def _of_all_limits(lower: np.ndarray, upper: np.ndarray, counts: Counts, shares: Any) -> np.ndarray:
     both = namespace(lower).append(lower, upper)
     twice = None if counts.frequencies is None else np.tile(counts.frequencies, 2)
-    return _finite_quantiles(both, Counts(2 * counts.rows, twice), shares)
+    return finite_quantiles(both, Counts(2 * counts.rows, twice), shares)
 
 
 def seen_range(lower: np.ndarray, upper: np.ndarray, counts: Counts) -> np.ndarray:
@@ -38,16 +39,14 @@ def seen_range(lower: np.ndarray, upper: np.ndarray, counts: Counts) -> np.ndarr
     return _of_all_limits(lower, upper, counts, [_UNSEEN, 1 - _UNSEEN])
 
 
-def place_knots(
+def _place_knots(
     lower: np.ndarray, upper: np.ndarray, counts: Counts, center: float, scale: float, count: int
 ) -> np.ndarray:
     """Where errors are known to lie: half of the knots evenly, and half where limits are dense."""
     xp = namespace(lower)
     likely = xp.clip(center + scale * np.array([-2, 2]), *seen_range(lower, upper, counts))
-    low = xp.stack([_finite_quantiles(upper, counts, _UNSEEN), likely[0], center - scale]).min()
-    high = xp.stack(
-        [_finite_quantiles(lower, counts, 1 - _UNSEEN), likely[1], center + scale]
-    ).max()
+    low = xp.stack([finite_quantiles(upper, counts, _UNSEEN), likely[0], center - scale]).min()
+    high = xp.stack([finite_quantiles(lower, counts, 1 - _UNSEEN), likely[1], center + scale]).max()
     low, high, shares = low - _MARGIN * scale, high + _MARGIN * scale, np.linspace(0, 1, 41)
     limits = xp.hstack(
         [low, _of_all_limits(lower, upper, counts, shares)[1:-1].clip(low, high), high]
@@ -57,6 +56,33 @@ def place_knots(
         limits = xp.convolve(padded, np.ones(9) / 9, "valid")
     blend, even = (shares + (limits - low) / (high - low)) / 2, np.linspace(0, 1, count)
     return 0.99 * xp.interp(even, blend, limits) + 0.01 * (low + (high - low) * even)
+
+
+class Knots(NamedTuple):
+    places: Values
+    spacing: Values  # their mean gap before any stretch, in deviations of the error
+    stretch: Values  # of the axis at each
+
+    @classmethod
+    def place(
+        cls,
+        lower: Values,
+        upper: Values,
+        counts: Counts,
+        center: Values,
+        scale: Values,
+        count: int,
+        robust: bool,
+    ) -> "Knots":
+        """If `robust`, on an axis that is logarithmic far out, so that heavy tails take few."""
+        xp, width = namespace(lower), _STRAIGHT * scale
+        if not robust:
+            places = _place_knots(lower, upper, counts, center, scale, count)
+            return cls(places, xp.ptp(places) / scale / (count - 1), np.ones(count))
+        lower, upper = (xp.arcsinh((end - center) / width) for end in (lower, upper))
+        even = _place_knots(lower, upper, counts, 0.0, 1 / _STRAIGHT, count)
+        spacing = xp.ptp(even) * _STRAIGHT / (count - 1)
+        return cls(center + width * xp.sinh(even), spacing, xp.cosh(even))
 
 
 def roughness(count: int, spacing: float) -> np.ndarray:
