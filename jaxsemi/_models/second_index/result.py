@@ -1,25 +1,19 @@
 """What the results of models with a second equation share."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import DataError, recorded_warnings
+from jaxsemi._errors import DataError
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
-from jaxsemi._models.options import Options
 from jaxsemi._models.second_index.other_equations import of_equation
-from jaxsemi._report.checked_fit import checked_fit
-from jaxsemi._report.mean_model import MeanModel
+from jaxsemi._report.baseline import ModelWithBaseline
 from jaxsemi._report.result import Result
-from jaxsemi._settings import on_fit_device
 from jaxsemi.pure._second_index.fit import bounded_scores
 from jaxsemi.pure._second_index.refits import TwoIndexRefits
 from jaxsemi.pure._second_index.search import converge
@@ -36,21 +30,11 @@ def index_values(given: ArrayLike | None, fitted: np.ndarray, sample: Sample) ->
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SecondIndexResult(MeanModel):
+class SecondIndexResult(ModelWithBaseline):
     """A fitted model with two indices."""
 
-    _usual: Options  # which fits the baseline
     _other: Estimate | None = None  # the second equation's coefficients, if the summary has them
     _other_positions: np.ndarray | None = None  # among the values of the whole estimate
-
-    @cached_property
-    @on_fit_device
-    def baseline(self) -> MeanModel:
-        """The usual parametric model, on the same rows. It is fitted when first asked for."""
-        with recorded_warnings(self.notes) as notes:
-            fit = checked_fit(self._usual, self._sample)
-        assert isinstance(fit, MeanModel)
-        return replace(fit, notes=tuple(notes[len(self.notes) :]), _procedure=self._usual)
 
     def _other_equation(self) -> Result:
         assert self._other is not None
@@ -63,28 +47,6 @@ class SecondIndexResult(MeanModel):
         """The tables of the other equations, by the names of their methods."""
         parts = self._other_equations().items()
         return {name.lower().replace(" ", "_"): part.tidy(alpha) for name, part in parts}
-
-    def _tests(self) -> dict[str, Any]:
-        """The methods that give this model's tests, by name."""
-        raise NotImplementedError
-
-    @cached_property
-    def _test_results(self) -> dict[str, HypothesisTest]:
-        found = {}
-        for name, test in self._tests().items():
-            with suppress(DataError):  # as with too few clusters; the method itself says why
-                found[name] = test()
-        return found
-
-    def _statistics(self) -> dict[str, float]:
-        return {f"the test {name!r}": test.statistic for name, test in self._test_results.items()}
-
-    def _facts(self) -> dict[str, str]:
-        tests = {
-            name: f"{test._statistic(2)}, p = {test.pvalue:.4f}"
-            for name, test in self._test_results.items()
-        }
-        return {**self._details, **tests}
 
     def _summary_rows(self, alpha: float) -> pd.DataFrame:
         if self._other is None:
