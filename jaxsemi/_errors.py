@@ -1,6 +1,7 @@
 """The exceptions and warnings that users can catch."""
 
 import difflib
+import functools
 import math
 import os
 import sys
@@ -12,7 +13,7 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 from types import FrameType
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+_OWN_CODE = os.path.dirname(__file__) + os.sep, functools.__file__  # which runs cached properties
 _notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 _silenced: ContextVar[type | None] = ContextVar("silenced", default=None)
 _unheard: ContextVar[bool] = ContextVar("unheard", default=False)
@@ -55,7 +56,7 @@ class ExtrapolationWarning(JaxsemiWarning):
 def user_frame() -> tuple[FrameType, int]:
     """The nearest frame outside the library, and how far up the stack it is."""
     frame, depth = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
         frame, depth = frame.f_back, depth + 1
     return frame, depth
 

@@ -19,6 +19,12 @@ _MOST_STACKED = 2**14  # rows of several contrasts, which a draw evaluates at on
 _OVERSMOOTHING = (3.0, 1.5)
 
 
+def widened_by(x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Side by side. A single row of either stands for every row of the other."""
+    rows = max(len(x), len(columns))
+    return np.hstack([np.broadcast_to(a, (rows, a.shape[1])) for a in (x, columns)])
+
+
 class Contrast(NamedTuple):
     """In each row: a slope at `x` along `direction`, or the value at `x` less any at `base`."""
 
@@ -35,6 +41,14 @@ class Contrast(NamedTuple):
             a if a is None else take(a) for a in (self.direction, self.base, self.added)
         )
         return Contrast(self.label, take(self.x), direction, base, None, self.log, added)
+
+    def beside(self, columns: np.ndarray) -> "Contrast":
+        """With more columns, which neither its direction nor its base changes."""
+        direction, base = (
+            a if a is None else widened_by(a, own)
+            for a, own in ((self.direction, 0 * columns), (self.base, columns))
+        )
+        return self._replace(x=widened_by(self.x, columns), direction=direction, base=base)
 
 
 class Average(NamedTuple):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import repeat
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -109,8 +109,10 @@ def _mean(function: RowModel, params: Array, x: Array) -> Array:
     return function(params, x)
 
 
-@program(static=1)
-def _gradients(function: RowModel, params: Array, x: Array) -> Array:
+@program(static=2)
+def _gradients(function: RowModel, forward: bool, params: Array, x: Array) -> Array:
+    if forward:
+        return jax.jacfwd(function)(params, x)
     return jax.vmap(jax.grad(lambda p, row: function(p, row[None])[0]), (None, 0))(params, x)
 
 
@@ -140,6 +142,7 @@ class ParametricResponse(Response):
     function: RowModel
     params: np.ndarray
     scale: str = "probit"  # on which intervals are symmetric, so that they stay inside [0, 1]
+    forward_mode: ClassVar[bool] = False  # which suits a function whose rows share much work
 
     @property
     def is_probability(self) -> bool:
@@ -153,7 +156,8 @@ class ParametricResponse(Response):
         return replace(self, params=values)
 
     def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
-        gradients = (fetch(_gradients(self.function, self.params, block)) for block in _blocks(x))
+        at = self.function, self.forward_mode, self.params
+        gradients = (fetch(_gradients(*at, block)) for block in _blocks(x))
         return np.concatenate([*map(inference.variances, gradients)])[: len(x)]
 
     def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:

@@ -6,10 +6,13 @@ import numpy as np
 
 from jaxsemi._arrays import namespace
 from jaxsemi._errors import DataError
+from jaxsemi._inference.algebra import invert, quadratic_forms
 from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sampling import Sampling
 
 _DEPARTURES = 4
+_MOST_LEVERAGE = 0.9
+_REDUNDANT = 1e-7  # the share of a score's variance that is left when others explain it
 
 
 class NullFit(NamedTuple):
@@ -55,6 +58,40 @@ def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -
         known = (directions.T * expected) @ directions
         covariance = sampling.with_design_effect(known, scores, covariance)
     return wald(hypothesis, moments, covariance, sampling if corrected else None)
+
+
+def likelihood_score_test(
+    hypothesis: str,
+    added: np.ndarray,
+    scores: np.ndarray,
+    weights: np.ndarray,
+    penalty: np.ndarray,
+    sampling: Sampling,
+) -> HypothesisTest:
+    """`added` holds each row's score in the new parameters, and `scores` in the fitted ones.
+
+    What the latter can imitate is projected out, as far as their `penalty` lets them.
+    """
+    moments, weighted = weights @ added, scores.T * weights
+    inverse = invert(weighted @ scores + penalty)
+    if inverse is None:
+        raise DataError(f"'{hypothesis}' cannot be tested on so few rows.")
+    imitation = inverse @ (weighted @ added)
+    left, known = added - scores @ imitation, imitation.T @ penalty @ imitation
+    sizes = np.sqrt(np.maximum(weights @ added**2, 1e-300))
+    shares, axes = np.linalg.eigh(((left.T * weights) @ left + known) / np.outer(sizes, sizes))
+    if not (directions := axes[:, shares > _REDUNDANT] / sizes[:, None]).size:
+        raise DataError(
+            f"'{hypothesis}' cannot be tested: the fit already allows for the opposite."
+        )
+    left, known = left @ directions, directions.T @ known @ directions
+    leverage = quadratic_forms(scores, inverse) + left**2 @ (1 / shares[shares > _REDUNDANT])
+    leverage = np.minimum(leverage * weights / sampling.counts.each, _MOST_LEVERAGE)
+    corrected = sampling.has_groups and sampling.corrects_tests
+    left -= corrected * (weights @ left) / weights.sum()
+    # As in HC3, or the test would reject twice as often as it should on a few hundred rows.
+    covariance = known + sampling.covariance((weights / (1 - leverage))[:, None] * left)
+    return wald(hypothesis, moments @ directions, covariance, sampling if corrected else None)
 
 
 def _unit_columns(columns: np.ndarray) -> np.ndarray:

@@ -17,3 +17,11 @@ def goodness_of_fit(sample: Sample, fitted: np.ndarray, is_probability: bool) ->
         found["Pseudo R-squared"] = 1 - loss / sample.log_loss(np.full(len(y), mean))
         found["Correctly predicted"] = np.average((fitted > 0.5) == y, weights=weights)
     return {name: float(value) for name, value in found.items()}
+
+
+def information_criteria(sample: Sample, found: dict[str, float], count: int) -> dict[str, float]:
+    """Added to statistics with a log-likelihood, of `count` parameters. A weighted one has none."""
+    if sample.sampling.weighted:
+        return found
+    deviance, rows = -2 * found["Log-likelihood"], sample.sampling.nobs
+    return found | {"AIC": deviance + 2 * count, "BIC": deviance + np.log(rows) * count}

@@ -41,6 +41,19 @@ class Question(NamedTuple):
     name: str
 
 
+class Outcomes(NamedTuple):
+    """For a response that takes more columns than the regressors, such as a level or a limit."""
+
+    kind: str | None  # what labels them, if a row has several
+    columns: Callable[[Sample], dict[Any, np.ndarray]]  # of each, by its label
+
+
+class _Label(NamedTuple):
+    scenario: int
+    outcome: int
+    contrast: str
+
+
 def effects_question(changes: Changes, variables: Any, method: str) -> Question:
     chosen, stepwise = chosen_variables(changes.sample, variables), changes.stepwise
     if method.endswith("ex"):
@@ -78,10 +91,15 @@ class Margins:
     groups: Groups | None
     at_mean: bool
     sampled: bool | None
+    outcomes: Outcomes | None = None
+
+    def _columns(self, sample: Sample) -> dict[Any, Any]:
+        return {None: None} if self.outcomes is None else self.outcomes.columns(sample)
 
     @property
     def count(self) -> int:
-        return len(self.settings) * self._group_count * self.question.size
+        each = self.question.size * len(self._columns(self.changes.sample))
+        return len(self.settings) * self._group_count * each
 
     @property
     def title(self) -> str:
@@ -103,16 +121,18 @@ class Margins:
         return 1 if self.groups is None else len(self.groups.labels)
 
     def _asked(
-        self, changes: Changes, groups: Groups | None, labels: list[tuple[int, str]]
+        self, changes: Changes, groups: Groups | None, labels: list[_Label]
     ) -> Iterator[Contrast]:
         """One at a time, as each is as large as the data. `labels` grows as they come."""
         within = np.zeros(len(changes.sample.y), int) if groups is None else groups.codes
+        outcomes = self._columns(changes.sample).values()
         for place in range(len(self.settings)):
             setting = {name: column.iloc[place] for name, column in self.settings.items()}
             scenario = changes.scenario(setting, within if self.at_mean else None)
             for contrast in self.question.contrasts(changes, scenario):
-                labels.append((place, contrast.label))
-                yield contrast
+                for outcome, columns in enumerate(outcomes):
+                    labels.append(_Label(place, outcome, contrast.label))
+                    yield contrast if columns is None else contrast.beside(columns)
         if not labels:
             raise DataError("Those variables are constant, so they have no effects.")
 
@@ -134,12 +154,17 @@ class Margins:
                 shares.append(mass @ ((ends < low) | (ends > high)).any(axis=(0, 2)))
             yield contrast
 
-    def _keys(self, places: np.ndarray, groups: np.ndarray, labels: list[str]) -> pd.DataFrame:
+    def _keys(
+        self, places: np.ndarray, groups: np.ndarray, outcomes: np.ndarray, labels: list[str]
+    ) -> pd.DataFrame:
         parts = [self.settings.iloc[places]]
         if self.groups is not None:
             clashing = {name: f"{name} (observed)" for name in [*self.settings, self.question.kind]}
             parts.append(self.groups.labels.rename(columns=clashing).iloc[groups])
         keys = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
+        if self.outcomes is not None and (kind := self.outcomes.kind):
+            values = pd.Index(list(self._columns(self.changes.sample)))[outcomes]
+            keys[f"{kind} (predicted)" if kind in keys else kind] = values
         if self.question.kind is not None:
             keys.insert(keys.shape[1], self.question.kind, labels, allow_duplicates=True)
         return keys if keys.shape[1] else pd.DataFrame({"outcome": [self.changes.sample.outcome]})
@@ -147,29 +172,29 @@ class Margins:
     def _without(self, labels: list[Any], sample: Sample, kept: np.ndarray) -> np.ndarray:
         """The same averages over some of the rows, where those rows have them."""
         groups = self.groups and self.groups._replace(codes=self.groups.codes[kept])
-        own: list[tuple[int, str]] = []
+        own: list[_Label] = []
         asked = self._asked(Changes(sample), groups, own)
         values = average_values(self.response, asked, self._averaging(sample, groups))
         found = dict(zip(own, values.reshape(len(own), -1), strict=True))
         return np.hstack([found.get(k, np.full(self._group_count, np.nan)) for k in labels])
 
     def estimates(self) -> tuple[JointEstimates, pd.DataFrame, np.ndarray]:
-        """With their labels and scenarios. They are in order of scenario, group and contrast."""
+        """With their labels and scenarios. They go by scenario, group, outcome and contrast."""
         check_estimates(self.count, "This call")
         sample, groups = self.changes.sample, self._group_count
-        labels: list[tuple[int, str]] = []
+        labels: list[_Label] = []
         shares: list[float] = []
         how = self._averaging(sample, self.groups)
         contrasts = self._watched(self._asked(self.changes, self.groups, labels), how, shares)
         joint = joint_averages(self.response, contrasts, how, self.inference, self.count)
-        places, names = (np.repeat(part, groups) for part in zip(*labels, strict=True))
+        places, outcomes, names = (np.repeat(part, groups) for part in zip(*labels, strict=True))
         members = np.tile(np.arange(groups), len(labels))
-        keys = self._keys(places, members, names.tolist())
+        keys = self._keys(places, members, outcomes, names.tolist())
         _warn_outside(np.array(shares), keys)
         what = "effect of" if self.question.kind == "variable" else "estimate for"
         described = [f"{what} {name!r}" for name in row_names(keys)]
         review_averages(sample, joint, described, partial(self._without, labels))
-        order = np.lexsort((members, places))
+        order = np.lexsort((outcomes, members, places))
         return joint.reordered(order), keys.iloc[order].reset_index(drop=True), places[order]
 
 

@@ -27,7 +27,7 @@ from jaxsemi._report import plots
 from jaxsemi._report.differences import linear_combinations
 from jaxsemi._report.estimate_table import labelled, recorded
 from jaxsemi._report.fit_statistics import goodness_of_fit
-from jaxsemi._report.margins import METHODS, Margins, Question, effects_question
+from jaxsemi._report.margins import METHODS, Margins, Outcomes, Question, effects_question
 from jaxsemi._report.result import Result
 from jaxsemi._report.rows import for_rows
 from jaxsemi._settings import on_fit_device
@@ -59,6 +59,14 @@ class MeanModel(Result):
     def _explained(self) -> tuple[Sample, Inference]:
         """The rows and variables that the response takes, if a model has several equations."""
         return self._sample, self._inference
+
+    @property
+    def _outcomes(self) -> Outcomes | None:
+        return None
+
+    @property
+    def _predicted(self) -> str:
+        return plots.mean_label(self._explained[0])
 
     @on_fit_device
     def predict(
@@ -112,6 +120,7 @@ class MeanModel(Result):
             None if by is None else read_groups(self._sample, by),
             at_mean=others == "mean" or isinstance(at, str),
             sampled=None if regressors is None else regressors == "sampled",
+            outcomes=self._outcomes,
         )
 
     def _answer(
@@ -132,7 +141,7 @@ class MeanModel(Result):
         table = joint.table(asked.inference, alpha)
         if hypothesis is None and asked.question.kind is None and self._response.is_probability:
             table[["lower", "upper"]] = table[["lower", "upper"]].clip(0, 1)
-        table = labelled(table, keys.iloc[:, -1:] if numbered else keys)
+        table = labelled(table, keys.iloc[:, asked.settings.shape[1] :] if numbered else keys)
         if numbered and len(asked.settings) > 1:
             parts = [table[places == place] for place in range(len(asked.settings))]
             table = pd.concat(parts, keys=list(asked.settings.index), names=["at"])
@@ -270,7 +279,7 @@ class MeanModel(Result):
         grid, is_curve = grid_along(self._changes(), along, values, at)
         table = self.margins(grid, by=by, others=others, alpha=alpha)
         (ax,) = plots.panels(1, ax)
-        plots.along(ax, table, is_curve, plots.mean_label(self._explained[0]))
+        plots.along(ax, table, is_curve, self._predicted)
         return ax
 
     def plot_effects(
@@ -293,13 +302,12 @@ class MeanModel(Result):
         """
         asked = {"by": by, "method": method, "others": others, "alpha": alpha}
         self._require_effects(method)
-        mean = plots.mean_label(self._explained[0])
-        what = f"{'log ' * method.startswith('ey')}{mean}"
+        what = f"{'log ' * method.startswith('ey')}{self._predicted}"
         of = "log " * method.endswith("ex")
         if along is None:
             warn_unused(["values"] * (values is not None), "without along=")
             table = self.marginal_effects(at, variables=variables, **asked)
-            if by is not None:  # a variable's groups stand together
+            if by is not None or self._outcomes:  # a variable's rows stand together
                 table = pd.concat(rows for _, rows in table.groupby(level=-1, sort=False))
             return plots.intervals(table, f"effect {'of log x ' * bool(of)}on {what}", ax)
         grid, is_curve = grid_along(self._changes(), along, values, at)

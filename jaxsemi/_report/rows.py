@@ -15,14 +15,24 @@ Compute = Callable[[np.ndarray], pd.DataFrame]
 """From encoded rows to one row of results each."""
 
 
-def for_new_rows(encoder: Encoder, data: Data, compute: Compute) -> pd.DataFrame:
-    """Results indexed like `data`, with NaN for incomplete rows."""
-    table = as_frame(data)
+def encoded_rows(encoder: Encoder, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """The complete rows, and which they are."""
     frame, complete = encoder.complete_rows(table)
     if not complete.any():
         raise DataError("The new data have no complete row. Give a value for every variable.")
-    found = compute(encoder.encode(frame)).set_axis(np.flatnonzero(complete))
-    return found.reindex(range(len(table))).set_axis(table.index)
+    return encoder.encode(frame), complete
+
+
+def in_place(found: pd.DataFrame, complete: np.ndarray, index: pd.Index) -> pd.DataFrame:
+    """The results of the complete rows, with NaN for the others."""
+    return found.set_axis(np.flatnonzero(complete)).reindex(range(len(index))).set_axis(index)
+
+
+def for_new_rows(encoder: Encoder, data: Data, compute: Compute) -> pd.DataFrame:
+    """Results indexed like `data`."""
+    table = as_frame(data)
+    x, complete = encoded_rows(encoder, table)
+    return in_place(compute(x), complete, table.index)
 
 
 def for_rows(sample: Sample, data: Data, compute: Compute) -> pd.DataFrame:

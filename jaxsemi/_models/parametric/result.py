@@ -14,6 +14,7 @@ from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.response import cdf_and_density
 from jaxsemi._inference.specification import NullFit, link_test, score_test
 from jaxsemi._report import plots
+from jaxsemi._report.fit_statistics import information_criteria
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
@@ -56,11 +57,7 @@ class ParametricResult(KnownLinkResult):
     """The result of `probit` or `logit`."""
 
     def _goodness_of_fit(self) -> dict[str, float]:
-        found, count = self._fit_of_predictions(), len(self.params)
-        if self._sample.sampling.weighted:  # a weighted likelihood has no such criteria
-            return found
-        deviance = -2 * found["Log-likelihood"]
-        return found | {"AIC": deviance + 2 * count, "BIC": deviance + np.log(self.nobs) * count}
+        return information_criteria(self._sample, self._fit_of_predictions(), len(self.params))
 
     def specification_test(self) -> HypothesisTest:
         """Test whether the link is right. A small p-value argues for `klein_spady`."""
