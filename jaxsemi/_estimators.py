@@ -12,6 +12,9 @@ if TYPE_CHECKING:
         varying_coefficients as varying_coefficients,
     )
     from jaxsemi._models.iterative.wang_zhou import wang_zhou as wang_zhou
+    from jaxsemi._models.outcomes.censored import censored as censored
+    from jaxsemi._models.outcomes.duration import duration as duration
+    from jaxsemi._models.outcomes.ordered import ordered as ordered
     from jaxsemi._models.panel.estimator import panel_sieve as panel_sieve
     from jaxsemi._models.parametric.estimators import logit as logit, probit as probit
     from jaxsemi._models.score.maximum import max_score as max_score
@@ -49,6 +52,8 @@ _ITERATIVE = f"normalize engine vcov draws max_steps trials effects {_PLACE}"
 _ITERATIVE_VCOV = {"vcov": "bootstrap (the default) or none."}
 _SECOND_INDEX = f"normalize bandwidth max_steps effects {_PLACE}"
 _IN_DEVIATIONS = {"bandwidth": "'auto', or a number of standard deviations."}
+_LATENT = f"method vcov max_steps effects predict {_PLACE}"
+_LATENT_VCOV = {"vcov": "For a parametric law: classical, or hessian for the sandwich."}
 _LAWS = "logit, probit, log_logistic, log_normal or weibull"
 _WORKS = '"works ~ experience + age" survey.csv'
 
@@ -173,5 +178,39 @@ ESTIMATORS = {
         f'{_WORKS} --second "income + children"',
         f"second method trials {_SECOND_INDEX}",
         {"method": "auto, or probit for the heteroskedastic probit alone.", **_IN_DEVIATIONS},
+    ),
+    "ordered": Entry(
+        "outcomes.ordered",
+        "Ordered answers, with an unknown error law.",
+        '"rating ~ income + age" survey.csv',
+        f"levels normalize {_LATENT}",
+        {
+            "method": "auto, spline, probit or logit.",
+            "predict": "level (the default), at_most or at_least, as in at_least=good.",
+            **_LATENT_VCOV,
+        },
+    ),
+    "censored": Entry(
+        "outcomes.censored",
+        "A censored or truncated outcome, likewise.",
+        '"hours ~ school + age" survey.csv --lower 0',
+        f"lower upper truncated {_LATENT}",
+        {
+            "method": "auto, spline, normal for the tobit, or logistic.",
+            "predict": "observed (the default), latent, within, at_limit, at_lower or at_upper.",
+            **_LATENT_VCOV,
+        },
+    ),
+    "duration": Entry(
+        "outcomes.duration",
+        "Spells, some of them cut short, likewise.",
+        '"weeks ~ benefit + age" spells.csv --event ended',
+        f"event {_LATENT}",
+        {
+            "method": "auto, spline, weibull, log_normal or log_logistic.",
+            "predict": "median (the default), mean, latent, survival=TIMES, "
+            "restricted_mean=TIMES or quantile=SHARES.",
+            **_LATENT_VCOV,
+        },
     ),
 }

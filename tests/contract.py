@@ -68,6 +68,7 @@ SURVEY, LEVELS = (
 )
 DOUBLE, SPIKED = (described(samples.double_bounded(ROWS, zeros=z)) for z in (False, True))
 SECOND = described(samples.second_index(ROWS))
+LATENT = described(samples.latent(ROWS))
 FOLLOWING = SURVEY.assign(bid=SURVEY["bid"] + 3 * SURVEY["x1"] + 6)
 TWICE = "yes + again ~ x1 + x2", {"bid": ["bid", "second"]}
 DRAWS, DESIGN = {"draws": 32}, stats.uniform(2, 20)
@@ -107,12 +108,16 @@ CASES = {
     "control_function": Case("control_function", FORMULA, SECOND, {"first_stage": "x3 ~ z1"}),
     "double_index": Case("double_index", "uneven ~ x1 + x2 + x3", SECOND, {"second": "z1 + z2"}),
     "selection": Case("selection", "level ~ x1 + x2", SECOND, {"selected": "seen ~ z2 + x1 + x2"}),
+    "ordered": Case("ordered", "rating ~ x1 + x2 + x3", LATENT, {}),
+    "censored": Case("censored", "level ~ x1 + x2 + x3", LATENT, {}),
+    "duration": Case("duration", "spell ~ x1 + x2 + x3", LATENT, {"event": "ended"}),
     "wang_zhou": Case("wang_zhou", FORMULA, PLAIN, DRAWS),
     "varying_coefficients": Case(
         "varying_coefficients", FORMULA, described(samples.varying(ROWS)), DRAWS
     ),
 }
 SECOND_INDEX = ("control_function", "double_index", "selection")
+LATENT_OUTCOMES = ("ordered", "censored", "duration")
 RESAMPLED_BY_DEFAULT = ("max_score", "two_stage_score", "wang_zhou", "varying_coefficients")
 
 
@@ -132,11 +137,16 @@ def numbers(fit, rows):
     def of_test(test):
         return pd.DataFrame({"statistic": [test.statistic], "p_value": [test.pvalue]})
 
+    def long(predicted):
+        """With a row for each level, if there is a column for each."""
+        by_level = predicted.ndim > 1 and predicted.columns.names[-1] == "level"
+        return predicted.stack("level", future_stack=True) if by_level else predicted
+
     asks = {
         "coefficients": fit.tidy,
         "fit": lambda: pd.DataFrame({"estimate": [fit.nobs, fit.objective, fit.bandwidth or 0]}),
-        "predictions": lambda: fit.predict(rows).to_frame("estimate"),
-        "prediction intervals": lambda: fit.predict(rows, interval=True),
+        "predictions": lambda: long(fit.predict(rows)).to_frame("estimate"),
+        "prediction intervals": lambda: long(fit.predict(rows, interval=True)),
         "effects": lambda: fit.marginal_effects(),
         "effects at the mean": lambda: fit.marginal_effects("mean"),
         "margins by group": lambda: fit.margins(by="s"),
@@ -147,6 +157,9 @@ def numbers(fit, rows):
         "exogeneity test": lambda: of_test(fit.exogeneity_test()),
         "second index test": lambda: of_test(fit.second_index_test()),
         "selection test": lambda: of_test(fit.selection_test()),
+        "parallel test": lambda: of_test(fit.parallel_test()),
+        "error": lambda: fit.error_distribution([-1, 0, 1]),
+        "survival": lambda: fit.survival([0.5, 2]),
         "first stage": lambda: fit.first_stage(),
         "second index": lambda: fit.second_index(),
         "selection equation": lambda: fit.selection_equation(),
@@ -220,13 +233,14 @@ NO_BOOTSTRAP = {"valuation, kernel": "it has no coefficients to resample"}
 SANDWICH = {
     "probit": {"vcov": "robust"},
     "logit": {"vcov": "robust"},
-    **{name: {"weights": np.ones(ROWS)} for name in SECOND_INDEX},
+    **{name: {"weights": np.ones(ROWS)} for name in (*SECOND_INDEX, *LATENT_OUTCOMES)},
     "valuation, logit": {"weights": np.ones(ROWS)},
     "valuation, zeros": {"weights": np.ones(ROWS)},
 }
 NO_TRIALS = {
     "two_stage_score": "a row's first-stage outcomes belong to one choice",
-    "selection": "its outcome is a number",
+    **dict.fromkeys(("selection", "censored", "duration"), "its outcome is a number"),
+    "ordered": "its outcome has several levels",
     "turnbull_intervals": "its outcome is an interval",
     "valuation_intervals": "its outcome is an interval",
 }
@@ -278,9 +292,17 @@ OPTIONS = {
         "valuation": "spacings",
         "valuation_intervals": "probit",
         "double_index": "probit",
+        "ordered": "probit",
+        "censored": "normal",
+        "duration": "weibull",
         "varying_coefficients": "probit",
     },
     "zero": "nothing",
+    "levels": [1, 2, 4, 3],
+    "lower": None,
+    "upper": LATENT["level"].max(),
+    "truncated": True,
+    "event": None,
     "bounds": (-0.1, 0.1),
     "time_limit": 1.0,
     "effort": 0.01,

@@ -129,3 +129,18 @@ def domain_survey():
 def family_of(kind):
     """A class and all that derive from it."""
     return [kind, *(found for sub in type.__subclasses__(kind) for found in family_of(sub))]
+
+
+def latent(rows, seed=0, error=None):
+    """One skewed latent number, seen as a rating, censored at zero, and as the log of a spell."""
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.normal(size=(rows, 3)), columns=BETA.index)
+    noise = rng.gamma(4, 0.5, rows) - 2 if error is None else error(rng, rows)
+    w, cut_short = x @ BETA + noise, rng.uniform(0, 4, rows)
+    return x.assign(
+        w=w,
+        rating=1 + np.searchsorted([-1.2, 0, 1.3], w),
+        level=np.maximum(w + 1, 0),
+        spell=np.exp(np.minimum(w, cut_short) / 2),
+        ended=w < cut_short,
+    ).rename(columns={"w": "latent"})

@@ -117,6 +117,11 @@ ALL_CASES["double_index-least-squares"] = (
 )
 ALL_CASES["wang_zhou-dummy"] = (plain, fit("wang_zhou", FORMULA + " + d", draws=32))
 
+LATENT = partial(samples.latent, ROWS)
+ALL_CASES["ordered"] = (LATENT, fit("ordered", "rating ~ x1 + x2 + x3"))
+ALL_CASES["censored"] = (LATENT, fit("censored", "level ~ x1 + x2 + x3"))
+ALL_CASES["duration"] = (LATENT, fit("duration", "spell ~ x1 + x2 + x3", event="ended"))
+
 
 def poisson_loss(index, y):
     return jnp.exp(index) - y * index

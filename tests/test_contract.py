@@ -167,7 +167,10 @@ def test_units_do_not_matter(name):
 def slopes(tables):
     """What the origin of a regressor has no bearing on."""
     kept = {k: t for k, t in tables.items() if k in ("coefficients", "baseline", "effects")}
-    kept = {k: t[~t.index.str.contains(r"Intercept|mean\(U\)")] for k, t in kept.items()}
+    kept = {
+        k: t[~t.index.get_level_values(-1).str.contains(r"Intercept|mean\(U\)|cut\[")]
+        for k, t in kept.items()
+    }
     return {**kept, **{k: table for k, table in tables.items() if k.startswith("prediction")}}
 
 

@@ -97,6 +97,7 @@ def test_a_bar_compares_only_rows_that_share_a_label(probit):
 def test_every_result_agrees_with_itself_or_names_one_that_predicts(name):
     case = contract.CASES[name]
     own, column = case.fit(), case.scaled
+    own = own.predicting("level", 4) if name == "ordered" else own
     if "score" in name or "urnbull" in own.model:
         with pytest.raises(js.DataError, match=r"no margin.*(klein_spady|spline)"):
             own.margins()

@@ -17,6 +17,10 @@ def _options(command: Any) -> Any:
         click.option("--log", is_flag=True, help="Model the log of the threshold."),
         click.option("--nest", is_flag=True, help="Each stratum numbers its own clusters afresh."),
         click.option("--monotone", is_flag=True, help="Make the link monotone."),
+        click.option("--truncated", is_flag=True, help="Rows beyond the limits were not sampled."),
+        click.option(
+            "--predict", metavar="KIND[=VALUES]", help="What predictions and effects are of."
+        ),
         *(
             click.option(flag(name), type=kind, help=text, metavar="VALUE")
             for name, (kind, text) in {**MODEL_OPTIONS, **READER_OPTIONS}.items()

@@ -91,7 +91,8 @@ def _settings_of_each(names: list[str], settings: dict[str, Any]) -> dict[str, d
     for name in names:
         if name not in BY_COMMAND:
             raise click.UsageError(f"{name!r} is not an estimator. Use {', '.join(BY_COMMAND)}.")
-    takes = {n: inspect.signature(getattr(js, n.replace("-", "_"))).parameters for n in names}
+    takes = {n: {*inspect.signature(getattr(js, n.replace("-", "_"))).parameters} for n in names}
+    takes = {n: own | {"predict"} & {*BY_COMMAND[n].options.split()} for n, own in takes.items()}
     # These say which rows count, and how. A column that ignored one would mislead.
     for_all = ("weights", "cluster", "strata", "frequencies", "trials", "seed")
     for option in settings:

@@ -14,8 +14,9 @@ import click
 
 import jaxsemi as js
 from jaxsemi._cli import outputs
-from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag
+from jaxsemi._cli.flags import FORMATS, MODEL_OPTIONS, READER_OPTIONS, flag, number_or_word
 from jaxsemi._errors import NoColumnError
+from jaxsemi._estimators import ESTIMATORS
 from jaxsemi._extras import import_extra
 from jaxsemi._files.missing import EVERY_COLUMN
 from jaxsemi._files.reader import read_with_lines
@@ -50,6 +51,8 @@ def _checked(estimator: str, settings: dict[str, Any]) -> tuple[Any, dict[str, A
     function = getattr(js, estimator.replace("-", "_"))
     parameters = inspect.signature(function).parameters
     settings = {k: v for k, v in settings.items() if k != "seed" or k in parameters}
+    if "predict" in ESTIMATORS[function.__name__].options.split():
+        settings.pop("predict", None)  # it is for the result
     for name in settings:
         if name not in parameters:
             raise click.UsageError(f"{flag(name)} does not apply to {estimator}.")
@@ -106,7 +109,7 @@ def chosen_format(form: str | None, output: Path | None) -> str:
 
 
 def given_settings(options: dict[str, Any]) -> dict[str, Any]:
-    return _given([*MODEL_OPTIONS, "log", "monotone", "nest"], options)
+    return _given([*MODEL_OPTIONS, "log", "monotone", "nest", "truncated", "predict"], options)
 
 
 @contextmanager
@@ -131,6 +134,11 @@ def fit_file(
     """The fit, and the table with its columns named as the user wrote them."""
     function, own = _checked(estimator, settings)
     fit, data = _fit_in_any_case(function, formula, data, own)
+    if "predict" in settings:
+        kind, _, listed = settings["predict"].partition("=")
+        values = [part.strip() for part in listed.split(",")]
+        values = values if function is js.ordered else [*map(number_or_word, values)]
+        fit = fit.predicting(kind.strip().replace("-", "_"), values if listed else None)
     seed = settings.get("seed", 0)
     return fit if bootstrap is None else fit.bootstrap(bootstrap, seed=seed), data
 
@@ -170,7 +178,8 @@ def run_fit(
         files = {}
         if predictions:
             predicted = fit.predict().reindex(data.index).set_axis(lines)
-            files[predictions] = outputs.csv(predicted.to_frame("prediction")).encode()
+            predicted = predicted.to_frame("prediction") if predicted.ndim == 1 else predicted
+            files[predictions] = outputs.csv(predicted).encode()
         if effects:
             if hasattr(fit, "_cell"):  # Turnbull's
                 raise click.UsageError(f"--effects does not apply to {estimator}.")

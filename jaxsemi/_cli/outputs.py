@@ -5,12 +5,13 @@ import math
 import os
 import re
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxsemi._errors import DataError
+from jaxsemi._errors import DataError, NoEstimateError
 
 
 def _inert(label: Any) -> Any:
@@ -23,7 +24,8 @@ def _inert(label: Any) -> Any:
 
 
 def csv(frame: pd.DataFrame) -> str:
-    labelled = frame.rename(index=_inert).rename_axis(frame.index.name or "row")
+    names = [name or "row" for name in frame.index.names]
+    labelled = frame.rename(index=_inert, columns=_inert).rename_axis(names)
     return labelled.to_csv(lineterminator="\n")
 
 
@@ -60,12 +62,11 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
             for name in ("score", "certified", "gap", "method", "sizes", "stopped", "first_stage_f")
             if hasattr(fit, name)
         },
-        **{
-            name: getattr(fit, name)().iloc[0].to_dict()
-            for name in ("mean", "median")
-            if hasattr(fit, name)
-        },
     }
+    for name in ("mean", "median"):
+        if hasattr(fit, name):
+            with suppress(NoEstimateError):  # as when the mean is infinite
+                found[name] = getattr(fit, name)().iloc[0].to_dict()
     if hasattr(fit, "_features"):
         features = fit._features(0.05)
         found["mean_name"] = features.index[0]
@@ -74,6 +75,7 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
             found["follow_up_test"] = test._asdict()
     if hasattr(fit, "_equations"):
         found |= {name: table.to_dict("index") for name, table in fit._equations(0.05).items()}
+    if hasattr(fit, "_test_results"):
         found["tests"] = [test._asdict() for test in fit._test_results.values()]
     if hasattr(fit, "moments"):
         found["moments"] = fit.moments().to_dict("index")

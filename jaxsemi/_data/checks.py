@@ -24,6 +24,8 @@ from jaxsemi.pure._identification import (
 )
 from jaxsemi.pure._whitening import Whitening
 
+_USUAL = "probit or logit"
+
 
 def find_pivot(names: list[str], normalize: str | None) -> int:
     """The column whose coefficient is fixed at +1 or -1."""
@@ -37,23 +39,25 @@ def find_pivot(names: list[str], normalize: str | None) -> int:
     return names.index(normalize)
 
 
-def require_enough_rows(rows: int) -> None:
+def require_enough_rows(rows: int, usual: str = _USUAL) -> None:
     if rows < FEWEST_ROWS:
         raise NoEstimateError(
             f"There are too few rows: {rows}, where at least {FEWEST_ROWS} are needed to "
-            "estimate a distribution. Add data, or use a probit or logit."
+            f"estimate a distribution. Add data, or use {usual}."
         )
 
 
-def require_continuous(x: np.ndarray, names: list[str], counts: Counts) -> np.ndarray:
+def require_continuous(
+    x: np.ndarray, names: list[str], counts: Counts, usual: str = _USUAL
+) -> np.ndarray:
     """Refuse too few rows or only discrete regressors; return each one's distinct values."""
-    require_enough_rows(total(counts.written_out))
+    require_enough_rows(total(counts.written_out), usual)
     distinct = distinct_values(x, counts)
     if distinct.max() < UNUSABLE_BELOW:
         raise NoEstimateError(
             f"No regressor is continuous: {quoted(names)} take at most {distinct.max()} values, "
             "so the coefficients are not identified without a known error distribution. Add a "
-            "continuous regressor, or use probit or logit."
+            f"continuous regressor, or use {usual}."
         )
     return distinct
 

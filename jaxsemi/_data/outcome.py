@@ -59,6 +59,13 @@ def binary_outcome(column: pd.Series) -> tuple[np.ndarray, str]:
     return codes.astype(np.float64), labels[1]
 
 
+def yes_or_no(column: pd.Series) -> np.ndarray | None:
+    """Which rows say yes; None unless every row says yes or no."""
+    codes, found = pd.factorize(column)
+    truth = _truths([str(label) for label in found[: len(_TRUTH) + 1]])
+    return None if None in truth or len(truth) < len(found) else np.array(truth, bool)[codes]
+
+
 def _spelt(column: pd.Series) -> str:
     """As a formula would have it."""
     name = str(column.name)

@@ -1,7 +1,7 @@
 """The rows and columns that a model is fitted on."""
 
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -36,6 +36,7 @@ from jaxsemi._runtime import each_host, many_hosts, total
 from jaxsemi._types import Data, PerRow
 
 _PLAIN_DESIGN = SurveyDesign()
+InOrder = Callable[[pd.Series], pd.Series]  # from an outcome to an ordered category
 
 
 @dataclass(frozen=True)
@@ -240,20 +241,23 @@ def build_sample(
     extras: Mapping[str, PerRow] | None = None,
     reserved: Collection[Any] = (),
     outcome: pd.Series | None = None,
+    in_order: InOrder | None = None,
 ) -> Sample:
     """Check and encode. `extras` are further per-row options, kept in step with the rows.
 
     A dot in the formula leaves out the columns that options name, and those `reserved`.
     An `outcome` stands for the left of the tilde, if the caller has already made one of it. If
-    `binary` is None it is numbers that need not vary.
+    `binary` is None it is numbers that need not vary. If it is put `in_order`, it is its levels'
+    codes, and the extra "levels" has their labels.
     """
     table = as_frame(data)
     check_size(len(table), 1)
     named = {source for source in (extras or {}).values() if isinstance(source, str)}
     sides = read_equation(formula, table, rows, {*named, *reserved}, outcome is not None)
     return encode_sample(
-        table, *sides, rows, intercept=intercept, binary=binary, extras=extras, outcome=outcome
-    )
+        table, *sides, rows, intercept=intercept, binary=binary, extras=extras, outcome=outcome,
+        in_order=in_order,
+    )  # fmt: skip
 
 
 def read_equation(
@@ -292,6 +296,7 @@ def encode_sample(
     outcome: pd.Series | None = None,
     without: np.ndarray | None = None,
     also: Side | None = None,
+    in_order: InOrder | None = None,
 ) -> Sample:
     """`build_sample` for a formula that has been read, `without` rows that the caller dropped.
 
@@ -327,6 +332,9 @@ def encode_sample(
         outcome = evaluate_outcome(left, left.terms[0], used, counts)
     else:
         outcome = outcome[kept]
+    if in_order is not None:
+        options["levels"] = in_order(outcome)
+        outcome = options["levels"].cat.codes.rename(outcome.name)
     encoder, frame, x = fit_encoder(right, used, counts, intercept)
     if "trials" in options:
         origins, outcome, frequencies = _split_by_outcome(outcome, options["trials"], counts.each)

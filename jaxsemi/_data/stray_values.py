@@ -58,9 +58,15 @@ def _far_out(levels: np.ndarray, counts: np.ndarray, *limits: tuple[int, float])
     return distances > (rest[wide][-1] if wide.any() else np.inf)
 
 
+def codes_at_ends(levels: np.ndarray) -> np.ndarray:
+    """Which of a column's distinct values, in order, look like codes for no answer."""
+    places = np.arange(len(levels))
+    return (places < _leading_codes(levels)) | (places[::-1] < _leading_codes(levels[::-1]))
+
+
 def _of_variable(levels: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    stray = np.ones(len(levels), bool)
-    rest = slice(_leading_codes(levels), len(levels) - _leading_codes(levels[::-1]))
+    stray = codes_at_ends(levels)
+    rest = ~stray
     stray[rest] = _far_out(levels[rest], counts[rest], _FAR, _VERY_FAR)
     return stray
 

@@ -12,7 +12,7 @@ from jaxsemi._files.missing import Codes
 
 Labels = Mapping[Any, str]
 
-_NO_ANSWER = re.compile(
+NO_ANSWER = re.compile(
     r"refus|declin|do(es)? ?n.?t know|missing|unknown|inap|skip|no (answer|response)"
     r"|not (appl|ask|answer|stat|sure|avail|ascert|report|in univ)|prefer not|\b(dk|na|n/a|niu)\b",
     re.IGNORECASE,
@@ -34,7 +34,7 @@ def _is_no_answer(code: float, label: str, unlabelled: np.ndarray) -> bool:
     """By its words, or in any language by a usual code that lies apart from the answers."""
     apart = not unlabelled.min() < code < unlabelled.max()
     usual = apart and bool(_USUAL_CODE.fullmatch(f"{code:.15g}")) and not _AMOUNT.search(label)
-    return bool(_NO_ANSWER.search(label)) or (usual and not _repeats_its_code(code, label))
+    return bool(NO_ANSWER.search(label)) or (usual and not _repeats_its_code(code, label))
 
 
 def _as_category(column: pd.Series, used: Labels) -> pd.Series:
@@ -125,5 +125,5 @@ def stored_codes(
             if len(by_label) == len(used) and not (
                 len(codes) and codes[0] <= 1 and all(steps == 1)
             ):
-                found[name] = {k: code for k, code in by_label.items() if not _NO_ANSWER.search(k)}
+                found[name] = {k: code for k, code in by_label.items() if not NO_ANSWER.search(k)}
     return found

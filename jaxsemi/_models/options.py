@@ -56,7 +56,7 @@ class Options:
     def fit(self, sample: Sample) -> Result:
         raise NotImplementedError
 
-    def for_refits(self, result: Result) -> Self:
+    def for_refits(self, result: Any) -> Self:
         """What a result keeps, to fit again before it resamples. An optimiser does not pickle."""
         steps = self.max_steps if self.optimizer is None else None
         return replace(self, optimizer=None, max_steps=steps, changed=frozenset())

@@ -23,8 +23,11 @@ from jaxsemi.pure._intervals.likelihood import Brackets
 from jaxsemi.pure._intervals.model import SplineParams
 from jaxsemi.pure._whitening import Whitening
 
+MOST_LEVELS = 50
 
-class Normalized(NamedTuple):
+
+@dataclass(frozen=True)
+class Normalized:
     """From the interval fit's parameters to the slopes, the cuts, and then any spline's."""
 
     start: Values  # of the slopes and the cuts
@@ -33,8 +36,8 @@ class Normalized(NamedTuple):
     knots: int  # none for a parametric law, whose scale is then one
     pivot: Any  # the slope that is +1 or -1 under a spline, whose interquartile mean is zero
 
-    def __call__(self, values: Values, /) -> Values:
-        xp, count = namespace(values, self), self.directions.shape[1]
+    def __call__(self, values: Values) -> Values:
+        xp, count = namespace(values, self.start), self.directions.shape[1]
         location, law = values[..., :1], values[..., 1 + count :]
         own = self.start + values[..., 1 : 1 + count] @ self.directions.T
         own = own - location * (np.arange(count + 2) >= self.slopes)

@@ -1,0 +1,1 @@
+"""Ordered, censored and duration outcomes: an index plus an error, seen in part."""
