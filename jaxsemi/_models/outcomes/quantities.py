@@ -1,5 +1,6 @@
 """What may be predicted of a latent W = index + error, as functions of the parameters and a row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse, Response
-from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError, SplineError
+from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError, Span, SplineError
 from jaxsemi.pure._intervals.model import LocationScale, Spline
 
 _NO_LIMIT = 1e300  # finite, so that rows can be averaged and differentiated
@@ -74,52 +75,53 @@ def _between(law: ErrorLaw, g: Array, lower: Array, upper: Array) -> Array:
     return jnp.where(below_low > 0.5, above_low - above_high, below_high - below_low)
 
 
-def _clipped_mean(law: ErrorLaw, g: Array, lower: Array, upper: Array, log: bool) -> Array:
-    """Of W held within limits; if `log`, of exp(W) held under the upper one.
-
-    Either is an integral of the error's survival function, which one table gives for all rows.
-    """
-    span = law.shape.span(law.standard)
+def _areas(span: Span, height: Callable[[Array], Array], e: Array) -> tuple[Array, Array]:
+    """Under a curve, before and after points of its span. One table serves all rows."""
     start, end = span.stretch(span.low), span.stretch(span.high)
     nodes = span.at(start + (end - start) * np.linspace(0, 1, _CELLS + 1))
 
     def simpson(a: Array, b: Array) -> Array:
-        e = jnp.stack([a, (a + b) / 2, b])
-        heights = jnp.exp(
-            jnp.minimum(law.log_survival(e) + log * (e - span.center), _LARGEST_POWER)
-        )
-        return (b - a) * (np.array([1, 4, 1]) / 6 @ heights)
-
-    def placed(limit: Array) -> tuple[Array, Array]:
-        e = jnp.clip(limit - g, nodes[0], nodes[-1])
-        cell = _CELLS * (span.stretch(e) - start) / (end - start)
-        return e, jnp.clip(cell.astype(int), 0, _CELLS - 1)
+        return (b - a) * (height(jnp.stack([a, (a + b) / 2, b], -1)) @ np.array([1, 4, 1]) / 6)
 
     cells = simpson(nodes[:-1], nodes[1:])
-    if log:
-        (e, cell), before = placed(upper), jnp.cumsum(jnp.append(0, cells))
-        area = jnp.exp(nodes[0] - span.center) + before[cell] + simpson(nodes[cell], e)
-        within = jnp.exp(g + span.center) * area
-        return jnp.minimum(within, jnp.exp(jnp.minimum(upper, _LARGEST_POWER)))
-    after = jnp.cumsum(jnp.append(cells, 0)[::-1])[::-1]
+    before, after = jnp.cumsum(jnp.append(0, cells)), jnp.cumsum(jnp.append(cells, 0)[::-1])[::-1]
+    cell = (_CELLS * (span.stretch(e) - start) / (end - start)).astype(int).clip(0, _CELLS - 1)
+    return before[cell] + simpson(nodes[cell], e), after[cell + 1] + simpson(e, nodes[cell + 1])
 
-    def excess(limit: Array) -> Array:  # E[max(W - limit, 0)]
-        e, cell = placed(limit)
-        return after[cell + 1] + simpson(e, nodes[cell + 1]) + jnp.maximum(nodes[0] + g - limit, 0)
 
-    least = jnp.where(_is_limit(lower), lower, jnp.minimum(g + nodes[0], upper))
-    return least + excess(least) - excess(upper)
+def _restricted_mean(law: ErrorLaw, g: Array, upper: Array) -> Array:
+    """E[exp(min(W, upper))], the area under the survival curve."""
+    span = law.shape.span(law.standard)
+
+    def height(e: Array) -> Array:
+        return jnp.exp(jnp.minimum(law.log_survival(e) + e - span.center, _LARGEST_POWER))
+
+    area = _areas(span, height, jnp.clip(upper - g, span.low, span.high))[0]
+    mean = jnp.exp(g + span.center) * (jnp.exp(span.low - span.center) + area)
+    return jnp.minimum(mean, jnp.exp(jnp.minimum(upper, _LARGEST_POWER)))
+
+
+def _censored_mean(law: ErrorLaw, g: Array, lower: Array, upper: Array) -> Array:
+    """Of W held within limits: the lower one, and the area under P(W > w) between them."""
+    span = law.shape.span(law.standard)
+    ends = jnp.clip(jnp.stack([lower, upper]) - g, span.low, span.high)
+    from_low, from_high = _areas(span, lambda e: jnp.exp(law.log_survival(e)), ends)[1]
+    return jnp.clip(g + span.low, lower, upper) + from_low - from_high
 
 
 def _truncated_mean(law: ErrorLaw, g: Array, lower: Array, upper: Array) -> Array:
-    """E[W | lower < W < upper]."""
+    """E[W | lower < W < upper]. Areas run from the nearer tail, to keep their digits."""
     span = law.shape.span(law.standard)
-    low, high = ((end - g)[:, None] for end in (lower, upper))
-    points, masses = law.quadrature(low, high, law.log_survival(low.clip(span.low, span.high)))
-    points, masses = points[:, 1:-1], masses[:, 1:-1]
-    total = masses.sum(axis=1)
-    mean = g + (points * masses).sum(axis=1) / jnp.where(total > 0, total, 1)
-    return jnp.clip(jnp.where(total > 0, mean, g), lower, upper)
+    low, high = ends = jnp.clip(jnp.stack([lower, upper]) - g, span.low, span.high)
+    above, below = jnp.exp(law.log_survival(ends)), -jnp.expm1(law.log_survival(ends))
+    after = _areas(span, lambda e: jnp.exp(law.log_survival(e)), ends)[1]
+    before = _areas(span, lambda e: -jnp.expm1(law.log_survival(e)), ends)[0]
+    is_high = above[0] < below[1]
+    past_low = after[0] - after[1] - (high - low) * above[1]
+    short_of_high = before[1] - before[0] - (high - low) * below[0]
+    chance = jnp.where(is_high, above[0] - above[1], below[1] - below[0])
+    excess = jnp.where(is_high, past_low, -short_of_high) / jnp.where(chance > 0, chance, 1)
+    return jnp.clip(g + jnp.where(is_high, low, high) + excess, lower, upper)
 
 
 @dataclass(frozen=True)
@@ -152,7 +154,9 @@ class Quantity:
             return jnp.exp(g + law.shape.inverse(lower))
         if kind == "truncated":
             return _truncated_mean(law, g, lower, upper)
-        return _clipped_mean(law, g, lower, upper, model.log)
+        return (
+            _restricted_mean(law, g, upper) if model.log else _censored_mean(law, g, lower, upper)
+        )
 
 
 def log_ends(table: pd.DataFrame, critical: float) -> np.ndarray:
