@@ -62,36 +62,40 @@ def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -
 
 def likelihood_score_test(
     hypothesis: str,
-    added: np.ndarray,
     scores: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
     sampling: Sampling,
+    expected: np.ndarray | None = None,
 ) -> HypothesisTest:
-    """`added` holds each row's score in the new parameters, and `scores` in the fitted ones.
+    """`scores` are each row's: in the fitted parameters, which have the `penalty`, and in new ones.
 
-    What the latter can imitate is projected out, as far as their `penalty` lets them.
+    What the former can imitate is projected out of the latter. The variance is from the scores'
+    `expected` outer product, if that is known and the rows are a simple sample.
     """
-    moments, weighted = weights @ added, scores.T * weights
-    inverse = invert(weighted @ scores + penalty)
-    if inverse is None:
+    fitted, new = slice(len(penalty)), slice(len(penalty), None)
+    product = (scores.T * weights) @ scores if expected is None else expected
+    if (inverse := invert(product[fitted, fitted] + penalty)) is None:
         raise DataError(f"'{hypothesis}' cannot be tested on so few rows.")
-    imitation = inverse @ (weighted @ added)
-    left, known = added - scores @ imitation, imitation.T @ penalty @ imitation
-    sizes = np.sqrt(np.maximum(weights @ added**2, 1e-300))
-    shares, axes = np.linalg.eigh(((left.T * weights) @ left + known) / np.outer(sizes, sizes))
-    if not (directions := axes[:, shares > _REDUNDANT] / sizes[:, None]).size:
-        raise DataError(
-            f"'{hypothesis}' cannot be tested: the fit already allows for the opposite."
-        )
-    left, known = left @ directions, directions.T @ known @ directions
-    leverage = quadratic_forms(scores, inverse) + left**2 @ (1 / shares[shares > _REDUNDANT])
+    imitation = inverse @ product[fitted, new]
+    sizes = np.sqrt(np.maximum(product[new, new].diagonal(), 1e-300))
+    variance = product[new, new] - product[new, fitted] @ imitation
+    shares, axes = np.linalg.eigh(variance / np.outer(sizes, sizes))
+    if not (kept := shares > _REDUNDANT).any():
+        raise DataError(f"'{hypothesis}' cannot be tested: the fit already allows the opposite.")
+    directions = axes[:, kept] / np.outer(sizes, np.sqrt(shares[kept]))  # of variance one
+    moments, imitation = weights @ scores[:, new] @ directions, imitation @ directions
+    if expected is not None:
+        return wald(hypothesis, moments, np.eye(len(moments)), None)
+    left = scores @ np.vstack([-imitation, directions])
+    leverage = quadratic_forms(scores[:, fitted], inverse) + np.sum(left**2, axis=1)
     leverage = np.minimum(leverage * weights / sampling.counts.each, _MOST_LEVERAGE)
     corrected = sampling.has_groups and sampling.corrects_tests
     left -= corrected * (weights @ left) / weights.sum()
     # As in HC3, or the test would reject twice as often as it should on a few hundred rows.
-    covariance = known + sampling.covariance((weights / (1 - leverage))[:, None] * left)
-    return wald(hypothesis, moments @ directions, covariance, sampling if corrected else None)
+    covariance = sampling.covariance((weights / (1 - leverage))[:, None] * left)
+    covariance += imitation.T @ penalty @ imitation
+    return wald(hypothesis, moments, covariance, sampling if corrected else None)
 
 
 def _unit_columns(columns: np.ndarray) -> np.ndarray:

@@ -121,7 +121,7 @@ def _review_fit(fit: LimitedResult) -> None:
                 ExtrapolationWarning,
             )
     try:
-        test = fit._spread_test(residuals)
+        test = fit._spread_test(rows=residuals)
     except DataError:  # as with no regressor, or too few clusters
         return
     if test.pvalue < _UNEVEN:

@@ -1,6 +1,6 @@
 """Ordered answers: y is the level between whose cuts index + error lies."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -30,6 +30,7 @@ from jaxsemi._models.outcomes.levels import ordered_outcome
 from jaxsemi._models.outcomes.procedure import LatentOptions
 from jaxsemi._models.outcomes.quantities import Latent, limit_columns
 from jaxsemi._models.outcomes.result import LatentResult, Target
+from jaxsemi._models.outcomes.score_tests import Residuals, slopes_by_cut
 from jaxsemi._settings import on_fit_device
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
@@ -45,6 +46,12 @@ def _levels_of(sample: Sample) -> tuple[list[Any], np.ndarray]:
     """Those that its rows have, and each row's place among them."""
     column = sample.extras["levels"].cat.remove_unused_categories()
     return column.cat.categories.tolist(), column.cat.codes.to_numpy(int)
+
+
+def _whitened(sample: Sample) -> Levels:
+    labels, codes = _levels_of(sample)
+    white = whiten(sample.x, sample.sampling, sample.names)
+    return Levels(codes, len(labels), white, sample.sampling)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -101,8 +108,16 @@ class OrderedResult(LatentResult):
             raise DataError("Two levels have one cut, so there is nothing to test.")
         names, z = self._sample.columns_for("on", on)
         hypothesis = f"all cuts have the same coefficients on {quoted(names)}"
-        codes = self._brackets()[0]
-        return self._residuals().parallel_test(hypothesis, self._standardized(z), codes)
+        return self._test(
+            hypothesis, partial(slopes_by_cut, self._standardized(z), self._model.cuts)
+        )
+
+    def _every_answer(self) -> Iterator[Residuals]:
+        levels = _whitened(self._sample)
+        for code in range(levels.count):
+            codes = np.full(len(levels.codes), code)
+            problem = replace(self._problem, rows=levels.brackets(codes))
+            yield Residuals(self._chances(code, code + 1), None, problem, codes)
 
     def _tests(self) -> dict[str, Any]:
         return {**super()._tests(), "One index": self.parallel_test}
@@ -139,7 +154,7 @@ class OrderedOptions(LatentOptions):
         return build_sample(formula, data, rows, intercept=False, binary=None, in_order=in_order)
 
     def fit(self, sample: Sample) -> OrderedResult:
-        (labels, codes), law, names = _levels_of(sample), self.law, sample.names
+        labels, law, names = _levels_of(sample)[0], self.law, sample.names
         pivot = find_pivot(names, self.normalize)
         if law:
             self.unused(f"with method={self.method!r}, which fixes the error's scale", "normalize")
@@ -147,9 +162,7 @@ class OrderedOptions(LatentOptions):
             distinct = require_continuous(sample.x, names, sample.counts, "method='probit'")
         if len(labels) < 2:
             raise NoEstimateError(f"The outcome {sample.outcome!r} is constant in these rows.")
-        levels = Levels(
-            codes, len(labels), whiten(sample.x, sample.sampling, names), sample.sampling
-        )
+        levels = _whitened(sample)
         _review_levels(sample, levels, labels)
         solver = self.solver(sample, len(names) + len(labels) - 3)
         fit = levels.fit(solver, pivot)

@@ -1,8 +1,8 @@
 """What the results of ordered, censored and duration outcomes share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,7 +17,13 @@ from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.effects import widened_by
 from jaxsemi._models.outcomes.procedure import LatentOptions
 from jaxsemi._models.outcomes.quantities import Latent, LatentResponse, Quantity, limit_columns
-from jaxsemi._models.outcomes.score_tests import Residuals
+from jaxsemi._models.outcomes.score_tests import (
+    Departure,
+    Residuals,
+    changing_spread,
+    departure_test,
+    other_shape,
+)
 from jaxsemi._report import plots
 from jaxsemi._report.baseline import ModelWithBaseline
 from jaxsemi._report.estimate_table import Source
@@ -161,20 +167,26 @@ class LatentResult(ModelWithBaseline):
         refits: Any = self._inference.estimate.refits
         return getattr(refits, "inner", refits).problem
 
+    def _chances(self, *limits: Any) -> np.ndarray:
+        """P(W <= limit) in each row, for each of the limits."""
+        x, below, bottom = self._sample.x, self._of("between"), 0 if self._model.cuts else -np.inf
+        return np.array([below.mean(widened_by(x, limit_columns(bottom, end))) for end in limits])
+
     def _residuals(self) -> Residuals:
+        lower, upper, window = self._brackets()
+        chances, window = self._chances(lower, upper), window and self._chances(*window)
+        return Residuals(chances, window, self._problem, lower)
+
+    def _every_answer(self) -> Iterable[Residuals]:
+        return ()
+
+    def _test(
+        self, hypothesis: str, departure: Departure, rows: Residuals | None = None
+    ) -> HypothesisTest:
         if not self.converged:
             raise DataError(f"The {self.model} fit did not converge, so it cannot be tested.")
-        sample, below, (*limits, window) = self._sample, self._of("between"), self._brackets()
-        bottom = 0 if self._model.cuts else -np.inf
-
-        def chances(ends: Sequence[np.ndarray]) -> np.ndarray:
-            return np.array(
-                [below.mean(widened_by(sample.x, limit_columns(bottom, e))) for e in ends]
-            )
-
-        return Residuals(
-            chances(limits), window and chances(window), self._problem, sample.sampling
-        )
+        rows, sampling = rows or self._residuals(), self._sample.sampling
+        return departure_test(hypothesis, departure, rows, sampling, self._every_answer())
 
     def _standardized(self, z: np.ndarray) -> np.ndarray:
         counts = self._sample.counts
@@ -193,7 +205,7 @@ class LatentResult(ModelWithBaseline):
                 fit = self._usual.fit(self._sample)
         law = self._usual.law
         assert law is not None
-        return fit._residuals().shape_test(f"the model is {law.name}")
+        return fit._test(f"the model is {law.name}", other_shape)
 
     @on_fit_device
     def heteroskedasticity_test(
@@ -204,15 +216,16 @@ class LatentResult(ModelWithBaseline):
         `on` names terms or variables of the model, or is a table of other columns. By default it
         is every regressor, and the square of each continuous one.
         """
-        return self._spread_test(self._residuals(), on)
+        return self._spread_test(on)
 
-    def _spread_test(self, residuals: Residuals, on: Any = None) -> HypothesisTest:
+    def _spread_test(self, on: Any = None, rows: Residuals | None = None) -> HypothesisTest:
         names, z = self._sample.columns_for("on", on)
         z = self._standardized(z)
         if on is None:
             squares = z[:, distinct_values(z, self._sample.counts) >= DISCRETE_BELOW] ** 2
             z = np.hstack([z, squares - self._sample.counts.mean(squares)])
-        return residuals.spread_test(f"the error's spread does not change with {quoted(names)}", z)
+        hypothesis = f"the error's spread does not change with {quoted(names)}"
+        return self._test(hypothesis, partial(changing_spread, z), rows)
 
     def _tests(self) -> dict[str, Any]:
         law = self._usual.law

@@ -5,7 +5,8 @@ ends, and tests d = 0. A row's score is z times the mean of H' over what is know
 Those means are bounded, so the tests need no moment of the error.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss, legvander
@@ -28,41 +29,61 @@ def _mean_polynomials(low: np.ndarray, high: np.ndarray, degree: int) -> np.ndar
     )
 
 
-@dataclass(frozen=True)
-class Residuals:
+class Residuals(NamedTuple):
     """Each row's F(error) lies between two chances, and was sampled only within any `window`."""
 
     chances: np.ndarray  # (2, rows)
     window: np.ndarray | None
     problem: IntervalProblem
-    sampling: Sampling
+    codes: Any = None  # of an ordered outcome's levels
 
-    def _polynomials(self, degree: int) -> np.ndarray:
+    def polynomials(self, degree: int) -> np.ndarray:
         found = _mean_polynomials(self.chances[0], self.chances[1], degree)
         if self.window is not None:
             found -= _mean_polynomials(self.window[0], self.window[1], degree)
         return found
 
-    def _test(self, hypothesis: str, added: np.ndarray) -> HypothesisTest:
-        problem = self.problem
-        scores = problem.derivatives(by_row=True).scores
-        return likelihood_score_test(
-            hypothesis, added, scores, problem.weights, problem.penalty, self.sampling
-        )
 
-    def shape_test(self, hypothesis: str) -> HypothesisTest:
-        return self._test(hypothesis, self._polynomials(_SHAPES.stop - 1)[:, _SHAPES])
+Departure = Callable[[Residuals], np.ndarray]
+"""Each row's scores in the added parameters."""
 
-    def spread_test(self, hypothesis: str, z: np.ndarray) -> HypothesisTest:
-        return self._test(hypothesis, self._polynomials(2)[:, 2:] * z)
 
-    def parallel_test(self, hypothesis: str, z: np.ndarray, codes: np.ndarray) -> HypothesisTest:
-        """Here H(F) = F (1 - F), and d differs from cut to cut."""
-        cuts, (low, high) = int(codes.max()), self.chances
-        contrasts = polynomials(np.arange(float(cuts)), min(cuts - 1, _CONTRASTS))[:, 1:]
-        contrasts = np.pad(contrasts - contrasts.mean(axis=0), [(1, 1), (0, 0)])
-        moved = (high * (1 - high)) * contrasts[codes + 1].T - (low * (1 - low)) * contrasts[
-            codes
-        ].T
-        moved /= np.maximum(high - low, 1e-12)
-        return self._test(hypothesis, np.hstack([column[:, None] * z for column in moved]))
+def other_shape(rows: Residuals) -> np.ndarray:
+    return rows.polynomials(_SHAPES.stop - 1)[:, _SHAPES]
+
+
+def changing_spread(z: np.ndarray, rows: Residuals) -> np.ndarray:
+    return rows.polynomials(2)[:, 2:] * z
+
+
+def slopes_by_cut(z: np.ndarray, cuts: int, rows: Residuals) -> np.ndarray:
+    """Here H(F) = F (1 - F), and d differs from cut to cut."""
+    contrasts = polynomials(np.arange(float(cuts)), min(cuts - 1, _CONTRASTS))[:, 1:]
+    contrasts = np.pad(contrasts - contrasts.mean(axis=0), [(1, 1), (0, 0)])
+    low, high = rows.chances
+    moved = high * (1 - high) * contrasts[rows.codes + 1].T
+    moved -= low * (1 - low) * contrasts[rows.codes].T
+    return np.hstack([column[:, None] * z for column in moved / np.maximum(high - low, 1e-12)])
+
+
+def departure_test(
+    hypothesis: str,
+    departure: Departure,
+    rows: Residuals,
+    sampling: Sampling,
+    every_answer: Iterable[Residuals] = (),
+) -> HypothesisTest:
+    """`every_answer` that the rows might have given yields the expected information.
+
+    The observed one misses the variance of a rare answer that a small group happens not to give.
+    """
+
+    def scores(own: Residuals) -> np.ndarray:
+        return np.hstack([own.problem.derivatives(by_row=True).scores, departure(own)])
+
+    weights, expected = rows.problem.weights, None
+    for answer in every_answer if sampling.is_simple else ():
+        own, mass = scores(answer), weights * (answer.chances[1] - answer.chances[0])
+        expected = (own.T * mass) @ own + (0 if expected is None else expected)
+    penalty = rows.problem.penalty
+    return likelihood_score_test(hypothesis, scores(rows), weights, penalty, sampling, expected)
