@@ -13,6 +13,8 @@ import numpy as np
 from common import cold_and_warm, covers, generator, options, peak_gigabytes, show
 from outcome_designs import ERRORS, KINDS, REAL, Design
 
+import jaxsemi as js
+
 ROWS = 1000
 
 
@@ -25,7 +27,10 @@ def slopes_of(design, fit):
 
 def one_sample(design, truths, rng):
     data = design.draw(ROWS, rng)
-    free, usual = design.fit(data), design.fit(data, method=design.usual)
+    try:
+        free, usual = design.fit(data), design.fit(data, method=design.usual)
+    except js.DataError:  # as when all the rows of a rare dummy are censored
+        return {"refused": True}
     found = {"failed": not free.converged}
     for name, fit in (("", free), (" usual", usual)):
         tables = {
@@ -68,7 +73,7 @@ def accuracy(kind, error, regressors, samples):
             row[f"{what} {size}, free / usual"] = np.mean(figures[f"{what} {size}"]) ** -0.5
     for name in ("law", "spread", "index"):
         row[f"{name} test"] = 100 * np.mean(figures[f"{name} test"] or np.nan)
-    return row | {"failed": int(np.sum(figures["failed"]))}
+    return row | {name: int(np.sum(figures[name])) for name in ("failed", "refused")}
 
 
 def speed(rows):

@@ -113,17 +113,21 @@ def _within_limits(sample: LimitedSample) -> np.ndarray:
     return y
 
 
-def _warn_of_heaps(sample: Sample, exact: np.ndarray, truncated: bool) -> None:
+def _warn_of_heaps(sample: Sample, outcome: LimitedOutcome) -> None:
     """At either end of the values that count as exact, as where a limit was not given."""
+    exact, truncated = outcome.lower == outcome.upper, outcome.window is not None
     values, places = np.unique(sample.y[exact], return_inverse=True)
     sizes = np.bincount(places, np.broadcast_to(sample.counts.each, len(exact))[exact])
     least = max(_HEAP * sample.sampling.nobs, _FEWEST_IN_A_HEAP)
     for side, end, others in (("lower", 0, sizes[1:]), ("upper", -1, sizes[:-1])):
-        if len(others) and sizes[end] > max(least, 2 * others.max()):
+        # Next to a limit that binds, a rounded value may well be the commonest.
+        binds = side in sample.extras if truncated else np.isinf(getattr(outcome, side)).any()
+        if len(others) and sizes[end] > max(least, 2 * binds * others.max()):
             warn(
                 f"{sizes[end]:,.0f} rows of {sample.outcome!r} share its "
-                f"{'greatest' if end else 'least'} value, and were not taken as censored. If they "
-                f"are, pass {side}={values[end]:.10g}{' without truncated=' * truncated}.",
+                f"{'greatest' if end else 'least'} value, so predictions may be off. If they were "
+                f"censored there, pass {side}={values[end]:.10g}"
+                f"{' without truncated=' * truncated}.",
                 DataWarning,
             )
 
@@ -169,7 +173,7 @@ class CensoredOptions(LimitedOptions):
     def fit(self, sample: Sample) -> CensoredResult:
         assert isinstance(sample, LimitedSample)
         outcome = LimitedOutcome.of(sample.y, *sample.limits(), self.truncated)
-        _warn_of_heaps(sample, outcome.lower == outcome.upper, self.truncated)
+        _warn_of_heaps(sample, outcome)
         kind = "Truncated" if self.truncated else "Censored"
         title = f"{kind} {self.law.name}" if self.law else f"{kind}, free law"
         title = "Tobit" if title == "Censored normal" else title
