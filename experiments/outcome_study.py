@@ -25,14 +25,22 @@ def slopes_of(design, fit):
     return ratios.loc[design.slopes.index]
 
 
+def converged_fit(design, data, **method):
+    """None if there is none: a rare dummy may be all censored, and a truncated normal run off."""
+    try:
+        fit = design.fit(data, **method)
+    except js.DataError:
+        return None
+    return fit if fit.converged else None
+
+
 def one_sample(design, truths, rng):
     data = design.draw(ROWS, rng)
-    try:
-        free, usual = design.fit(data), design.fit(data, method=design.usual)
-    except js.DataError:  # as when all the rows of a rare dummy are censored
-        return {"refused": True}
-    found = {"failed": not free.converged}
+    free, usual = converged_fit(design, data), converged_fit(design, data, method=design.usual)
+    found = {"no estimate": free is None, "no estimate usual": usual is None}
     for name, fit in (("", free), (" usual", usual)):
+        if fit is None:
+            continue
         tables = {
             "b": slopes_of(design, fit),
             "effects": fit.marginal_effects(regressors="sampled"),
@@ -41,9 +49,9 @@ def one_sample(design, truths, rng):
             found[f"{what} cover{name}"] = covers(table, truth)
             found[f"{what} error{name}"] = table["estimate"].to_numpy() - truth
             found[f"{what} length{name}"] = (table["upper"] - table["lower"]).to_numpy()
-    tests = {"spread": free.heteroskedasticity_test} if free.converged else {}
-    tests |= {"law": usual.specification_test} if usual.converged else {}
-    tests |= {"index": free.parallel_test} if design.kind == "ordered" and free.converged else {}
+    tests = {"spread": free.heteroskedasticity_test} if free else {}
+    tests |= {"law": usual.specification_test} if usual else {}
+    tests |= {"index": free.parallel_test} if design.kind == "ordered" and free else {}
     return found | {f"{name} test": test().pvalue < 0.05 for name, test in tests.items()}
 
 
@@ -73,7 +81,7 @@ def accuracy(kind, error, regressors, samples):
             row[f"{what} {size}, free / usual"] = np.mean(figures[f"{what} {size}"]) ** -0.5
     for name in ("law", "spread", "index"):
         row[f"{name} test"] = 100 * np.mean(figures[f"{name} test"] or np.nan)
-    return row | {name: int(np.sum(figures[name])) for name in ("failed", "refused")}
+    return row | {name: int(np.sum(figures[name])) for name in ("no estimate", "no estimate usual")}
 
 
 def speed(rows):

@@ -14,7 +14,7 @@ STUDIES = (
     "two_stage_tables", "valuation_study", "interval_study", "panel_study", "varying_study",
     "sampling_coverage", "real_regressors", "real_data", "second_index_study",
     "score_gaps", "size_and_power", "hard_cases", "pure_fits",
-    "versus_marginaleffects", "margins_study", "outcome_study",
+    "versus_marginaleffects", "margins_study", "outcome_study", "versus_published",
 )  # fmt: skip
 
 if __name__ == "__main__":
