@@ -11,6 +11,7 @@ from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.sampling import Sampling
 
 _DEPARTURES = 4
+_BLOCK = 2**14  # rows
 _MOST_LEVERAGE = 0.9
 _REDUNDANT = 1e-7  # the share of a score's variance that is left when others explain it
 
@@ -60,21 +61,32 @@ def score_test(hypothesis: str, fit: NullFit, added: np.ndarray, if_none: str) -
     return wald(hypothesis, moments, covariance, sampling if corrected else None)
 
 
+def _blocks(count: int) -> list[slice]:
+    return [slice(start, start + _BLOCK) for start in range(0, count, _BLOCK)]
+
+
+def outer_product(scores: np.ndarray, added: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Of the two side by side, without a copy of every row."""
+    parts = ((np.hstack([scores[k], added[k]]), weights[k]) for k in _blocks(len(weights)))
+    return np.sum([(rows.T * own) @ rows for rows, own in parts], axis=0)
+
+
 def likelihood_score_test(
     hypothesis: str,
     scores: np.ndarray,
+    added: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
     sampling: Sampling,
     expected: np.ndarray | None = None,
 ) -> HypothesisTest:
-    """`scores` are each row's: in the fitted parameters, which have the `penalty`, and in new ones.
+    """Each row has `scores` in the fitted parameters, and `added` ones in the new parameters.
 
-    What the former can imitate is projected out of the latter. The variance is from the scores'
-    `expected` outer product, if that is known and the rows are a simple sample.
+    What the former can imitate, given their `penalty`, is projected out. The variance is from
+    the `expected` outer product, if that is known and the rows are a simple sample.
     """
     fitted, new = slice(len(penalty)), slice(len(penalty), None)
-    product = (scores.T * weights) @ scores if expected is None else expected
+    product = outer_product(scores, added, weights) if expected is None else expected
     if (inverse := invert(product[fitted, fitted] + penalty)) is None:
         raise DataError(f"'{hypothesis}' cannot be tested on so few rows.")
     imitation = inverse @ product[fitted, new]
@@ -84,11 +96,12 @@ def likelihood_score_test(
     if not (kept := shares > _REDUNDANT).any():
         raise DataError(f"'{hypothesis}' cannot be tested: the fit already allows the opposite.")
     directions = axes[:, kept] / np.outer(sizes, np.sqrt(shares[kept]))  # of variance one
-    moments, imitation = weights @ scores[:, new] @ directions, imitation @ directions
+    moments, imitation = weights @ added @ directions, imitation @ directions
     if expected is not None:
         return wald(hypothesis, moments, np.eye(len(moments)), None)
-    left = scores @ np.vstack([-imitation, directions])
-    leverage = quadratic_forms(scores[:, fitted], inverse) + np.sum(left**2, axis=1)
+    left = added @ directions - scores @ imitation
+    leverage = np.hstack([quadratic_forms(scores[k], inverse) for k in _blocks(len(weights))])
+    leverage += np.einsum("ij,ij->i", left, left)
     leverage = np.minimum(leverage * weights / sampling.counts.each, _MOST_LEVERAGE)
     corrected = sampling.has_groups and sampling.corrects_tests
     left -= corrected * (weights @ left) / weights.sum()

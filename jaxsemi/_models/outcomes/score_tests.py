@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import leggauss, legvander
 
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._inference.specification import likelihood_score_test, polynomials
+from jaxsemi._inference.specification import likelihood_score_test, outer_product, polynomials
 from jaxsemi.pure._intervals.likelihood import IntervalProblem
 
 _NODES, _WEIGHTS = leggauss(4)  # exact up to degree seven
@@ -78,12 +78,14 @@ def departure_test(
     The observed one misses the variance of a rare answer that a small group happens not to give.
     """
 
-    def scores(own: Residuals) -> np.ndarray:
-        return np.hstack([own.problem.derivatives(by_row=True).scores, departure(own)])
+    def scores(own: Residuals) -> tuple[np.ndarray, np.ndarray]:
+        added = departure(own)
+        return own.problem.derivatives(by_row=True).scores, added
 
-    weights, expected = rows.problem.weights, None
-    for answer in every_answer if sampling.is_simple else ():
-        own, mass = scores(answer), weights * (answer.chances[1] - answer.chances[0])
-        expected = (own.T * mass) @ own + (0 if expected is None else expected)
-    penalty = rows.problem.penalty
-    return likelihood_score_test(hypothesis, scores(rows), weights, penalty, sampling, expected)
+    weights, penalty = rows.problem.weights, rows.problem.penalty
+    products = [
+        outer_product(*scores(answer), weights * (answer.chances[1] - answer.chances[0]))
+        for answer in (every_answer if sampling.is_simple else ())
+    ]
+    expected = np.sum(products, axis=0) if products else None
+    return likelihood_score_test(hypothesis, *scores(rows), weights, penalty, sampling, expected)

@@ -185,22 +185,32 @@ class IntervalProblem:
             weights = self.weights[start : start + size]
             yield self.rows.padded(start, start + len(weights)), weights
 
-    def derivatives(self, by_row: bool = False) -> RowDerivatives:
-        parts = []
+    def _block_scores(self) -> Iterator[tuple[slice, Values, Values]]:
+        """Some rows at a time, with their scores and losses."""
+        start = 0
         for rows, weights in self.blocks():
             found = fetch(_scores(self.model, self.coords, self.axis, rows))
-            own, losses = (part[: len(weights)] for part in found)
-            sums = weights @ own, (own.T * weights) @ own
-            parts.append((losses, own if by_row else own[:0].copy(), *sums))
-        xp, (losses, scores, gradients, squares) = namespace(parts), zip(*parts, strict=True)
+            scores, losses = (part[: len(weights)] for part in found)
+            yield slice(start, start := start + len(weights)), scores, losses
+
+    def derivatives(self, by_row: bool = False) -> RowDerivatives:
+        parts, count = [], len(self.weights)
+        scores = np.empty((count * by_row, len(self.coords)))  # filled in place, as it is large
+        for rows, own, losses in self._block_scores():
+            weights = self.weights[rows]
+            parts.append((losses, weights @ own, (own.T * weights) @ own))
+            if by_row and len(own) == count:
+                scores = own
+            elif by_row:
+                scores[rows] = own
+        each, gradients, squares = zip(*parts, strict=True)
         if not (is_traced(squares) or np.isfinite(squares).all()):
             raise NoEstimateError(
                 "The likelihood is not finite. Look for stray values among the amounts and the "
                 "covariates, or use log=True."
             )
-        return RowDerivatives(
-            xp.concatenate(losses), xp.vstack(scores), sum(gradients), sum(squares)
-        )
+        losses = namespace(each).concatenate(each)
+        return RowDerivatives(losses, scores, sum(gradients), sum(squares))
 
     def score_noise(self, scores: Values, variance: Values) -> Values:
         """N: what the law's own `variance` adds to the outer product of a linear g's `scores`.
@@ -211,9 +221,9 @@ class IntervalProblem:
         xp, count = namespace(scores), len(self.theta)
         step = _NUDGE * xp.diff(self.axis.knots).min()
         moved = replace(self, axis=self.axis._replace(knots=self.axis.knots + step))
-        slopes = moved.derivatives(by_row=True).scores[:, count:]
-        slopes -= scores[:, count:]
-        noise = self.weights * xp.einsum("ij,ij->i", slopes @ variance[count:, count:], slopes)
+        changes = ((own - scores[rows])[:, count:] for rows, own, _ in moved._block_scores())
+        noise = xp.hstack([xp.einsum("ij,ij->i", c @ variance[count:, count:], c) for c in changes])
+        noise = noise * self.weights
         x = self.rows.covariates - noise @ self.rows.covariates / noise.sum()
         return xp.pad((x.T * noise) @ x / step**2, (0, len(variance) - count))
 
