@@ -186,7 +186,7 @@ ESTIMATORS = {
         f"levels normalize {_LATENT}",
         {
             "method": "auto, spline, probit or logit.",
-            "predict": "level (the default), at_most or at_least, as in at_least=good.",
+            "predict": "level (the default), at_most or at_least; then any =LEVELS.",
             **_LATENT_VCOV,
         },
     ),

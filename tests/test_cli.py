@@ -67,7 +67,8 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys,
 def test_help_shows_just_the_options_that_an_estimator_takes(estimator, capsys):
     function = getattr(js, estimator.replace("-", "_"))
     signature, of_models = inspect.signature(function), [*MODEL_OPTIONS, "log", "monotone"]
-    taken = {flag(name) for name in of_models if name in signature.parameters} | {"--seed"}
+    keywords = [name for name, own in signature.parameters.items() if own.kind is own.KEYWORD_ONLY]
+    taken = {flag(name) for name in of_models if name in keywords} | {"--seed"}
     result = (*typing.get_args(signature.return_annotation), signature.return_annotation)[0]
     taken |= {"--effects"} if issubclass(result, MeanModel) else set()
     taken |= {"--top"} if hasattr(result, "acceptance") else set()

@@ -273,6 +273,7 @@ def test_doubtful_input_is_named(call, message):
         assert call().converged
 
 
+ALL_SHORTEST = DATA.assign(spell=np.ceil(DATA["spell"]), x3=1 * (DATA["spell"] < 0.3))
 ALL_CENSORED = DATA.assign(x3=1 * ((DATA["level"] == 0) & (DATA.index % 2 == 0)))
 
 
@@ -293,6 +294,7 @@ ALL_CENSORED = DATA.assign(x3=1 * ((DATA["level"] == 0) & (DATA.index % 2 == 0))
             lambda: censored(DATA.assign(level=DATA["x1"] + 9)),
             "give the uncensored values.*exactly",
         ),
+        (lambda: duration(ALL_SHORTEST), "'x3'.*all at one extreme value"),
         (lambda: censored(lower=None, truncated=True), "needs a limit"),
         (lambda: truncated().predicting("at_limit"), "Ask fit.baseline"),
         (lambda: duration(changed("spell", 0)), "'spell' is zero or less in 12 rows"),

@@ -1,6 +1,5 @@
 """`jaxsemi compare`, from its arguments to its table."""
 
-import inspect
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,6 +17,7 @@ from jaxsemi._cli.fitting import (
     fit_file,
     gathered_warnings,
     given_settings,
+    keywords_of,
     read_file,
 )
 from jaxsemi._cli.flags import flag
@@ -91,8 +91,7 @@ def _settings_of_each(names: list[str], settings: dict[str, Any]) -> dict[str, d
     for name in names:
         if name not in BY_COMMAND:
             raise click.UsageError(f"{name!r} is not an estimator. Use {', '.join(BY_COMMAND)}.")
-    takes = {n: {*inspect.signature(getattr(js, n.replace("-", "_"))).parameters} for n in names}
-    takes = {n: own | {"predict"} & {*BY_COMMAND[n].options.split()} for n, own in takes.items()}
+    takes = {n: {*keywords_of(n), *{"predict"} & {*BY_COMMAND[n].options.split()}} for n in names}
     # These say which rows count, and how. A column that ignored one would mislead.
     for_all = ("weights", "cluster", "strata", "frequencies", "trials", "seed")
     for option in settings:

@@ -46,10 +46,16 @@ def _missing_codes(flags: tuple[str, ...]) -> dict[str, list[str]] | None:
     return codes or None
 
 
+def keywords_of(estimator: str) -> dict[str, inspect.Parameter]:
+    """The arguments that a flag may give."""
+    parameters = inspect.signature(getattr(js, estimator.replace("-", "_"))).parameters
+    return {name: own for name, own in parameters.items() if own.kind is own.KEYWORD_ONLY}
+
+
 def _checked(estimator: str, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The function and its arguments. A seed that it does not take is for the bootstrap."""
     function = getattr(js, estimator.replace("-", "_"))
-    parameters = inspect.signature(function).parameters
+    parameters = keywords_of(estimator)
     settings = {k: v for k, v in settings.items() if k != "seed" or k in parameters}
     if "predict" in ESTIMATORS[function.__name__].options.split():
         settings.pop("predict", None)  # it is for the result
@@ -57,11 +63,7 @@ def _checked(estimator: str, settings: dict[str, Any]) -> tuple[Any, dict[str, A
         if name not in parameters:
             raise click.UsageError(f"{flag(name)} does not apply to {estimator}.")
     for name, parameter in parameters.items():
-        if (
-            parameter.kind is parameter.KEYWORD_ONLY
-            and parameter.default is parameter.empty
-            and name not in settings
-        ):
+        if parameter.default is parameter.empty and name not in settings:
             raise click.UsageError(f"{estimator} needs {flag(name)}.")
     return function, settings
 

@@ -27,7 +27,7 @@ from jaxsemi._models.outcomes.quantities import Latent
 from jaxsemi._models.outcomes.result import LatentResult
 from jaxsemi._types import PerRow
 from jaxsemi.pure._identification import FEWEST_ROWS, beyond_span, separating_limits
-from jaxsemi.pure._intervals.likelihood import IntervalRefits
+from jaxsemi.pure._intervals.likelihood import Brackets, IntervalRefits
 from jaxsemi.pure._intervals.smoothness import seen_range
 from jaxsemi.pure._outcomes.limited import LimitedOutcome
 
@@ -88,23 +88,23 @@ class LimitedResult(LatentResult):
         return np.array(self._brackets()[:2]) - self._sample.x @ slopes - intercept
 
 
-def _refuse_separation(sample: Sample, lower: np.ndarray, upper: np.ndarray) -> None:
-    white = whiten(sample.x, sample.sampling, sample.names)
-    by_outcome, *involved = separating_limits(lower, upper, white, True)
-    exact = lower == upper
-    if not beyond_span(lower[exact, None], sample.x[exact], sample.weights[exact]).item():
+def _refuse_degenerate(sample: Sample, recorded: Brackets, fitted: Brackets) -> None:
+    """The `fitted` rows may have intervals in place of values that were `recorded` alike."""
+    white, exact = whiten(sample.x, sample.sampling, sample.names), recorded.lower == recorded.upper
+    if not beyond_span(recorded.lower[exact, None], sample.x[exact], sample.weights[exact]).item():
         raise NoEstimateError(
             f"The regressors give the uncensored values of {sample.outcome!r} exactly, so there is "
             "no error to describe. Remove any regressor that is computed from the outcome."
         )
+    by_outcome, *involved = separating_limits(fitted.lower, fitted.upper, white, True)
     names = [name for name, is_involved in zip(sample.names, involved, strict=True) if is_involved]
     if by_outcome or names:
-        sides = np.where(np.isfinite(upper - lower), 0.5, np.isfinite(lower))
+        sides = np.where(np.isfinite(fitted.upper - fitted.lower), 0.5, np.isfinite(fitted.lower))
         raise NoEstimateError(
             f"Perfect separation: {quoted(blamed(sample, names, sides)) or 'a constant'} can "
-            f"predict {sample.outcome!r} without error, or mark a group that is all censored, so "
-            "the model has no finite estimate. Remove the column, merge that category with "
-            "another, or add data."
+            f"predict {sample.outcome!r} without error, or mark a group that is all censored or "
+            "all at one extreme value, so the model has no finite estimate. Remove the column, "
+            "merge that category with another, or add data."
         )
 
 
@@ -152,9 +152,10 @@ class LimitedOptions(LatentOptions):
                 f"The uncensored rows of {sample.outcome!r} all have the value "
                 f"{sample.y[exact][0]:g}. For an outcome of two values, use klein_spady or probit."
             )
-        _refuse_separation(sample, *outcome.brackets(sample.x)[:2])
+        fitted = outcome if law else outcome.rounded(sample.sampling)
+        _refuse_degenerate(sample, outcome.brackets(sample.x), fitted.brackets(sample.x))
         solver = self.solver(sample, len(sample.names))
-        fit = (outcome if law else outcome.rounded(sample.sampling)).fit(sample.x, solver)
+        fit = fitted.fit(sample.x, solver)
         error, refits = solver.model.error, IntervalRefits(fit.problem, fit.curvature)
         found = Estimate(
             [INTERCEPT, *sample.names, *error.names], fit.values, fit.influence, refits
