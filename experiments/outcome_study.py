@@ -7,6 +7,7 @@ root mean squares over the coefficients or effects, each in units of its own fre
 import subprocess
 import sys
 from collections import defaultdict
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
@@ -52,7 +53,10 @@ def one_sample(design, truths, rng):
     tests = {"spread": free.heteroskedasticity_test} if free else {}
     tests |= {"law": usual.specification_test} if usual else {}
     tests |= {"index": free.parallel_test} if design.kind == "ordered" and free else {}
-    return found | {f"{name} test": test().pvalue < 0.05 for name, test in tests.items()}
+    for name, test in tests.items():
+        with suppress(js.DataError):  # a truncated normal that has all but run off has no test
+            found[f"{name} test"] = test().pvalue < 0.05
+    return found
 
 
 def accuracy(kind, error, regressors, samples):

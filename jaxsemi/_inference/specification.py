@@ -88,7 +88,7 @@ def likelihood_score_test(
     fitted, new = slice(len(penalty)), slice(len(penalty), None)
     product = outer_product(scores, added, weights) if expected is None else expected
     if (inverse := invert(product[fitted, fitted] + penalty)) is None:
-        raise DataError(f"'{hypothesis}' cannot be tested on so few rows.")
+        raise DataError(f"'{hypothesis}' cannot be tested: the rows hardly determine that fit.")
     imitation = inverse @ product[fitted, new]
     sizes = np.sqrt(np.maximum(product[new, new].diagonal(), 1e-300))
     variance = product[new, new] - product[new, fitted] @ imitation
