@@ -77,15 +77,16 @@ def departure_test(
 
     The observed one misses the variance of a rare answer that a small group happens not to give.
     """
+    problem, weights = rows.problem, rows.problem.weights
 
-    def scores(own: Residuals) -> tuple[np.ndarray, np.ndarray]:
-        added = departure(own)
-        return own.problem.derivatives(by_row=True).scores, added
+    def information(answer: Residuals) -> np.ndarray:
+        added, mass = departure(answer), weights * (answer.chances[1] - answer.chances[0])
+        blocks = answer.problem.block_scores()
+        return np.sum([outer_product(own, added[k], mass[k]) for k, own, _ in blocks], axis=0)
 
-    weights, penalty = rows.problem.weights, rows.problem.penalty
-    products = [
-        outer_product(*scores(answer), weights * (answer.chances[1] - answer.chances[0]))
-        for answer in (every_answer if sampling.is_simple else ())
-    ]
-    expected = np.sum(products, axis=0) if products else None
-    return likelihood_score_test(hypothesis, *scores(rows), weights, penalty, sampling, expected)
+    products = [*map(information, every_answer if sampling.is_simple else ())]
+    expected, added = np.sum(products, axis=0) if products else None, departure(rows)
+    scores = problem.derivatives(by_row=True).scores
+    return likelihood_score_test(
+        hypothesis, scores, added, weights, problem.penalty, sampling, expected
+    )

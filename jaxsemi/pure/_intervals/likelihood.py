@@ -185,7 +185,7 @@ class IntervalProblem:
             weights = self.weights[start : start + size]
             yield self.rows.padded(start, start + len(weights)), weights
 
-    def _block_scores(self) -> Iterator[tuple[slice, Values, Values]]:
+    def block_scores(self) -> Iterator[tuple[slice, Values, Values]]:
         """Some rows at a time, with their scores and losses."""
         start = 0
         for rows, weights in self.blocks():
@@ -196,7 +196,7 @@ class IntervalProblem:
     def derivatives(self, by_row: bool = False) -> RowDerivatives:
         parts, count = [], len(self.weights)
         scores = np.empty((count * by_row, len(self.coords)))  # filled in place, as it is large
-        for rows, own, losses in self._block_scores():
+        for rows, own, losses in self.block_scores():
             weights = self.weights[rows]
             parts.append((losses, weights @ own, (own.T * weights) @ own))
             if by_row and len(own) == count:
@@ -221,7 +221,7 @@ class IntervalProblem:
         xp, count = namespace(scores), len(self.theta)
         step = _NUDGE * xp.diff(self.axis.knots).min()
         moved = replace(self, axis=self.axis._replace(knots=self.axis.knots + step))
-        changes = ((own - scores[rows])[:, count:] for rows, own, _ in moved._block_scores())
+        changes = ((own - scores[rows])[:, count:] for rows, own, _ in moved.block_scores())
         noise = xp.hstack([xp.einsum("ij,ij->i", c @ variance[count:, count:], c) for c in changes])
         noise = noise * self.weights
         x = self.rows.covariates - noise @ self.rows.covariates / noise.sum()
