@@ -57,6 +57,7 @@ nav:
       - single-index.md
       - score.md
       - second-index.md
+      - outcomes.md
       - valuation.md
       - valuation-methods.md
       - panel.md
