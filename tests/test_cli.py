@@ -57,9 +57,8 @@ def test_every_estimator_gives_the_librarys_numbers(estimator, tmp_path, capsys,
         np.array(list(found["bse"].values()), float), fit.bse, rtol=1e-6, atol=1e-12
     )
     assert found["nobs"] == fit.nobs
-    np.testing.assert_allclose(
-        pd.read_csv(tmp_path / "p.csv")["prediction"], fit.predict(), atol=1e-9
-    )
+    columns = [*map(str, fit.levels)] if estimator == "ordered" else "prediction"
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "p.csv")[columns], fit.predict(), atol=1e-9)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -76,6 +76,7 @@ class LatentResult(ModelWithBaseline):
         return replace(self, _response=self._of(kind), _target=target)
 
     def predicting(self, kind: str, values: Any = None) -> Self:
+        """The same fit, with predictions, margins and effects of another kind."""
         raise NotImplementedError
 
     def _limits(self, rows: Sample | pd.DataFrame) -> list[np.ndarray]:
