@@ -104,15 +104,18 @@ def blamed(sample: Sample, columns: list[str], y: np.ndarray) -> list[str]:
     return columns
 
 
+def separation_message(sample: Sample, columns: list[str], y: np.ndarray) -> str:
+    return (
+        f"Perfect separation: {quoted(blamed(sample, columns, y))} can predict {sample.outcome!r} "
+        "without error, in all rows or within a category, so the coefficients have no finite "
+        "estimate. Remove the column, merge that category with another, or add data."
+    )
+
+
 def refuse_separation(
     sample: Sample, white: Whitening, names: list[str], constant: bool = True
 ) -> None:
     involved = separating_columns(sample.y, white, constant)
     if involved.any():
-        columns = blamed(sample, np.array(names)[involved].tolist(), sample.y)
-        raise NoEstimateError(
-            f"Perfect separation: {quoted(columns)} can predict {sample.outcome!r} without error, "
-            "in all rows or within a category, so the coefficients have no finite estimate. "
-            "Remove the column, merge that category with another, or add data."
-            + _lone_labels(sample)
-        )
+        columns = np.array(names)[involved].tolist()
+        raise NoEstimateError(separation_message(sample, columns, sample.y) + _lone_labels(sample))

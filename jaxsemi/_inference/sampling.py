@@ -13,7 +13,7 @@ from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total
 
 LONELY_PSU = ("fail", "certainty", "remove", "adjust", "average")
-_MOST_LEVERAGE = 0.9
+MOST_LEVERAGE = 0.9
 # Degrees of freedom under which uneven weights count: for the t law, and beside a design's own.
 _NEARLY_NORMAL, HEAVY_WEIGHTS = 30, 10
 _MOST_CELLS = 2**25
@@ -244,7 +244,7 @@ class Sampling:
         for cluster in np.flatnonzero(np.bincount(self.clusters, np.sum(rows**2, axis=1)) > 1e-3):
             own = members[cluster]
             leverages, axes = np.linalg.eigh(rows[own].T @ rows[own])
-            whitened[own] @= axes / (1 - np.minimum(leverages, _MOST_LEVERAGE)) @ axes.T
+            whitened[own] @= axes / (1 - np.minimum(leverages, MOST_LEVERAGE)) @ axes.T
         back = vectors * np.sqrt(values) * sizes[:, None]
         return self.covariance(whitened, back) * (1 - 1 / self.unit_count) ** 2
 
@@ -283,13 +283,13 @@ class Sampling:
         if clusters is None or not columns or too_many or np.isnan(inverse).any():
             xp = namespace(slopes)
             leverage = curvature * xp.einsum("ij,ij->i", slopes @ inverse, slopes)
-            return _scaled(slopes, 1 / (1 - xp.minimum(self.per_copy(leverage), _MOST_LEVERAGE)))
+            return _scaled(slopes, 1 / (1 - xp.minimum(self.per_copy(leverage), MOST_LEVERAGE)))
         root = inverse_root(inverse)
         whitened = np.linalg.solve(root, slopes.T).T
         outer = (whitened[:, :, None] * whitened[:, None]).reshape(len(slopes), -1)
         shares = (membership(clusters, curvature).T @ outer).reshape(-1, columns, columns)
         leverages, vectors = np.linalg.eigh(shares)
-        stretch = vectors / (1 - np.minimum(leverages, _MOST_LEVERAGE))[:, None]
+        stretch = vectors / (1 - np.minimum(leverages, MOST_LEVERAGE))[:, None]
         return np.einsum("ij,ijk->ik", whitened, (stretch @ vectors.mT)[clusters]) @ root
 
     def _draw(

@@ -8,11 +8,10 @@ from jaxsemi._arrays import namespace
 from jaxsemi._errors import DataError
 from jaxsemi._inference.algebra import invert, quadratic_forms
 from jaxsemi._inference.delta import HypothesisTest, wald
-from jaxsemi._inference.sampling import Sampling
+from jaxsemi._inference.sampling import MOST_LEVERAGE, Sampling
 
 _DEPARTURES = 4
 _BLOCK = 2**14  # rows
-_MOST_LEVERAGE = 0.9
 _REDUNDANT = 1e-7  # the share of a score's variance that is left when others explain it
 
 
@@ -73,7 +72,7 @@ def outer_product(scores: np.ndarray, added: np.ndarray, weights: np.ndarray) ->
 
 def likelihood_score_test(
     hypothesis: str,
-    scores: np.ndarray,
+    scores: np.ndarray | None,
     added: np.ndarray,
     weights: np.ndarray,
     penalty: np.ndarray,
@@ -83,10 +82,12 @@ def likelihood_score_test(
     """Each row has `scores` in the fitted parameters, and `added` ones in the new parameters.
 
     What the former can imitate, given their `penalty`, is projected out. The variance is from
-    the `expected` outer product, if that is known and the rows are a simple sample.
+    the `expected` outer product, if that is known and the rows are a simple sample. The
+    `scores` are then not needed, and are None.
     """
     fitted, new = slice(len(penalty)), slice(len(penalty), None)
-    product = outer_product(scores, added, weights) if expected is None else expected
+    product = expected if scores is None else outer_product(scores, added, weights)
+    assert product is not None
     if (inverse := invert(product[fitted, fitted] + penalty)) is None:
         raise DataError(f"'{hypothesis}' cannot be tested: the rows hardly determine that fit.")
     imitation = inverse @ product[fitted, new]
@@ -97,12 +98,12 @@ def likelihood_score_test(
         raise DataError(f"'{hypothesis}' cannot be tested: the fit already allows the opposite.")
     directions = axes[:, kept] / np.outer(sizes, np.sqrt(shares[kept]))  # of variance one
     moments, imitation = weights @ added @ directions, imitation @ directions
-    if expected is not None:
+    if scores is None:
         return wald(hypothesis, moments, np.eye(len(moments)), None)
     left = added @ directions - scores @ imitation
     leverage = np.hstack([quadratic_forms(scores[k], inverse) for k in _blocks(len(weights))])
     leverage += np.einsum("ij,ij->i", left, left)
-    leverage = np.minimum(leverage * weights / sampling.counts.each, _MOST_LEVERAGE)
+    leverage = np.minimum(leverage * weights / sampling.counts.each, MOST_LEVERAGE)
     corrected = sampling.has_groups and sampling.corrects_tests
     left -= corrected * (weights @ left) / weights.sum()
     # As in HC3, or the test would reject twice as often as it should on a few hundred rows.

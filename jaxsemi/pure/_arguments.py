@@ -58,9 +58,11 @@ class Rows(NamedTuple):
     def distinct(self) -> Values:
         return distinct_values(self.present(self.x), self.sampling.counts)
 
+    def present_white(self) -> Whitening:
+        return replace(self.white, z=self.present(self.white.z))
+
     def is_separated(self) -> Array:
-        white = replace(self.white, z=self.present(self.white.z))
-        return separating_columns(self.present(self.y), white).any()
+        return separating_columns(self.present(self.y), self.present_white()).any()
 
 
 Model = tuple[Any, ...]

@@ -9,7 +9,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 import pandas as pd
 
-from jaxsemi._data.checks import blamed, find_pivot, require_continuous, review_pivot
+from jaxsemi._data.checks import find_pivot, require_continuous, review_pivot, separation_message
 from jaxsemi._data.row_options import RowOptions
 from jaxsemi._data.sample import Sample, build_sample
 from jaxsemi._data.scenarios import value_text
@@ -126,12 +126,8 @@ class OrderedResult(LatentResult):
 def _review_levels(sample: Sample, levels: Levels, labels: list[Any]) -> None:
     if (involved := levels.separating()).any():
         ends = np.select([levels.codes == 0, levels.codes == levels.count - 1], [0, 1], 0.5)
-        columns = blamed(sample, np.array(sample.names)[involved].tolist(), ends)
-        raise NoEstimateError(
-            f"Perfect separation: {quoted(columns)} can predict {sample.outcome!r} without error, "
-            "in all rows or within a category, so the coefficients have no finite estimate. "
-            "Remove the column, merge that category with another, or add data."
-        )
+        columns = np.array(sample.names)[involved].tolist()
+        raise NoEstimateError(separation_message(sample, columns, ends))
     sizes = [sample.counts.count(levels.codes == code) for code in range(levels.count)]
     if rare := [f"{n:g} at {str(k)!r}" for k, n in zip(labels, sizes, strict=True) if n < _RARE]:
         warn(

@@ -86,7 +86,7 @@ def departure_test(
 
     products = [*map(information, every_answer if sampling.is_simple else ())]
     expected, added = np.sum(products, axis=0) if products else None, departure(rows)
-    scores = problem.derivatives(by_row=True).scores
+    scores = None if products else problem.derivatives(by_row=True).scores
     return likelihood_score_test(
         hypothesis, scores, added, weights, problem.penalty, sampling, expected
     )

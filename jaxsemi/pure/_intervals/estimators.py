@@ -7,16 +7,25 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsemi._errors import require_choice
+from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import in_full
 from jaxsemi._solve.driver import Status
 from jaxsemi.objectives._arguments import in_callers_precision
 from jaxsemi.pure._arguments import Rows, on_device, require_shapes, whole_fit
 from jaxsemi.pure._fit import Fit, failed, fit_of
 from jaxsemi.pure._identification import FEWEST_ROWS, separating_limits
-from jaxsemi.pure._intervals.fit import IntervalSolver
+from jaxsemi.pure._intervals.fit import IntervalFit, IntervalSolver
 from jaxsemi.pure._intervals.likelihood import Brackets
 from jaxsemi.pure._intervals.model import LatentModel, LocationScale, Shift, Spline
 from jaxsemi.pure._intervals.smoothness import knot_count
+
+
+def regression_fit(found: IntervalFit, sampling: Sampling) -> Fit:
+    """With the intercept, the slopes, and any scale."""
+    model = found.problem.model
+    shown = slice(1 + model.shift.count + len(model.error.names))
+    solution = found.solution._replace(params=found.values[shown], value=found.objective)
+    return fit_of(solution, found.influence.of(shown).covariance(sampling))
 
 
 def _intervals(method: str, rows: Rows, lower: Array, upper: Array) -> Fit:
@@ -25,9 +34,7 @@ def _intervals(method: str, rows: Rows, lower: Array, upper: Array) -> Fit:
     error = Spline(knot_count(length)) if method == "spline" else LocationScale(method)
     solver = IntervalSolver(LatentModel(Shift(None, count), error), sampling)
     found = solver.fit(Brackets(lower, upper, rows.x), jnp.zeros(count))
-    shown = slice(1 + count + len(error.names))
-    solution = found.solution._replace(params=found.values[shown], value=found.objective)
-    fit = fit_of(solution, found.influence.of(shown).covariance(sampling))
+    fit = regression_fit(found, sampling)
     counted = [jnp.where(sampling.weights > 0, end, jnp.inf) for end in (lower, upper)]
     separated = separating_limits(counted[0], counted[1], rows.white, True).any()
     few = (method == "spline") & (sampling.size < FEWEST_ROWS)

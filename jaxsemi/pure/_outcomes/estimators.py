@@ -1,6 +1,5 @@
 """The whole fits of ordered, censored and duration outcomes, on arrays."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxsemi.pure._identification import (
     lacks_continuous,
     separating_limits,
 )
+from jaxsemi.pure._intervals.estimators import regression_fit
 from jaxsemi.pure._intervals.fit import IntervalSolver
 from jaxsemi.pure._intervals.model import LatentModel, Shift
 from jaxsemi.pure._outcomes.laws import CENSORED, DURATION, ORDERED, Law, family
@@ -40,7 +40,7 @@ def _solver(law: Law | None, rows: Rows, count: int) -> IntervalSolver:
 def _ordered(law: Law | None, count: int, rows: Rows) -> Fit:
     y, sampling, slopes = rows.present(rows.y), rows.sampling, rows.x.shape[1]
     codes = y.astype(int).clip(0, count - 1)
-    levels = Levels(codes, count, replace(rows.white, z=rows.present(rows.white.z)), sampling)
+    levels = Levels(codes, count, rows.present_white(), sampling)
     found, shown = levels.fit(_solver(law, rows, slopes + count - 3), 0), slice(slopes + count - 1)
     covariance, doubts = found.influence.covariance(sampling), None
     if not law:
@@ -93,14 +93,9 @@ def _limited(law: Law | None, truncated: bool, log: bool, rows: Rows, *limits: A
     sampling, x, y = rows.sampling, rows.present(rows.x), rows.present(rows.y)
     floor, ceiling = (rows.present(in_full(limit)) for limit in limits)
     outcome = LimitedOutcome.of(y, floor, ceiling, truncated, log)
-    solver = _solver(law, rows, x.shape[1])
     fitted = outcome if law else outcome.rounded(sampling)
-    found = fitted.fit(x, solver)
-    shown = slice(1 + x.shape[1] + len(solver.model.error.names))
-    solution = found.solution._replace(params=found.values[shown], value=found.objective)
-    fit = fit_of(solution, found.influence.of(shown).covariance(sampling))
-    white = replace(rows.white, z=rows.present(rows.white.z))
-    separated = separating_limits(*fitted.brackets(x)[:2], white, True).any()
+    fit = regression_fit(fitted.fit(x, _solver(law, rows, x.shape[1])), sampling)
+    separated = separating_limits(*fitted.brackets(x)[:2], rows.present_white(), True).any()
     exact = ((outcome.lower == outcome.upper) & (sampling.weights > 0)).sum()
     few = exact < (x.shape[1] + 2 if law else FEWEST_ROWS)
     fit = failed(failed(fit, separated, Status.SEPARATED), few, Status.NOT_IDENTIFIED)
