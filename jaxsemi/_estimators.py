@@ -16,12 +16,16 @@ if TYPE_CHECKING:
     from jaxsemi._models.outcomes.duration import duration as duration
     from jaxsemi._models.outcomes.ordered import ordered as ordered
     from jaxsemi._models.panel.estimator import panel_sieve as panel_sieve
+    from jaxsemi._models.panel.fixed_effects import fixed_effects as fixed_effects
     from jaxsemi._models.parametric.estimators import logit as logit, probit as probit
     from jaxsemi._models.score.maximum import max_score as max_score
     from jaxsemi._models.score.smoothed import smoothed_score as smoothed_score
     from jaxsemi._models.score.two_stage import two_stage_score as two_stage_score
     from jaxsemi._models.second_index.control_function import control_function as control_function
     from jaxsemi._models.second_index.double_index import double_index as double_index
+    from jaxsemi._models.second_index.endogenous_treatment import (
+        endogenous_treatment as endogenous_treatment,
+    )
     from jaxsemi._models.second_index.selection import selection as selection
     from jaxsemi._models.single_index.estimators import klein_spady as klein_spady, sls as sls
     from jaxsemi._models.valuation.estimator import valuation as valuation
@@ -144,6 +148,16 @@ ESTIMATORS = {
         f"group sizes degree normalize vcov max_steps trials effects {_PLACE}",
         {"vcov": "outer_product (the default) or hessian."},
     ),
+    "fixed_effects": Entry(
+        "panel.fixed_effects",
+        "Repeated choices, whose tastes may follow the regressors.",
+        '"works ~ income + children" panel.csv --group person',
+        f"group method normalize bandwidth vcov draws max_steps trials effects {_PLACE}",
+        {
+            "method": "auto, score, or logit for the conditional logit.",
+            "vcov": "For the score: hessian or bootstrap_t. For the logit: classical or hessian.",
+        },
+    ),
     "wang_zhou": Entry(
         "iterative.wang_zhou",
         "A binary outcome, and the distribution of its error.",
@@ -165,12 +179,19 @@ ESTIMATORS = {
         f"first_stage trials {_SECOND_INDEX}",
         _IN_DEVIATIONS,
     ),
+    "endogenous_treatment": Entry(
+        "second_index.endogenous_treatment",
+        "A chosen yes/no treatment, with an instrument.",
+        '"works ~ age + trained" survey.csv --first-stage "trained ~ distance"',
+        f"first_stage method normalize vcov max_steps trials effects {_PLACE}",
+        {"method": "auto, spline, or probit for the bivariate probit.", **_LATENT_VCOV},
+    ),
     "selection": Entry(
         "second_index.selection",
-        "A numeric outcome that only some people show.",
+        "A numeric or binary outcome that only some people show.",
         '"wage ~ school" survey.csv --selected "works ~ age + school + children"',
-        f"selected {_SECOND_INDEX}",
-        _IN_DEVIATIONS,
+        f"selected method {_SECOND_INDEX}",
+        {"method": "For a binary outcome: auto, linear or probit.", **_IN_DEVIATIONS},
     ),
     "double_index": Entry(
         "second_index.double_index",

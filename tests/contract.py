@@ -68,6 +68,8 @@ SURVEY, LEVELS = (
 )
 DOUBLE, SPIKED = (described(samples.double_bounded(ROWS, zeros=z)) for z in (False, True))
 SECOND = described(samples.second_index(ROWS))
+TREATED = described(samples.chosen_treatment(ROWS))
+FIXED = described(samples.fixed_effects(160, 4))
 LATENT = described(samples.latent(ROWS))
 FOLLOWING = SURVEY.assign(bid=SURVEY["bid"] + 3 * SURVEY["x1"] + 6)
 TWICE = "yes + again ~ x1 + x2", {"bid": ["bid", "second"]}
@@ -108,6 +110,12 @@ CASES = {
     "control_function": Case("control_function", FORMULA, SECOND, {"first_stage": "x3 ~ z1"}),
     "double_index": Case("double_index", "uneven ~ x1 + x2 + x3", SECOND, {"second": "z1 + z2"}),
     "selection": Case("selection", "level ~ x1 + x2", SECOND, {"selected": "seen ~ z2 + x1 + x2"}),
+    "selection, binary": Case("selection", FORMULA, SECOND, {"selected": "seen ~ z2 + x1 + x2"}),
+    "endogenous_treatment": Case(
+        "endogenous_treatment", FORMULA, TREATED, {"first_stage": "x3 ~ z1"}
+    ),
+    "fixed_effects": Case("fixed_effects", FORMULA, FIXED, {}),
+    "fixed_effects, logit": Case("fixed_effects", FORMULA, FIXED, {"method": "logit"}),
     "ordered": Case("ordered", "rating ~ x1 + x2 + x3", LATENT, {}),
     "censored": Case("censored", "level ~ x1 + x2 + x3", LATENT, {}),
     "duration": Case("duration", "spell ~ x1 + x2 + x3", LATENT, {"event": "ended"}),
@@ -157,6 +165,9 @@ def numbers(fit, rows):
         "exogeneity test": lambda: of_test(fit.exogeneity_test()),
         "second index test": lambda: of_test(fit.second_index_test()),
         "selection test": lambda: of_test(fit.selection_test()),
+        "independence test": lambda: of_test(fit.independence_test()),
+        "treatment effects": lambda: fit.treatment_effects(),
+        "correlation": lambda: fit.correlation(),
         "parallel test": lambda: of_test(fit.parallel_test()),
         "error": lambda: fit.error_distribution([-1, 0, 1]),
         "survival": lambda: fit.survival([0.5, 2]),
@@ -218,7 +229,7 @@ EXCEPTIONS = {
     "counts, resampled": [
         Allowance(("max_score", "two_stage_score"), None, "as for counts"),
         Allowance(
-            ("sls", "klein_spady", "valuation", "selection"),
+            ("sls", "klein_spady", "valuation", "selection", "selection, binary"),
             0.3,
             "a resample knows how often a row's copies were drawn, but not which of them",
         ),
@@ -234,12 +245,16 @@ SANDWICH = {
     "probit": {"vcov": "robust"},
     "logit": {"vcov": "robust"},
     **{name: {"weights": np.ones(ROWS)} for name in (*SECOND_INDEX, *LATENT_OUTCOMES)},
+    **{name: {"weights": np.ones(ROWS)} for name in ("selection, binary", "endogenous_treatment")},
+    "fixed_effects": {"weights": np.ones(len(FIXED))},
+    "fixed_effects, logit": {"vcov": "robust"},
     "valuation, logit": {"weights": np.ones(ROWS)},
     "valuation, zeros": {"weights": np.ones(ROWS)},
 }
 NO_TRIALS = {
     "two_stage_score": "a row's first-stage outcomes belong to one choice",
     **dict.fromkeys(("selection", "censored", "duration"), "its outcome is a number"),
+    "selection, binary": "each row is either selected or not",
     "ordered": "its outcome has several levels",
     "turnbull_intervals": "its outcome is an interval",
     "valuation_intervals": "its outcome is an interval",
@@ -279,7 +294,7 @@ OPTIONS = {
     "vcov": {
         None: "hessian",
         "poisson": "classical",
-        "smoothed_score": "bootstrap_t",
+        **dict.fromkeys(("smoothed_score", "fixed_effects"), "bootstrap_t"),
         **dict.fromkeys(RESAMPLED_BY_DEFAULT, "cluster"),
     },
     "engine": "exact",
@@ -293,6 +308,9 @@ OPTIONS = {
         "valuation_intervals": "probit",
         "double_index": "probit",
         "ordered": "probit",
+        "selection": "probit",
+        "endogenous_treatment": "probit",
+        "fixed_effects": "logit",
         "censored": "normal",
         "duration": "weibull",
         "varying_coefficients": "probit",
@@ -307,7 +325,7 @@ OPTIONS = {
     "time_limit": 1.0,
     "effort": 0.01,
     "outcomes": "y ~ x",
-    "first_stage": {None: "ols", "control_function": "x3 ~ z1 + z2"},
+    "first_stage": {None: "x3 ~ z1 + z2", "two_stage_score": "ols"},
     "second": "z1 + z2 + x2",
     "selected": "seen ~ z2 + x1",
     "second_stage": "smoothed_score",

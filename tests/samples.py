@@ -45,6 +45,24 @@ def second_index(n=1000, seed=0):
     )
 
 
+def chosen_treatment(n=1000, seed=0):
+    """y has the slopes BETA, where x3 is a treatment that z1 moves. Its error is skewed."""
+    data, rng = single_index(n, seed), np.random.default_rng(seed + 1)
+    z1, z2, v, noise = rng.normal(size=(4, n))
+    error = 2 * np.exp(0.5 * (0.5 * v + 0.866 * noise)) - 2
+    data = data.assign(z1=z1, z2=z2, x3=1 * (z1 + 0.5 * data["x1"] > v), error=error)
+    return data.assign(y=1 * (data[BETA.index] @ BETA > error))
+
+
+def fixed_effects(people=600, answers=4, seed=0):
+    """The slopes are BETA and the errors logistic. Each person's effect follows their x2."""
+    data, rng = single_index(people * answers, seed), np.random.default_rng(seed + 1)
+    person, trait = data.index // answers, rng.normal(size=people)
+    data = data.assign(id=person, t=data.index % answers, x2=data["x2"] + trait[person])
+    index = data[BETA.index] @ BETA + 1.5 * trait[person] + 0.5 * rng.normal(size=people)[person]
+    return data.assign(index=index, y=1 * (index > rng.logistic(size=len(data))))
+
+
 def two_stage(n=1000, seed=0):
     rng = np.random.default_rng(seed)
     z, x, dummy = rng.logistic(size=n), rng.uniform(-1, 1, n), rng.integers(0, 2, n)

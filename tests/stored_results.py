@@ -122,6 +122,17 @@ ALL_CASES["ordered"] = (LATENT, fit("ordered", "rating ~ x1 + x2 + x3"))
 ALL_CASES["censored"] = (LATENT, fit("censored", "level ~ x1 + x2 + x3"))
 ALL_CASES["duration"] = (LATENT, fit("duration", "spell ~ x1 + x2 + x3", event="ended"))
 
+FIXED = partial(samples.fixed_effects, 160, 4)
+ALL_CASES["fixed_effects"] = (FIXED, fit("fixed_effects", FORMULA))
+ALL_CASES["fixed_effects-logit"] = (FIXED, fit("fixed_effects", FORMULA, method="logit"))
+ALL_CASES["endogenous_treatment"] = (
+    partial(samples.chosen_treatment, ROWS),
+    fit("endogenous_treatment", FORMULA, first_stage="x3 ~ z1"),
+)
+for kind, method in (("binary", "auto"), ("probit", "probit")):
+    options = {"selected": "seen ~ z2 + x1 + x2", "method": method}
+    ALL_CASES[f"selection-{kind}"] = (SECOND, fit("selection", FORMULA, **options))
+
 
 def poisson_loss(index, y):
     return jnp.exp(index) - y * index

@@ -202,7 +202,9 @@ def test_zero_weights_and_missing_outcomes_give_the_same_errors(name):
     case, options = CASES[name], {"weights": "w", "cluster": "c", "strata": "s"}
     inside = case.data["c"] % 7 > 0
     outcomes = case.formula.split(" ~ ")[0].split(" + ")
-    outcomes = {"selection": ["seen"], "turnbull_intervals": ["low", "high"]}.get(name, outcomes)
+    outcomes = {"selection": ["seen"], "turnbull_intervals": ["low", "high"]}.get(
+        case.estimator, outcomes
+    )
     gaps = {c: case.data[c].where(inside) for c in [*outcomes, "none"] if c in case.data}
     weightless = case.fit(case.data.assign(w=case.data["w"] * inside), **options)
     expected = numbers(name, weightless)

@@ -108,7 +108,7 @@ def test_every_result_agrees_with_itself_or_names_one_that_predicts(name):
         contrasts = fit.contrasts({column: ends}, by="s")
         np.testing.assert_allclose(difference["estimate"], contrasts["estimate"], rtol=1e-6)
         np.testing.assert_allclose(difference["std_error"], contrasts["std_error"], rtol=0.05)
-        counted = case.data[case.data["seen"]] if name == "selection" else case.data
+        counted = case.data[case.data["seen"]] if case.estimator == "selection" else case.data
         shares = counted["s"].value_counts(normalize=True).sort_index().to_numpy()
         whole = fit.contrasts({column: ends})["estimate"].item()
         assert shares @ contrasts["estimate"] == pytest.approx(whole, rel=1e-3)

@@ -248,7 +248,7 @@ def test_a_model_that_is_not_identified_is_refused(make, arguments, reason, quie
         (double, (FORMULA, "junk + z2"), "little more than chance"),
         (double, (FORMULA, "I(x2**2)"), "rest on that form"),
         (select, ("wage ~ x1 + x2", "seen ~ x1 + junk"), "'junk' hardly move selection"),
-        (select, ("y ~ x1 + x2",), "is binary"),
+        (select, ("y ~ d + g",), "is binary"),
     ],
 )
 def test_a_doubtful_model_warns(make, arguments, doubt, quiet):

@@ -110,6 +110,7 @@ def test_a_new_pickle_names_one_function_of_the_library_and_no_class(name):
 
 
 def test_every_record_has_its_class_and_so_has_what_it_may_hold():
+    assert all(getattr(js, name) for name in js.__all__)  # which loads every subclass
     kinds = {class_of(record) for record in RECORDS.values()}
     assert {record_of(kind) for kind in kinds} == set(RECORDS.values())
     assert len(kinds) == len(RECORDS)

@@ -77,8 +77,9 @@ def record(fit: Any, estimator: str, formula: str) -> dict[str, Any]:
         found |= {name: table.to_dict("index") for name, table in fit._equations(0.05).items()}
     if hasattr(fit, "_test_results"):
         found["tests"] = [test._asdict() for test in fit._test_results.values()]
-    if hasattr(fit, "moments"):
-        found["moments"] = fit.moments().to_dict("index")
+    for name in ("moments", "treatment_effects", "correlation"):
+        if hasattr(fit, name):
+            found[name] = getattr(fit, name)().to_dict("index")
     if hasattr(fit, "curve"):
         curve = fit.curve()
         found["curve"] = {"z": list(curve.index), "coefficients": curve.to_dict("list")}

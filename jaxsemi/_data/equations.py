@@ -36,9 +36,11 @@ class PairedEncoder(Encoder):
         return np.hstack([part.matrix(frame, steps) for part in self.parts])
 
 
-def paired_sample(table: pd.DataFrame, left: Side, sides: Sides, rows: RowOptions) -> Sample:
+def paired_sample(
+    table: pd.DataFrame, left: Side, sides: Sides, rows: RowOptions, binary: bool = False
+) -> Sample:
     """The rows that are complete for both lists of regressors."""
-    sample = encode_sample(table, left, sides[0] + sides[1], rows, intercept=False, binary=False)
+    sample = encode_sample(table, left, sides[0] + sides[1], rows, intercept=False, binary=binary)
     parts, columns = zip(*sample.encoder.split(sides, sample.frame), strict=True)
     names = [*parts[0].names, *parts[1].names]
     encoder = PairedEncoder(**{**_own_fields(sample.encoder), "names": names}, parts=parts)

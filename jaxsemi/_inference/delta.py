@@ -29,6 +29,9 @@ class HypothesisTest(NamedTuple):
         name = "statistic" if self.df is None else f"chi2({self.df})"
         return f"{name} = {self.statistic:.{digits}f}"
 
+    def _brief(self) -> str:
+        return f"{self._statistic(2)}, p = {self.pvalue:.4f}"
+
     def __str__(self) -> str:
         return f"H0: {self.hypothesis}. {self._statistic(3)}, p = {self.pvalue:.4f}"
 

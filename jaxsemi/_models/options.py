@@ -132,6 +132,12 @@ def choose_vcov(vcov: str, kinds: Sequence[str], sample: Sample) -> str:
     return vcov if vcov in kinds else kinds[0]
 
 
+def is_classical(vcov: str, allowed: bool, sample: Sample) -> bool:
+    """Whether a likelihood's errors are its inverse Hessian, which is the default if `allowed`."""
+    kinds = ["classical", "hessian"] if allowed else ["hessian"]
+    return choose_vcov("hessian" if vcov == "robust" else vcov, kinds, sample) == "classical"
+
+
 def warn_if_unclustered(vcov: str, sample: Sample) -> None:
     """For the estimators that have always taken vcov="cluster" without clusters."""
     if vcov == "cluster" and sample.sampling.clusters is None:

@@ -44,8 +44,4 @@ class ModelWithBaseline(MeanModel):
         return {f"the test {name!r}": test.statistic for name, test in self._test_results.items()}
 
     def _facts(self) -> dict[str, str]:
-        tests = {
-            name: f"{test._statistic(2)}, p = {test.pvalue:.4f}"
-            for name, test in self._test_results.items()
-        }
-        return {**self._details, **tests}
+        return self._details | {name: test._brief() for name, test in self._test_results.items()}

@@ -8,8 +8,8 @@ from jaxsemi._stored.plain_state import from_plain, to_plain
 # Formats 3 to 6 only add classes, and fields whose defaults give what the one before did.
 # Format 6 holds pandas objects as NumPy arrays, and format 7 names records in place of classes.
 # `upgrades.py` has what format 8 changed. Format 9 adds the columns that `by=` may name,
-# and format 10 classes and fields with defaults.
-FORMAT = 10
+# and formats 10 and 11 classes and fields with defaults.
+FORMAT = 11
 
 
 def reduced(value: Any) -> tuple[Any, ...]:

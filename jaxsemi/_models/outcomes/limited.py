@@ -27,8 +27,9 @@ from jaxsemi._models.outcomes.quantities import Latent
 from jaxsemi._models.outcomes.result import LatentResult
 from jaxsemi._types import PerRow
 from jaxsemi.pure._identification import FEWEST_ROWS, beyond_span, separating_limits
-from jaxsemi.pure._intervals.likelihood import Brackets, IntervalRefits
+from jaxsemi.pure._intervals.likelihood import Brackets
 from jaxsemi.pure._intervals.smoothness import seen_range
+from jaxsemi.pure._likelihood import LikelihoodRefits
 from jaxsemi.pure._outcomes.limited import LimitedOutcome
 
 R = TypeVar("R", bound="LimitedResult")
@@ -156,7 +157,7 @@ class LimitedOptions(LatentOptions):
         _refuse_degenerate(sample, outcome.brackets(sample.x), fitted.brackets(sample.x))
         solver = self.solver(sample, len(sample.names))
         fit = fitted.fit(sample.x, solver)
-        error, refits = solver.model.error, IntervalRefits(fit.problem, fit.curvature)
+        error, refits = solver.model.error, LikelihoodRefits(fit.problem, fit.curvature)
         found = Estimate(
             [INTERCEPT, *sample.names, *error.names], fit.values, fit.influence, refits
         )

@@ -34,7 +34,7 @@ from jaxsemi._models.outcomes.score_tests import Residuals, slopes_by_cut
 from jaxsemi._settings import on_fit_device
 from jaxsemi._solve.driver import Optimizer
 from jaxsemi._types import Data
-from jaxsemi.pure._intervals.likelihood import IntervalRefits
+from jaxsemi.pure._likelihood import LikelihoodRefits
 from jaxsemi.pure._outcomes.laws import ORDERED
 from jaxsemi.pure._outcomes.ordered import Levels
 
@@ -163,7 +163,7 @@ class OrderedOptions(LatentOptions):
         solver = self.solver(sample, len(names) + len(labels) - 3)
         fit = levels.fit(solver, pivot)
         cuts = [f"cut[{a}/{b}]" for a, b in pairwise(map(value_text, labels))]
-        refits = IntervalRefits(fit.intervals.problem, fit.intervals.curvature)
+        refits = LikelihoodRefits(fit.intervals.problem, fit.intervals.curvature)
         found = Estimate(
             [*names, *cuts], fit.values, fit.influence, TransformedRefits(refits, fit.normalized)
         )

@@ -9,7 +9,7 @@ from jaxsemi._errors import DataError, NoEstimateError, quoted, require_choice
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
-from jaxsemi._models.options import Options, choose_vcov, report_convergence
+from jaxsemi._models.options import Options, is_classical, report_convergence
 from jaxsemi._models.outcomes.quantities import Latent, LatentResponse, Quantity
 from jaxsemi._report.result import Result
 from jaxsemi._runtime import on_one_device
@@ -38,13 +38,12 @@ class LatentOptions(Options):
     def solver(self, sample: Sample, count: int) -> IntervalSolver:
         """For `count` parameters beside the error's."""
         sampling, law = sample.sampling, self.law
-        kinds = ["classical", "hessian"] if sampling.is_simple and law else ["hessian"]
-        vcov = choose_vcov("hessian" if self.vcov == "robust" else self.vcov, kinds, sample)
+        classical = is_classical(self.vcov, sampling.is_simple and law is not None, sample)
         if law is None and self.vcov != "cluster":
             self.unused("with a free law, whose errors are always a sandwich", "vcov")
         model = LatentModel(Shift(None, count), family(law, sampling.size))
         steps = check_optimizer(self.optimizer, self.max_steps)
-        return IntervalSolver(model, sampling, self.optimizer, steps, vcov == "hessian")
+        return IntervalSolver(model, sampling, self.optimizer, steps, not classical)
 
     def fields(
         self, sample: Sample, fit: IntervalFit, found: Estimate, model: Latent, **details: str

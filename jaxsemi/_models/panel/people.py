@@ -11,10 +11,8 @@ from jaxsemi._data.table import as_numbers
 from jaxsemi._errors import DataError, NoEstimateError
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
-from jaxsemi._runtime import (
-    total,
-)
 from jaxsemi.pure._panel.people import FEWEST_PEOPLE, People
+from jaxsemi.pure._panel.search import FINEST, SPREAD_PER_FINENESS
 
 
 def sampling_of_people(sample: Sample) -> Sampling:
@@ -53,10 +51,10 @@ def group_rows(sample: Sample, z: np.ndarray) -> People:
             f"Only {repeated} people in {column.name!r} have two or more answers; at least "
             f"{FEWEST_PEOPLE} are needed. Add people, or use klein_spady with cluster=."
         )
-    yes = np.bincount(person, frequencies * sample.y)
-    if (changers := total(np.sum((yes > 0) & (yes < people.answers)))) < z.shape[1] + 2:
+    if people.changers < z.shape[1] + 2 or people.least_spread > FINEST * SPREAD_PER_FINENESS:
         raise NoEstimateError(
-            f"Only {changers} people in {column.name!r} ever change their answer, so the noise "
-            "in an answer cannot be told from zero. Keep one row a person, and use klein_spady."
+            f"Only {people.changers} people in {column.name!r} ever change their answer, so the "
+            "noise in an answer cannot be told from zero. Keep one row a person, and use "
+            "klein_spady."
         )
     return people

@@ -1,5 +1,6 @@
 """From a panel's fits to its result."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -14,8 +15,9 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.options import report_convergence, warn_of_rounding
+from jaxsemi._models.panel.independence import independence_test
 from jaxsemi._models.panel.result import PanelResult, PeopleResult, Posterior, RandomEffectsProbit
-from jaxsemi._runtime import fetch, full_precision, single_precision, total, unsharded
+from jaxsemi._runtime import fetch, full_precision, many_hosts, single_precision, total, unsharded
 from jaxsemi._solve.driver import Status
 from jaxsemi.pure._panel import programs
 from jaxsemi.pure._panel.fit import QUADRATURE_LIMIT, Fits
@@ -82,6 +84,13 @@ def _describe(people: People, fit: SieveFit) -> dict[str, str]:
         "People": f"{people.sampling.nobs:,}, with up to {people.longest} answers",
         "Log-likelihood": f"{fit.log_likelihood:.3f}",
     }
+
+
+def _independence(inference: Inference) -> dict[str, str]:
+    with suppress(DataError):  # the result's own method says why there is no test
+        if not many_hosts():
+            return {"U apart from x": independence_test(inference)._brief()}
+    return {}
 
 
 def _scale(named: PanelParams, baseline: PeopleResult) -> Scale:
@@ -197,6 +206,7 @@ def panel_result(
             **_describe(people, best),
             "Sieve": sieve + (", by AIC" if len(tried) > 1 else ""),
             "Quadrature": f"error {error:.0e} per person",
+            **_independence(inference),
         },
         _response=response,
         _comparison=_comparison_table(compared, best),

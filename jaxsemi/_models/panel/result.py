@@ -11,10 +11,12 @@ from jax.scipy.special import ndtr
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
+from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.intervals import interval_frame
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.panel.distribution import Distribution
+from jaxsemi._models.panel.independence import independence_test
 from jaxsemi._models.panel.people import sampling_of_people
 from jaxsemi._report import plots
 from jaxsemi._report.mean_model import MeanModel
@@ -54,6 +56,14 @@ class PeopleResult(MeanModel):
 
     def _sampling_of(self, sample: Sample) -> Sampling:
         return sampling_of_people(sample)
+
+    def independence_test(self) -> HypothesisTest:
+        """A score test that U is independent of the regressors, against its following their means.
+
+        If it rejects, use `fixed_effects`.
+        """
+        self._sample.require_all_rows("This test")
+        return independence_test(self._inference)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

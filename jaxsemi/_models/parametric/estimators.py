@@ -10,7 +10,7 @@ from jaxsemi._data.sample import Sample
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
-from jaxsemi._models.options import Options, choose_vcov, estimate, report_convergence
+from jaxsemi._models.options import Options, estimate, is_classical, report_convergence
 from jaxsemi._models.parametric.likelihood import maximize
 from jaxsemi._models.parametric.result import KnownLink, ParametricResult
 from jaxsemi._report.result import Result
@@ -25,9 +25,7 @@ class ParametricOptions(Options):
 
     def fit(self, sample: Sample) -> ParametricResult:
         sampling = sample.sampling
-        kinds = ["classical", "hessian"] if sampling.is_simple else ["hessian"]
-        vcov = "hessian" if self.vcov == "robust" else self.vcov
-        classical = choose_vcov(vcov, kinds, sample) == "classical"
+        classical = is_classical(self.vcov, sampling.is_simple, sample)
         steps = check_optimizer(self.optimizer, self.max_steps)
         found, solution = maximize(self.link, sample, classical, self.optimizer, steps)
         return ParametricResult(

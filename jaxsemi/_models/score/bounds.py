@@ -15,7 +15,7 @@ from jaxsemi._models.score.search import merged_rows
 from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
 from jaxsemi._solve.extremes import Goals, Region, farthest, numbers_for_goals
 from jaxsemi.pure._identification import DISCRETE_BELOW
-from jaxsemi.pure._score.crossing import crosses_everywhere
+from jaxsemi.pure._score.crossing import crosses_everywhere, differences_cross
 from jaxsemi.pure._score.smooth_fit import SmoothFit
 
 # The normal statistics for which ends are found, each just above a usual critical value.
@@ -104,9 +104,15 @@ def _reaches(smooth: SmoothFit, params: np.ndarray, seed: int) -> np.ndarray:
     return reaches
 
 
-def find_bounds(smooth: SmoothFit, estimate: Estimate, seed: int) -> Profiles | None:
+def find_bounds(
+    smooth: SmoothFit,
+    estimate: Estimate,
+    seed: int,
+    instead: str = "klein_spady",
+    of_differences: bool = False,
+) -> Profiles | None:
     """Tests for the coefficients whose standard errors the score does not bear out, if any."""
-    if crosses_everywhere(smooth):
+    if (differences_cross if of_differences else crosses_everywhere)(smooth):
         return None
     problem, rows = smooth.problem, smooth.problem.sampling.size
     reaches = _reaches(smooth, estimate.values, seed)
@@ -124,7 +130,7 @@ def find_bounds(smooth: SmoothFit, estimate: Estimate, seed: int) -> Profiles | 
     warn(
         f"The data only bound {quoted(np.array(estimate.names)[used], 12)}: in some category or "
         "range of the regressors, the chance of the outcome is not seen to cross one half. "
-        f"{how}. Merge or drop such regressors, or use klein_spady.",
+        f"{how}. Merge or drop such regressors, or use {instead}.",
         IdentificationWarning,
     )
     return Profiles(used, _LEVELS, reaches, widens=problem.first_stage is not None)

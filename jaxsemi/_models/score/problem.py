@@ -8,6 +8,7 @@ from jaxsemi._data.whiten import whiten_with_intercept
 from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi.pure._identification import separating_columns
 from jaxsemi.pure._score.problem import FEW_ON_ONE_SIDE, ScoreProblem, discrete_first
+from jaxsemi.pure._score.smooth_fit import SmoothFit
 
 
 def review_normalization(problem: ScoreProblem, coords: np.ndarray, covariance: np.ndarray) -> None:
@@ -15,6 +16,18 @@ def review_normalization(problem: ScoreProblem, coords: np.ndarray, covariance: 
     design, ratios = problem.design, problem.statistics(coords, covariance)
     if len(ratios) > 1 and np.isfinite(covariance).all() and not np.isnan(ratios).any():
         review_pivot(design.slopes, problem.pivot - design.constant, problem.distinct, ratios)
+
+
+def review_rows_near_threshold(
+    smooth: SmoothFit, rows: str = "rows", remedy: str = "vcov='bootstrap_t'"
+) -> None:
+    (count, too_few), free = smooth.near_threshold(), len(smooth.coords) - 1
+    if too_few:
+        warn(
+            f"Only about {count:.0f} {rows} lie within a bandwidth of the threshold, for {free} "
+            f"free coefficients, so the intervals may be too short. Use {remedy}.",
+            IdentificationWarning,
+        )
 
 
 def require_both_sides(problem: ScoreProblem, coords: np.ndarray, outcome: str) -> None:

@@ -6,7 +6,7 @@ from typing import Self, Unpack
 import numpy as np
 
 from jaxsemi._data.sample import Sample
-from jaxsemi._errors import IdentificationWarning, require_count, warn
+from jaxsemi._errors import require_count
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
@@ -19,7 +19,12 @@ from jaxsemi._models.options import (
     warn_of_rounding,
 )
 from jaxsemi._models.score.bounds import find_bounds
-from jaxsemi._models.score.problem import require_both_sides, review_normalization, score_problem
+from jaxsemi._models.score.problem import (
+    require_both_sides,
+    review_normalization,
+    review_rows_near_threshold,
+    score_problem,
+)
 from jaxsemi._models.score.result import ScoreResult
 from jaxsemi._report.result import Result, resampling_plan
 from jaxsemi._runtime import single_precision, total
@@ -27,17 +32,7 @@ from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.driver import Optimizer, check_optimizer
 from jaxsemi._types import Data
 from jaxsemi.pure._score.problem import ScoreProblem
-from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, SmoothFit, fit_smooth
-
-
-def _review_rows_near_threshold(smooth: SmoothFit) -> None:
-    (count, too_few), free = smooth.near_threshold(), len(smooth.coords) - 1
-    if too_few:
-        warn(
-            f"Only about {count:.0f} rows lie within a bandwidth of the threshold, for {free} free "
-            "coefficients, so the intervals may be too short. Use vcov='bootstrap_t'.",
-            IdentificationWarning,
-        )
+from jaxsemi.pure._score.smooth_fit import DEFAULT_KERNEL, fit_smooth
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,7 +74,7 @@ class SmoothedOptions(Options):
         if vcov == "hessian":
             self.unused("without vcov='bootstrap_t'", "draws")
             if found.profiles is None and not self.resample_later:
-                _review_rows_near_threshold(smooth)
+                review_rows_near_threshold(smooth)
         elif not self.resample_later:
             inference = inference.resampled(
                 resampling_plan(sample, self.draws, self.seed, self.progress)

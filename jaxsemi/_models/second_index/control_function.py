@@ -9,17 +9,21 @@ from jaxsemi._data.amounts import with_any_amounts
 from jaxsemi._data.checks import find_pivot, review_pivot
 from jaxsemi._data.equations import equation, own_columns, paired_sample
 from jaxsemi._data.row_options import RowOptions
-from jaxsemi._data.sample import Sample, read_equation
+from jaxsemi._data.sample import Sample
 from jaxsemi._data.table import as_frame
 from jaxsemi._data.whiten import whiten
-from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
+from jaxsemi._errors import IdentificationWarning, NoEstimateError, warn
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.keywords import Keywords, with_shared_keywords
 from jaxsemi._models.options import estimate, report_convergence
 from jaxsemi._models.second_index.control_result import ControlFunctionResult
 from jaxsemi._models.second_index.endogenous_terms import review_first_stage_terms
-from jaxsemi._models.second_index.instruments import review_instruments, review_support
+from jaxsemi._models.second_index.instruments import (
+    instrumented,
+    review_instruments,
+    review_support,
+)
 from jaxsemi._models.second_index.least_squares import first_stage
 from jaxsemi._models.second_index.misfit import review_misfit
 from jaxsemi._models.second_index.procedure import (
@@ -42,34 +46,18 @@ class ControlFunctionOptions(TwoIndexOptions):
 
     def sample(self, formula: str, data: Data, rows: RowOptions) -> Sample:
         table = as_frame(data)
-        left, main = read_equation(formula, table, rows)
-        if not isinstance(self.first_stage, str) or "~" not in self.first_stage:
-            raise DataError(
-                "first_stage= must be a formula such as 'w ~ z', with the endogenous regressor on "
-                "the left and its instruments on the right."
-            )
-        endogenous, given = read_equation(self.first_stage, table, rows, left.variables, True)
-        if len(endogenous.terms) > 1:
-            raise DataError("first_stage= has several endogenous regressors. The model takes one.")
-        name, own = str(endogenous.terms[0]), set(endogenous.variables)
-        if not own <= set(main.variables):
-            raise DataError(f"{name!r} has a first stage, but is not in {formula!r}. Add it there.")
-        if misplaced := set(given.variables) & (own | set(left.variables)):
-            raise DataError(f"{quoted(misplaced)} cannot be an instrument. Remove it there.")
-        if not set(given.variables) - set(main.variables):
-            raise NoEstimateError(
-                f"The model is not identified, as there is no instrument: first_stage= needs a "
-                f"variable that moves {name!r} and is not in {formula!r}."
-            )
-        exogenous = main.only([t for t in main.terms if not main.variables_of(t) & own])
-        table = with_any_amounts(table, own - set(endogenous.borrowed))
+        left, main, endogenous, given, exogenous = instrumented(
+            formula, self.first_stage, table, rows
+        )
+        table = with_any_amounts(table, set(endogenous.variables) - set(endogenous.borrowed))
         sample = paired_sample(table, left, (main, endogenous + given + exogenous), rows)
+        name = str(endogenous.terms[0])
         second = equation(sample, 1)
         values = distinct_values(second.x[:, :1], sample.counts)[0]
         if second.names[0] != name or values < UNUSABLE_BELOW:
             raise NoEstimateError(
                 f"{name!r} is not one continuous number, so its residual cannot control for "
-                "endogeneity. A discrete regressor needs another model, such as a bivariate probit."
+                "endogeneity. For a yes/no treatment and outcome, use endogenous_treatment."
             )
         if values < DISCRETE_BELOW:
             warn(

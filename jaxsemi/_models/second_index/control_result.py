@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxsemi._data.equations import equation, own_columns
 from jaxsemi._data.sample import Sample
-from jaxsemi._inference.delta import HypothesisTest
+from jaxsemi._errors import DataError
+from jaxsemi._inference.delta import HypothesisTest, wald
 from jaxsemi._inference.inference import Inference
 from jaxsemi._models.second_index.instruments import first_stage_strengths
 from jaxsemi._models.second_index.least_squares import first_stage
@@ -21,6 +22,7 @@ from jaxsemi._report.mean_model import predictions
 from jaxsemi._report.result import Result
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi.pure._second_index.control_function import ControlRefits, surplus_step
 from jaxsemi.pure._second_index.fit import bounded_scores
 
 
@@ -68,7 +70,33 @@ class ControlFunctionResult(SecondIndexResult):
         """A score test that the first stage's residual has no bearing on the outcome."""
         residual = bounded_scores(self._response.fitted[:, 1:], self._sample.weights)
         hypothesis = f"{equation(self._sample, 1).names[0]} is exogenous"
-        return self._one_index_test(hypothesis, np.hstack([residual, residual**2]), residual)
+        shifting = np.hstack([residual, residual**2])
+        return self._one_index_test(hypothesis, self._sample, shifting, residual)
+
+    @on_fit_device
+    def overidentification_test(self) -> HypothesisTest:
+        """A test that the instruments agree: given the first stage's index, none moves the outcome.
+
+        It has one degree of freedom for each instrument beyond the first. As in any such test,
+        instruments that are all wrong in the same way pass.
+        """
+        sample, refits = self._sample, self._inference.estimate.refits
+        excluded = self._instruments
+        if excluded.sum() < 2:
+            raise DataError(
+                "The model has one instrument, so it has no over-identifying restrictions to test. "
+                "Add another to first_stage=."
+            )
+        assert isinstance(refits, ControlRefits)
+        step, influence = surplus_step(refits, first_stage(sample), excluded)
+        sampling = sample.sampling
+        hypothesis, covariance = "the instruments agree", sampling.covariance(influence)
+        return wald(hypothesis, step, covariance, sampling if sampling.has_groups else None)
+
+    @property
+    def _instruments(self) -> np.ndarray:
+        """Which of the first stage's regressors they are."""
+        return own_columns(equation(self._sample, 1), equation(self._sample, 0))[1:]
 
     def _other_equations(self) -> dict[str, Result]:
         return {"First stage": first_stage_result(self._sample, self._inference)}
@@ -78,13 +106,15 @@ class ControlFunctionResult(SecondIndexResult):
 
     def _statistics(self) -> dict[str, float]:
         sample = self._sample
-        excluded = own_columns(equation(sample, 1), equation(sample, 0))[1:]
-        strengths = first_stage_strengths(sample, first_stage(sample), excluded)
+        strengths = first_stage_strengths(sample, first_stage(sample), self._instruments)
         named = {f"the {kind} first-stage F test": f for kind, f in strengths.items()}
         return named | super()._statistics()
 
     def _tests(self) -> dict[str, Any]:
-        return {"Exogeneity": self.exogeneity_test}
+        return {
+            "Exogeneity": self.exogeneity_test,
+            "Instruments agree": self.overidentification_test,
+        }
 
     @on_fit_device
     def link(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -35,7 +35,7 @@ class DoubleIndexResult(SecondIndexResult):
         main, second = equation(self._sample, 0), equation(self._sample, 1)
         scores = bounded_scores(second.x, second.weights)
         shifting = scores[:, own_columns(second, main)]
-        return self._one_index_test("the first index is enough", shifting, scores)
+        return self._one_index_test("the first index is enough", self._sample, shifting, scores)
 
     def _other_equations(self) -> dict[str, Result]:
         return {"Second index": self._other_equation()}

@@ -1,14 +1,44 @@
-"""Whether a control function's instruments are strong enough."""
+"""An endogenous regressor's first stage, and whether its instruments are strong enough."""
 
 import numpy as np
+import pandas as pd
 
 from jaxsemi._data.equations import equation
-from jaxsemi._data.sample import Sample
-from jaxsemi._errors import IdentificationWarning, quoted, warn
+from jaxsemi._data.parsing import Side
+from jaxsemi._data.row_options import RowOptions
+from jaxsemi._data.sample import Sample, read_equation
+from jaxsemi._errors import DataError, IdentificationWarning, NoEstimateError, quoted, warn
 from jaxsemi.pure._identification import WEAK_F
 from jaxsemi.pure._least_squares import Regression
 
 _SUPPORT_BINS, _THIN_CELL, _MOST_THIN_CELLS = 8, 0.05, 0.2
+
+
+def instrumented(
+    formula: str, first_stage: str, table: pd.DataFrame, rows: RowOptions
+) -> tuple[Side, ...]:
+    """Both sides of each formula, and then the main one's terms that join the first stage."""
+    left, main = read_equation(formula, table, rows)
+    if not isinstance(first_stage, str) or "~" not in first_stage:
+        raise DataError(
+            "first_stage= must be a formula such as 'w ~ z', with the endogenous regressor on "
+            "the left and its instruments on the right."
+        )
+    endogenous, given = read_equation(first_stage, table, rows, left.variables, True)
+    if len(endogenous.terms) > 1:
+        raise DataError("first_stage= has several endogenous regressors. The model takes one.")
+    name, own = str(endogenous.terms[0]), set(endogenous.variables)
+    if not own <= set(main.variables):
+        raise DataError(f"{name!r} has a first stage, but is not in {formula!r}. Add it there.")
+    if misplaced := set(given.variables) & (own | set(left.variables)):
+        raise DataError(f"{quoted(misplaced)} cannot be an instrument. Remove it there.")
+    if not set(given.variables) - set(main.variables):
+        raise NoEstimateError(
+            f"The model is not identified, as there is no instrument: first_stage= needs a "
+            f"variable that moves {name!r} and is not in {formula!r}."
+        )
+    exogenous = main.only([t for t in main.terms if not main.variables_of(t) & own])
+    return left, main, endogenous, given, exogenous
 
 
 def first_stage_strengths(

@@ -61,10 +61,10 @@ class SecondIndexResult(ModelWithBaseline):
         return [*super()._fixed_rows(), *more]
 
     def _one_index_test(
-        self, hypothesis: str, shifting: np.ndarray, tilting: np.ndarray
+        self, hypothesis: str, sample: Sample, shifting: np.ndarray, tilting: np.ndarray
     ) -> HypothesisTest:
         """Fit the first index alone. Would some columns shift its link, or others tilt it?"""
-        refits, sample = self._inference.estimate.refits, self._sample
+        refits = self._inference.estimate.refits
         assert isinstance(refits, TwoIndexRefits)
         problem = refits.problem
         alone = replace(problem, z=problem.z * problem.owners[0], searched=1)

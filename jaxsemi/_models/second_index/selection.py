@@ -1,4 +1,4 @@
-"""A linear equation on a selected sample (Powell, 1987; Robinson, 1988; Newey, 2009)."""
+"""An outcome that only some rows show (Powell, 1987; Robinson, 1988; Newey, 2009)."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
@@ -17,6 +17,7 @@ from jaxsemi._errors import (
     IdentificationWarning,
     NoEstimateError,
     quoted,
+    require_choice,
     warn,
 )
 from jaxsemi._inference.estimate import Estimate
@@ -24,8 +25,15 @@ from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import LinearResponse
 from jaxsemi._models.keywords import DeviceKeywords, with_shared_keywords
 from jaxsemi._models.options import Options, estimate
-from jaxsemi._models.second_index.procedure import count_far_rows, surface_bandwidth
+from jaxsemi._models.second_index.binary_selection import BinarySelectionResult, binary_step
+from jaxsemi._models.second_index.procedure import (
+    TwoIndexOptions,
+    count_far_rows,
+    surface_bandwidth,
+)
 from jaxsemi._models.second_index.response import SurfaceResponse
+from jaxsemi._models.second_index.selected_probit import SelectedProbit, SelectedProbitResult
+from jaxsemi._models.second_index.selected_result import SelectedResult
 from jaxsemi._models.second_index.selection_result import SelectionResult
 from jaxsemi._models.second_index.two_steps import (
     HeckmanBaseline,
@@ -40,12 +48,14 @@ from jaxsemi.pure._second_index.selection import (
     SelectionRefits,
     fit_second_step,
 )
+from jaxsemi.pure._whitening import Whitening
 
 
 @dataclass(frozen=True, kw_only=True)
 class SelectionOptions(Options):
     placement = staticmethod(in_one_process)
     selected: str
+    method: str = "linear"  # which is what results stored without it were fitted by
     normalize: str | None = None
     bandwidth: float | str = "auto"
     n_starts: int = 4
@@ -71,9 +81,13 @@ class SelectionOptions(Options):
             )
         return selected_sample(table, outcome, selection, rows)
 
-    def _first_step(self, sample: SelectedSample) -> Any:
-        shared = ("normalize", "n_starts", "optimizer", "max_steps", "seed", "progress")
-        options = SingleIndexOptions(likelihood=True, **{k: getattr(self, k) for k in shared})
+    def _shared(self) -> dict[str, Any]:
+        return {k: getattr(self, k) for k in ("n_starts", "optimizer", "max_steps", "seed")}
+
+    def _first_step(self, sample: SelectedSample, normalize: str | None) -> Any:
+        options = SingleIndexOptions(
+            likelihood=True, normalize=normalize, progress=self.progress, **self._shared()
+        )
         first = options.fit(sample.plain)
         seen = sample.selected
         excluded = own_columns(sample.plain.subset(sample.chosen), seen)
@@ -92,17 +106,36 @@ class SelectionOptions(Options):
             )
         return first
 
-    def fit(self, sample: Sample) -> SelectionResult:
+    def fit(self, sample: Sample) -> SelectedResult:
         assert isinstance(sample, SelectedSample)
-        bandwidth, seen, chosen = surface_bandwidth(self.bandwidth), sample.selected, sample.chosen
+        require_choice("method", self.method, ("auto", "linear", "probit"))
+        seen, normalize = sample.selected, self.normalize
+        if not seen.is_binary:
+            self.unused(f"as {seen.outcome!r} is not binary, and so is fitted linearly", "method")
+        elif self.method == "probit":
+            self.unused("with method='probit'", "normalize", "bandwidth", "n_starts")
+            return SelectedProbit(optimizer=self.optimizer, max_steps=self.max_steps).fit(sample)
+        surface_bandwidth(self.bandwidth)
         require_enough_rows(seen.sampling.nobs)
-        if seen.is_binary:
+        white = whiten(seen.x, seen.sampling, seen.names)
+        if self.method == "linear" or not seen.is_binary:
+            return self._linear(sample, white, self._first_step(sample, normalize))
+        own = normalize if normalize in seen.names else None
+        first = self._first_step(sample, None if own and own not in sample.names else normalize)
+        options = TwoIndexOptions(normalize=own, bandwidth=self.bandwidth, **self._shared())
+        try:
+            return binary_step(options, sample, first)
+        except NoEstimateError as error:
             warn(
-                f"{seen.outcome!r} is binary, and this model takes its mean to be linear in the "
-                "regressors, which a probability is at best roughly.",
+                f"{seen.outcome!r} is binary, but its mean is taken to be linear, which a "
+                "probability is at best roughly; method='probit' gives probabilities. The model "
+                f"with two indices has no estimate. {error}",
                 DataWarning,
             )
-        white, first = whiten(seen.x, seen.sampling, seen.names), self._first_step(sample)
+        return self._linear(sample, white, first)
+
+    def _linear(self, sample: SelectedSample, white: Whitening, first: Any) -> SelectionResult:
+        bandwidth, seen, chosen = surface_bandwidth(self.bandwidth), sample.selected, sample.chosen
         index, z = first._inference.estimate, sample.x[chosen]
         fit = fit_second_step(
             index.values, index.influence, chosen, z, seen.y, white, seen.sampling, bandwidth
@@ -150,6 +183,7 @@ def selection(
     data: Data,
     *,
     selected: str,
+    method: str = "auto",
     normalize: str | None = None,
     bandwidth: float | str = "auto",
     optimizer: Optimizer = None,
@@ -158,21 +192,26 @@ def selection(
     seed: int = 0,
     progress: bool = True,
     **shared: Unpack[DeviceKeywords],
-) -> SelectionResult:
+) -> SelectionResult | BinarySelectionResult | SelectedProbitResult:
     """Fit E[y | selected] = x @ b + c(selection index), with c and the selection's link unknown.
 
-    The slopes are in the outcome's units, and the intercept is not identified. The arguments that
-    are not listed here are those of `klein_spady`, which fits the selection index.
+    The slopes are in the outcome's units, and the intercept is not identified. For a binary
+    outcome it fits P(y = 1 | selected) = g(x @ b, selection index) with g unknown, and the first
+    term's coefficient is fixed at +1 or -1. Arguments not listed are those of `klein_spady`, which
+    fits the selection index.
 
     Args:
         formula: Such as "wage ~ a + b". Its variables may be missing in rows that are not selected.
         selected: Such as "works ~ z + a + b", whose outcome is 1 where the main one is seen. It
             needs a variable that the formula lacks.
-        normalize: The term of `selected` whose coefficient is fixed, instead of the first.
-        bandwidth: Of the correction: "auto", or a number of standard deviations of the index.
+        method: For a binary outcome, "auto" is the model with two indices, "linear" the one for
+            numbers, and "probit" the probit with selection.
+        normalize: The term whose coefficient is fixed, in each normalised equation that has it.
+        bandwidth: Of c or g: "auto", or a number of standard deviations of an index.
     """
     options = SelectionOptions(
         selected=selected,
+        method=method,
         normalize=normalize,
         bandwidth=bandwidth,
         optimizer=optimizer,

@@ -8,27 +8,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxsemi._data.changes import Changes, Scenario
-from jaxsemi._data.equations import SelectedSample
-from jaxsemi._data.sample import Sample
-from jaxsemi._data.table import as_frame
 from jaxsemi._errors import (
     DataError,
-    DataWarning,
-    ExtrapolationWarning,
-    silenced,
-    warn,
-    warn_unused,
 )
 from jaxsemi._inference.delta import HypothesisTest
 from jaxsemi._inference.effects import Contrast
-from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.specification import NullFit, polynomials, score_test
 from jaxsemi._models.second_index.least_squares import regress
 from jaxsemi._models.second_index.response import SurfaceResponse
-from jaxsemi._models.second_index.result import SecondIndexResult, index_values
+from jaxsemi._models.second_index.result import index_values
+from jaxsemi._models.second_index.selected_result import SelectedResult
 from jaxsemi._report import plots
-from jaxsemi._report.result import Result
-from jaxsemi._report.rows import for_new_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
 from jaxsemi.pure._second_index.fit import bounded_scores
@@ -37,15 +27,10 @@ _TEST_DEGREE = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class SelectionResult(SecondIndexResult):
+class SelectionResult(SelectedResult):
     """The result of `selection`. Effects are on everyone's outcome, selected or not."""
 
-    _sample: SelectedSample
     _correction: SurfaceResponse  # of the outcome at the selected rows' mean regressors
-
-    @property
-    def _explained(self) -> tuple[Sample, Inference]:
-        return self._sample.selected, self._inference.among(self._sample.chosen)
 
     @property
     def _in_outcome_units(self) -> bool:
@@ -64,10 +49,6 @@ class SelectionResult(SecondIndexResult):
                 "not identify. Model the outcome's logarithm, or use fit.baseline."
             )
 
-    def selection_equation(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The coefficients of the selection index, in the form of `tidy`."""
-        return self._other_equation().tidy(alpha)
-
     def selection_test(self) -> HypothesisTest:
         """A score test that the correction is flat, so that least squares would do."""
         seen = self._sample.selected
@@ -76,12 +57,6 @@ class SelectionResult(SecondIndexResult):
         fit = NullFit(seen.y, seen.y - plain.residuals, plain.x, seen.sampling)
         added, refusal = polynomials(index, _TEST_DEGREE)[:, 1:], "Selection cannot be tested here."
         return score_test("selection does not bias least squares", fit, added, refusal)
-
-    def _other_equations(self) -> dict[str, Result]:
-        return {"Selection equation": self._other_equation()}
-
-    def _tests(self) -> dict[str, Any]:
-        return {"No selection": self.selection_test}
 
     def _redrawn_correction(self, values: np.ndarray, factors: np.ndarray) -> SurfaceResponse:
         curve, own = self._correction, self._sample.inner
@@ -109,17 +84,6 @@ class SelectionResult(SecondIndexResult):
             band = curve.resampled_band(index, inference, alpha, redraw)
         return band.assign(**{end: band[end] + linear for end in ("estimate", "lower", "upper")})
 
-    def _fitted_regressors(self) -> np.ndarray:
-        """For every row. Where those that were not selected cannot be encoded, they are NaN."""
-        inner, chosen = self._sample.inner, self._sample.chosen
-        try:
-            return for_new_rows(inner.encoder, inner.everyone, pd.DataFrame).to_numpy()
-        except DataError as error:
-            warn(f"Rows that were not selected have NaN for a prediction. {error}", DataWarning)
-        x = np.full((len(chosen), inner.x.shape[1]), np.nan)
-        x[chosen] = inner.x
-        return x
-
     @on_fit_device
     def predict(
         self, new_data: Data | None = None, *, interval: bool = False, alpha: float = 0.05
@@ -128,23 +92,7 @@ class SelectionResult(SecondIndexResult):
 
         It needs the variables of both equations. The mean over everyone is not identified.
         """
-        warn_unused(["alpha"] * (alpha != 0.05 and not interval), "without interval=True")
-        sample = self._sample
-        if new_data is None:
-            x, z, labels = self._fitted_regressors(), sample.x, sample.frame.index
-        else:
-            encoders, labels = (sample.inner.encoder, sample.encoder), as_frame(new_data).index
-            x, z = (for_new_rows(e, new_data, pd.DataFrame).to_numpy() for e in encoders)
-        complete = np.flatnonzero(np.isfinite(x).all(axis=1) & np.isfinite(z).all(axis=1))
-        if not len(complete):
-            raise DataError("The new data have no complete row. Give a value for every variable.")
-        # A few of the fitted rows are always less likely to be selected than any that was.
-        allowed = 0.05 if new_data is None else 0.0
-        self._correction.warn_outside(self._correction.indices(z[complete]), allowed)
-        with silenced(ExtrapolationWarning):
-            found = self._predictions(x[complete], z[complete], alpha if interval else None)
-        found = found.set_axis(complete).reindex(range(len(x))).set_axis(labels)
-        return found if interval else found["estimate"].rename(sample.inner.name)
+        return self._for_both(new_data, interval, alpha, self._correction, self._predictions)
 
     @on_fit_device
     def correction(self, index: ArrayLike | None = None, *, alpha: float = 0.05) -> pd.DataFrame:

@@ -28,9 +28,10 @@ from jaxsemi._solve.driver import Optimizer
 from jaxsemi._vectors import pack
 from jaxsemi.pure._identification import distinct_values
 from jaxsemi.pure._intervals.fit import IntervalSolver, informative
-from jaxsemi.pure._intervals.likelihood import Brackets, IntervalRefits
+from jaxsemi.pure._intervals.likelihood import Brackets
 from jaxsemi.pure._intervals.model import LocationScale, Shift, Spline
 from jaxsemi.pure._intervals.smoothness import seen_range
+from jaxsemi.pure._likelihood import LikelihoodRefits
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,10 @@ def fit_interval_law(
             "The fit has no standard errors: the answers do not determine every parameter. "
             "Remove covariates, leave any constant out of g, or use Turnbull's bounds."
         )
-    names, refits = [INTERCEPT, *names, *model.error.names], IntervalRefits(problem, fit.curvature)
+    names, refits = (
+        [INTERCEPT, *names, *model.error.names],
+        LikelihoodRefits(problem, fit.curvature),
+    )
     law = ShiftedLaw(people.x, sample.sampling, model, fit.values)
     found = Estimate(names, fit.values, fit.influence, refits)
     kind = "inverse Hessian" if fit.influence.rows is None else "Hessian sandwich"

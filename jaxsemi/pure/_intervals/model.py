@@ -173,3 +173,17 @@ class LatentModel:
     shift: Shift
     error: Any  # its family
     truncated: bool = False  # whether the law is that of W given that it is positive
+
+    def losses(self, coords: Array, axis: Any, rows: Any) -> Array:
+        c = LawCoordinates.of(self.shift, coords)
+        g = self.shift(c.theta, rows.covariates) - axis.tilt @ c.theta
+        law = self.error.at(c, axis.knots)
+        losses = law.losses(g, rows.lower, rows.upper_at(c.theta))
+        if rows.window is not None:
+            return losses - law.losses(g, *rows.window)
+        return losses + law.log_survival(-g) if self.truncated else losses
+
+    def reported(self, coords: Array, axis: Any) -> Array:
+        c = LawCoordinates.of(self.shift, coords)
+        law = self.error.at(c, axis.knots - axis.tilt @ c.theta)
+        return jnp.hstack(self.error.reported(law, c.theta))

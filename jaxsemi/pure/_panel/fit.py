@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsemi._errors import NoEstimateError
 from jaxsemi._progress import progress_bar
 from jaxsemi._runtime import total
 from jaxsemi._vectors import pack
@@ -44,9 +45,16 @@ def fit_sieves(
     fitter: Fitter, sizes: search.Sizes | None, n_starts: int, seed: int, progress: bool
 ) -> Fits:
     """Fit at the given sizes, or at those that the data choose."""
-    fitter.refine(1)
+    needed = fitter.blocks.people.least_spread / search.SPREAD_PER_FINENESS
+    fitter.refine(2 ** int(np.ceil(np.log2(np.clip(needed, 1, search.FINEST)))))
     with progress_bar(None, "sieves", progress) as bar:
-        probit, tried = _refined(fitter, fit_probit(fitter))[0], {}
+        (probit, error), tried = _refined(fitter, fit_probit(fitter)), {}
+        if error > QUADRATURE_LIMIT:  # shapes would only be fitted to the grids' error, and slowly
+            raise NoEstimateError(
+                f"Only {fitter.blocks.people.changers} people ever change their answer, and the "
+                "noise in an answer is too small beside their differences to be measured. Keep one "
+                "row a person, and use klein_spady; or use fixed_effects."
+            )
         if sizes is None:
             for fit in fitter.climb(probit):
                 tried[fit.sizes] = fit

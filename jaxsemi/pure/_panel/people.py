@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.special import ndtri
 
 from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._inference.sampling import Sampling
@@ -54,6 +55,27 @@ class People:
     @property
     def repeaters(self) -> Values:
         return total((self.answers > 1).sum())
+
+    @cached_property
+    def ones(self) -> np.ndarray:
+        return np.bincount(self.person, self.frequencies * self.y)
+
+    @property
+    def changers(self) -> int:
+        return int(total(np.sum((self.ones > 0) & (self.ones < self.answers))))
+
+    @property
+    def least_spread(self) -> float:
+        """About the least sd(U) / sd(error) of a probit in which so few change their answer.
+
+        Only people whose U lies within the range of their errors do. That range has Blom's (1958)
+        mean, and the share of ones gives U's density there.
+        """
+        share = total(np.sum(self.ones / self.answers)) / self.sampling.nobs
+        ranges = total(np.sum(2 * ndtri((self.answers - 3 / 8) / (self.answers + 1 / 4))))
+        return float(
+            ranges * np.exp(-(ndtri(share) ** 2) / 2) / np.sqrt(2 * np.pi) / max(self.changers, 1)
+        )
 
 
 class Blocks:

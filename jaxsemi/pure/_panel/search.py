@@ -25,6 +25,7 @@ from jaxsemi.pure._panel.sieve import FEWEST_SLOTS, MAX_SIZE, Coordinates, bell_
 Sizes = tuple[int, int]
 NORMAL: Sizes = (0, 0)
 FINEST = 8
+SPREAD_PER_FINENESS = 4.5  # the sd(U) / sd(error) that the usual grids can still resolve
 # By whether the splines are smooth.
 _LADDERS = {True: (3, 6, 10, 16, 24, 32, 48, 64), False: (5, 8, 12, 16, 24, 32, 48, 64)}
 # In standard errors: for comparing sizes, and for the fit that is reported.
@@ -56,7 +57,7 @@ class SieveFit(NamedTuple):
     @property
     def parameters(self) -> float:
         """The effective number, which the penalty on non-normality makes fractional."""
-        held = np.linalg.solve(self.information, _regularizer(self.coords, self.sizes))
+        held = np.linalg.solve(self.information, regularizer(self.coords, self.sizes))
         return float(len(self.coords) - np.trace(held))
 
     @property
@@ -70,7 +71,7 @@ def penalty(coords: np.ndarray, sizes: Sizes) -> np.ndarray:
     return np.diag(programs.SHAPE_PRECISION * pack(shapes))
 
 
-def _regularizer(coords: np.ndarray, sizes: Sizes) -> np.ndarray:
+def regularizer(coords: np.ndarray, sizes: Sizes) -> np.ndarray:
     # With no heterogeneity, U's sd has no information either.
     return penalty(coords, sizes) + 1e-3 * np.eye(len(coords))
 
@@ -116,7 +117,7 @@ class Fitter:
         scores = self.blocks.collected(found)[:, idle:]
         return scores, total(
             (scores.T * self.blocks.people.sampling.weights) @ scores
-        ) + _regularizer(coords, sizes)
+        ) + regularizer(coords, sizes)
 
     def _solve(
         self,

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsemi._arrays import Values, namespace, when
 from jaxsemi._inference.algebra import relative_eigh
 from jaxsemi._runtime import total, unsharded
+from jaxsemi.pure._identification import DISCRETE_BELOW
 from jaxsemi.pure._score.problem import LOGIT_SPREAD, PILOT_ROWS
 from jaxsemi.pure._score.smooth_fit import SmoothFit
 
@@ -45,19 +46,39 @@ def _evidence(rows: WeightedRows, index: np.ndarray, signs: np.ndarray) -> Value
     return xp.minimum(*found).min()
 
 
-def _crosses(smooth: SmoothFit, rows: WeightedRows) -> Values:
+def _crosses(smooth: SmoothFit, rows: WeightedRows, directions: np.ndarray | None = None) -> Values:
     """Where the signal is too faint to show it, a logit may vouch, unless dummies dominate."""
     xp, problem, logit = namespace(rows), smooth.problem, smooth.problem.logit
-    seen = _evidence(rows, rows.z @ smooth.coords / smooth.noise_scale, 2 * rows.y - 1)
+    tried = rows if directions is None else rows._replace(z=rows.z @ directions)
+    seen = _evidence(tried, rows.z @ smooth.coords / smooth.noise_scale, 2 * rows.y - 1)
 
     def vouched_for() -> Values:
         log_odds, continuous = rows.z @ logit, logit * problem.continuous
         discrete = (logit - continuous)[problem.design.constant :]
-        expected = _evidence(rows, log_odds / LOGIT_SPREAD, xp.tanh(log_odds / 2))
+        expected = _evidence(tried, log_odds / LOGIT_SPREAD, xp.tanh(log_odds / 2))
         as_expected = (expected >= _FAINT) & (seen >= xp.minimum(expected - _CLEAR, _FAINT))
         return as_expected & (discrete @ discrete < continuous @ continuous)
 
     return when(~(seen >= _CLEAR), vouched_for, np.True_)
+
+
+def differences_cross(smooth: SmoothFit) -> bool:
+    """For pairs, which are as good in either order, so that a dummy's falls mirror its rises.
+
+    Pairs could then lie on both sides though no rise did. So each discrete term is also tried
+    alone, with the pairs in the order in which it rises.
+    """
+    problem, z = smooth.problem, smooth.problem.design.z
+
+    def crosses(term: np.ndarray) -> bool:
+        along = z @ term
+        own = np.flatnonzero(abs(along) > 1e-9 * abs(along).max())
+        signs, weights = np.sign(along[own]), problem.weights[own]
+        rows = z[own] * signs[:, None], abs(problem.y[own] - (signs < 0)), weights, weights**2
+        return bool(_crosses(smooth, WeightedRows(*rows), term[:, None]))
+
+    discrete = np.linalg.inv(problem.design.basis).T[problem.distinct < DISCRETE_BELOW]
+    return crosses_everywhere(smooth) and all(map(crosses, discrete))
 
 
 def crosses_everywhere(smooth: SmoothFit) -> Values:
@@ -65,12 +86,12 @@ def crosses_everywhere(smooth: SmoothFit) -> Values:
     if sampling.nobs > PILOT_ROWS:  # a subsample usually settles it
         z, y, weights = problem.some_rows()
         with unsharded():
-            settled = _crosses(
-                smooth, WeightedRows(z, y, weights, weights**2 * sampling.repetition)
-            )
+            rows = WeightedRows(z, y, weights, weights**2 * sampling.repetition)
+            settled = _crosses(smooth, rows)
 
     def on_all_rows() -> Values:
         squares = problem.weights * sampling.per_copy(problem.weights)
-        return _crosses(smooth, WeightedRows(problem.design.z, problem.y, problem.weights, squares))
+        rows = WeightedRows(problem.design.z, problem.y, problem.weights, squares)
+        return _crosses(smooth, rows)
 
     return when(~settled, on_all_rows, settled)

@@ -180,8 +180,10 @@ class SmoothFit(Refits):
         count = when(total(near.sum()) > 0, lambda: problem.sampling.effective_size(near), 0.0)
         return count, count < _FEWEST_NEAR * (len(self.coords) - 1)
 
-    def _studentized(self, sampling: Sampling, error: np.ndarray) -> Resampler:
-        """Resampled t statistics, times the standard error `error`."""
+    def studentized(self, sampling: Sampling) -> Resampler:
+        """Resampled t statistics, times the standard errors."""
+        covariance = sampling.covariance(self.linearized[0], self.problem.jacobian(self.coords))
+        error = np.sqrt(np.maximum(np.diag(covariance), 0))
         problem, rows, count = self.problem, self._placed(), len(self.problem.y)
         target = _target(sampling.nobs, self.bandwidth, slack=100)
         params = problem.params(self.coords)
@@ -211,8 +213,7 @@ class SmoothFit(Refits):
 
     def uncertainty(self, estimate: Estimate, sampling: Sampling, plan: Plan) -> Uncertainty:
         require_choice("method", plan.method or "bootstrap_t", ("bootstrap_t",))
-        covariance = sampling.covariance(self.linearized[0], self.problem.jacobian(self.coords))
-        resampler = self._studentized(sampling, np.sqrt(np.maximum(np.diag(covariance), 0)))
+        resampler = self.studentized(sampling)
         errors, failed, _ = resample(resampler, sampling, plan._replace(needed=None))
         return Uncertainty.from_errors(errors, failed, "bootstrap-t", "symmetric", sampling)
 

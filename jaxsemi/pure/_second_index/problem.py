@@ -168,13 +168,19 @@ class TwoIndexProblem:
         coords = self.unit(implicit_direction(jax.grad(loss), found, self.tangents(found)))
         return Point(point.solution._replace(params=coords, value=loss(coords)), bandwidth)
 
+    def _to_coords(self, at: Linearization) -> Values:
+        inverse = inverse_or_nan(at.bread)
+        # Noise in the slopes passes for information, so take it out of the bread, to first order.
+        return (inverse + inverse @ at.spurious @ inverse) @ at.tangents
+
     def influence(self, at: Linearization) -> Values:
         """Each row's effect on the coordinates; NaN if the bread has no inverse."""
-        inverse = inverse_or_nan(at.bread)
-        slopes = self.sampling.deletion_influence(at.slopes, at.curvature, inverse)
-        # Noise in the slopes passes for information, so take it out of the bread, to first order.
-        to_coords = (inverse + inverse @ at.spurious @ inverse) @ at.tangents
-        return slopes * (at.curvature * at.residuals)[:, None] @ to_coords
+        slopes = self.sampling.deletion_influence(at.slopes, at.curvature, inverse_or_nan(at.bread))
+        return slopes * (at.curvature * at.residuals)[:, None] @ self._to_coords(at)
+
+    def step(self, at: Linearization) -> Values:
+        """Gauss and Newton's, in the coordinates."""
+        return (at.curvature * at.residuals) @ at.slopes @ self._to_coords(at)
 
     def by_given(self, at: Linearization) -> Values:
         """The derivative of all the coordinates in the given ones, with the bread as Hessian."""

@@ -37,15 +37,15 @@ class TwoIndexRefits(Refits):
     def starts(self, multipliers: np.ndarray) -> np.ndarray:
         return np.tile(self.coords, (len(multipliers), 1))
 
-    def resampler(self) -> Resampler:
+    def solved(self, multipliers: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, rows = self.problem, self.problem.rows
         smoother = problem.smoother(float(self.target.bandwidth))
+        draws = pad(multipliers, len(rows.y), axis=1), widen(starts, problem.width)
+        found = fetch(programs.refit(smoother, rows, self.target, *draws))
+        values = self.normalized.params(found.params[:, : len(self.coords)])
+        return values[:, self.order], found.status == Status.CONVERGED
 
-        def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            starts = widen(self.starts(multipliers), problem.width)
-            factors = pad(multipliers, len(rows.y), axis=1)
-            found = fetch(programs.refit(smoother, rows, self.target, factors, starts))
-            values = self.normalized.params(found.params[:, : len(self.coords)])
-            return values[:, self.order], found.status == Status.CONVERGED
-
-        return Resampler(refit, 8 * max(len(rows.y), smoother.nodes**2))
+    def resampler(self) -> Resampler:
+        nodes = self.problem.smoother(float(self.target.bandwidth)).nodes
+        cells = 8 * max(len(self.problem.rows.y), nodes**2)
+        return Resampler(lambda factors: self.solved(factors, self.starts(factors)), cells)

@@ -1,0 +1,1 @@
+"""Two binary outcomes whose errors are joined by a Gaussian copula."""

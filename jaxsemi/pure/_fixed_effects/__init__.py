@@ -1,0 +1,1 @@
+"""Binary panels in which a person's effect may depend on the regressors."""
