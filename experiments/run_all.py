@@ -15,6 +15,7 @@ STUDIES = (
     "sampling_coverage", "real_regressors", "real_data", "second_index_study",
     "score_gaps", "size_and_power", "hard_cases", "pure_fits",
     "versus_marginaleffects", "margins_study", "outcome_study", "versus_published",
+    "objection_study",
 )  # fmt: skip
 
 if __name__ == "__main__":

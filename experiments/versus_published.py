@@ -1,4 +1,4 @@
-"""The parametric ordered and censored fits on real data, against published values and R's.
+"""Ordered, censored and conditional logit fits on real data, against published values and R's.
 
 The tests hold every parametric law to R's survreg, truncreg and polr on simulated data.
 """
@@ -49,6 +49,22 @@ def comparisons():
     ours = [fit.params["kidslt6"], fit.bse["kidslt6"], fit.params["scale"]]
     yield "truncreg 0.2-5, mroz", fit, ours, [-0.491113, 0.156012, 0.860982], -438.46151
 
+    men, panel = load("wagepan"), {"group": "nr", "method": "logit"}
+    early = "union ~ exper + married", men[men["year"] < 1986]
+    fit, robust = (js.fixed_effects(*early, vcov=vcov, **panel) for vcov in ("auto", "robust"))
+    theirs = [-0.061209, 0.159964, 0.039286, 0.218259, 0.048053, 0.233567]
+    yield (
+        "Conditional logit, to 1985",
+        fit,
+        [*fit.params, *fit.bse, *robust.bse],
+        theirs,
+        -473.50204,
+    )
+
+    fit = js.fixed_effects("union ~ lwage + married + exper", men, **panel)
+    ours = [fit.params["lwage"], fit.bse["lwage"]]
+    yield "Conditional logit, all years", fit, ours, [0.677308, 0.165639], -729.5589
+
 
 if __name__ == "__main__":
     options(__doc__)
@@ -56,7 +72,7 @@ if __name__ == "__main__":
         {
             "model": name,
             "largest relative gap": np.max(abs(np.divide(ours, theirs) - 1)),
-            "log-likelihood's gap": abs(likelihood + fit.objective * fit.nobs),
+            "log-likelihood's gap": abs(likelihood + fit.objective * fit._inference.sampling.nobs),
         }
         for name, fit, ours, theirs, likelihood in comparisons()
     )
