@@ -57,10 +57,12 @@ nav:
       - single-index.md
       - score.md
       - second-index.md
+      - treatment.md
       - outcomes.md
       - valuation.md
       - valuation-methods.md
       - panel.md
+      - fixed-effects.md
       - varying.md
   - Tools:
       - after-the-fit.md
