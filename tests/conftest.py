@@ -11,7 +11,8 @@ from hypothesis import settings
 from samples import MROZ, single_index
 
 import jaxsemi as js
-from jaxsemi._compile import Program, programs
+from jaxsemi._compile import Program
+from jaxsemi._compile.effort import OPTIONS
 
 QUICK = (
     "after_fit",
@@ -82,7 +83,7 @@ def quick_compiling():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Program, "effort", effort)
         for level in ("thorough", "full"):
-            patch.setitem(programs._OPTIONS, level, programs._OPTIONS[level] | optimized)
+            patch.setitem(OPTIONS, level, OPTIONS[level] | optimized)
         yield
 
 

@@ -2,5 +2,6 @@
 
 from jaxsemi._compile.programs import Program, program
 from jaxsemi._compile.store import enable_cache
+from jaxsemi._compile.waiting import followed_by
 
-__all__ = ["Program", "enable_cache", "program"]
+__all__ = ["Program", "enable_cache", "followed_by", "program"]

@@ -2,42 +2,20 @@
 
 import uuid
 from collections.abc import Callable
-from functools import cache, lru_cache, partial
-from typing import Any, Literal, NamedTuple
+from concurrent.futures import Future
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsemi._compile import store
+from jaxsemi._compile import store, waiting
+from jaxsemi._compile.effort import Effort, compiler_options, for_length
 from jaxsemi._compile.keys import key_of
 from jaxsemi._settings import chosen_device
 
-Effort = Literal["least", "quick", "thorough", "full"]
-
-# On small data XLA's calls to the YNNPACK library cost more than they save.
-_THOROUGH = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# Its older code generator compiles in two thirds of the time, but is slow at wide scatters.
-_QUICK = {**_THOROUGH, "xla_cpu_use_fusion_emitters": False}
-# This halves the time to compile again, and triples the time to run.
-_LEAST = {**_QUICK, "xla_backend_optimization_level": 0}
-_OPTIONS: dict[Effort, Any] = {"least": _LEAST, "quick": _QUICK, "thorough": _THOROUGH, "full": {}}
-_TINY_ROWS, _SMALL_ROWS = 2**11, 2**14
 # Each takes hundreds of memory maps. Linux allows 65,530, and XLA crashes beyond that.
 _MOST_LOADED = 96
-
-
-@cache
-def _is_known(option: str, value: Any) -> bool:
-    """Options come and go with XLA's releases."""
-    try:
-        jax.jit(lambda x: x, compiler_options={option: value}).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _options(effort: Effort) -> dict[str, Any]:
-    return {option: value for option, value in _OPTIONS[effort].items() if _is_known(option, value)}
 
 
 def _default_device() -> Any:
@@ -63,14 +41,11 @@ class Program:
 
     def __init__(self, function: Callable[..., Any], static: int, effort: Effort) -> None:
         self.function, self.static, self._effort = function, static, effort
-        self._jitted: dict[Effort, Any] = {}
         self._nested = jax.jit(function, static_argnums=range(static))  # within another program
 
     def effort(self, longest: int) -> Effort:
         """For arguments whose longest axis has this length."""
-        if longest > _SMALL_ROWS:
-            return "full"
-        return "quick" if self._effort == "least" and longest > _TINY_ROWS else self._effort
+        return for_length(self._effort, longest)
 
     def __call__(self, *args: Any) -> Any:
         static, dynamic = args[: self.static], args[self.static :]
@@ -80,15 +55,18 @@ class Program:
         arrays = tuple(map(_type_of, leaves))
         effort = self.effort(max((size for shape, *_ in arrays for size in shape), default=0))
         config: Any = jax.config
-        if not config.jax_disable_jit and _all_plain(leaves, device):
-            precision = config.jax_enable_x64, config.jax_default_matmul_precision
-            signature = Signature(static, tree, arrays, precision, effort)
-            return _executable(self.function, signature, device)(*dynamic)
-        if effort not in self._jitted:
-            self._jitted[effort] = jax.jit(
-                self.function, static_argnums=range(self.static), compiler_options=_options(effort)
-            )
-        return self._jitted[effort](*args)
+        precision = config.jax_enable_x64, config.jax_default_matmul_precision
+        signature = Signature(static, tree, arrays, precision, effort)
+        if config.jax_disable_jit or not _all_plain(leaves, device):
+            waiting.stop_if_only_starting()
+            return _over_devices(self.function, signature, _platform(leaves, device))(*dynamic)
+        compiled = _executable(self.function, signature, device)
+        waiting.stop_if_only_starting()
+        if not compiled.done():
+            waiting.wait_for(compiled)
+        if compiled.exception():  # as for want of memory, so it is worth another try
+            _executable.cache_clear()
+        return compiled.result()(*dynamic)
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -104,11 +82,35 @@ def _all_plain(leaves: list[Any], device: Any) -> bool:
     return all(a.devices() == {device} for a in arrays)
 
 
-def _lowered(function: Callable[..., Any], shapes: Any, effort: Effort, name: str) -> Any:
+def _platform(leaves: list[Any], device: Any) -> str:
+    placed = (d for leaf in leaves if isinstance(leaf, jax.Array) for d in leaf.devices())
+    return str(next((d.platform for d in placed if d.platform != "cpu"), device.platform))
+
+
+def _jitted(function: Callable[..., Any], name: str, effort: Effort, platform: str) -> Any:
     # A function of its own, so that JAX lets go of the executable when our cache does.
     own: Any = partial(function)
     own.__name__ = name
-    return jax.jit(own, compiler_options=_options(effort)).lower(*shapes)
+    return jax.jit(own, compiler_options=compiler_options(effort, platform))
+
+
+@lru_cache(maxsize=_MOST_LOADED // 3)
+def _over_devices(function: Callable[..., Any], signature: Signature, platform: str) -> Any:
+    bound = partial(function, *signature.static)
+    return _jitted(bound, function.__name__, signature.effort, platform)
+
+
+def _ready(executable: Any) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_result(executable)
+    return future
+
+
+def _compiled(lowered: Any, key: str | None) -> Any:
+    compiled = lowered.compile()
+    if key:
+        store.save(key, compiled)
+    return compiled
 
 
 def _unique(name: str) -> str:
@@ -118,7 +120,7 @@ def _unique(name: str) -> str:
 
 def _stored_by_text(
     bound: Callable[..., Any], shapes: list[Any], signature: Signature, name: str, device: Any
-) -> Any:
+) -> Future[Any]:
     """A program that holds a user's function is known only by what tracing makes of it."""
     trees: list[Any] = []
     name = _unique(name)
@@ -128,35 +130,32 @@ def _stored_by_text(
         trees.append(tree)
         return outputs
 
-    lowered = _lowered(on_leaves, shapes, signature.effort, name)
+    def on_trees(compiled: Any) -> Callable[..., Any]:
+        return lambda *args: trees[0].unflatten(compiled(*jax.tree.leaves(args)))
+
+    lowered = _jitted(on_leaves, name, signature.effort, device.platform).lower(*shapes)
     text = lowered.as_text().replace(name, "")
     # A callback is an address in this process.
     key = None if "callback" in text else key_of((text, signature.effort), device)
-    compiled = key and store.load(key, device)
-    if not compiled:
-        compiled = lowered.compile()
-        if key:
-            store.save(key, compiled)
-    return lambda *args: trees[0].unflatten(compiled(*jax.tree.leaves(args)))
+    if key and (stored := store.load(key, device)):
+        return _ready(on_trees(stored))
+    return waiting.in_background(lambda: on_trees(_compiled(lowered, key)))
 
 
 @lru_cache(maxsize=_MOST_LOADED)
-def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Any:
+def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Future[Any]:
     key = key_of((function, signature), device) if store.is_on() else None
     if key and (stored := store.load(key, device)):
-        return stored
+        return _ready(stored)
     bound, name = partial(function, *signature.static), function.__name__
     shapes = [jax.ShapeDtypeStruct(s, dtype, weak_type=weak) for s, dtype, weak in signature.arrays]
-    if not key and store.keeps_users_programs() and store.can_save():
-        return _stored_by_text(bound, shapes, signature, name, device)
-    key = key if key and store.can_save() else None
-    arguments = signature.tree.unflatten(shapes)
-    compiled = _lowered(
-        bound, arguments, signature.effort, _unique(name) if key else name
-    ).compile()
-    if key:
-        store.save(key, compiled)
-    return compiled
+    with waiting.compiling():
+        if not key and store.keeps_users_programs() and store.can_save():
+            return _stored_by_text(bound, shapes, signature, name, device)
+        key = key if key and store.can_save() else None
+        jitted = _jitted(bound, _unique(name) if key else name, signature.effort, device.platform)
+        lowered = jitted.lower(*signature.tree.unflatten(shapes))
+    return waiting.in_background(partial(_compiled, lowered, key))
 
 
 def program(static: int = 0, effort: Effort = "quick") -> Callable[[Callable[..., Any]], Program]:

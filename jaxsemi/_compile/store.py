@@ -3,6 +3,7 @@
 import hashlib
 import os
 import pickle
+import re
 import stat
 import sys
 import tempfile
@@ -13,12 +14,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 from jax.experimental import serialize_executable
 
 from jaxsemi._errors import DataError
 
 MOST_BYTES = 256 * 2**20
 _SUFFIX = ".executable"
+_MISREADS_HINTS = [*map(int, re.findall(r"\d+", jaxlib.__version__)[:3])] < [0, 10, 2]
 _enabled_folder: Path | None = None
 
 
@@ -67,6 +70,17 @@ def _bind_linear_algebra() -> None:
     jax.jit(jax.lax.linalg.lu).lower(jax.ShapeDtypeStruct((2, 2), "float32"))
 
 
+def _quiet(code: bytes) -> bytes:
+    """With AVX-512 struck from the list of features that the loader checks; the key has them.
+
+    Before 0.10.2, jaxlib adds two hints for the compiler to that list, and then logs an error for
+    each, since no processor has them.
+    """
+    if not _MISREADS_HINTS or b"+prefer-no-gather" not in code:
+        return code
+    return re.sub(rb"\+(avx512|prefer-no-)", rb"-\1", code)
+
+
 def load(key: str, device: Any) -> Any:
     """The executable, or None."""
     with suppress(Exception):
@@ -78,11 +92,11 @@ def load(key: str, device: Any) -> Any:
         if checksum == _checksum(key, content):
             with suppress(OSError):
                 os.utime(path)  # the least recently used go first
-            parts = pickle.loads(zlib.decompress(content))
-            if b"lapack" in parts[0] or device.platform != "cpu":
+            code, *trees = pickle.loads(zlib.decompress(content))
+            if b"lapack" in code or device.platform != "cpu":
                 _bind_linear_algebra()
             where = {"backend": device.client, "execution_devices": [device]}
-            return serialize_executable.deserialize_and_load(*parts, **where)
+            return serialize_executable.deserialize_and_load(_quiet(code), *trees, **where)
     return None
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.optimize import bisect
 
 from jaxsemi._errors import DataError, IdentificationWarning, quoted, warn
 from jaxsemi._inference.delta import (
@@ -128,6 +127,8 @@ def _by_interval(inference: Inference, text: str, term: int, target: float) -> H
 
     z = 0.0 if covers(1e-6) > 0 else _LARGEST_Z
     if z and covers(z) > 0:
+        from scipy.optimize import bisect  # slow to import
+
         z = bisect(covers, 1e-6, _LARGEST_Z, xtol=1e-9)
     return HypothesisTest(text, z**2, None, float(p_value(z, 1.0, np.inf)))
 

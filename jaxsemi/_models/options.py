@@ -25,6 +25,7 @@ from jaxsemi._errors import (
 )
 from jaxsemi._inference.algebra import invert
 from jaxsemi._inference.sampling import Sampling
+from jaxsemi._progress import notices
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.result import Result
 from jaxsemi._runtime import placed, total
@@ -86,7 +87,7 @@ def estimate(
     copies = {name: snapshot(given[name]) for name in given.keys() - {"optimizer", "changed"}}
     options = replace(options, **copies, changed=frozenset(changed))
     require_count("seed", options.seed, 0)
-    with recorded_warnings() as notes, options.placement(dtype, device):
+    with recorded_warnings() as notes, options.placement(dtype, device), notices(options.progress):
         sample = options.sample(formula, data, RowOptions(**rows))
         sample = replace(sample, notes=tuple(notes))
         warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))
