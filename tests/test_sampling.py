@@ -217,3 +217,14 @@ def test_options_of_results_and_files_without_effect_are_announced(data, tmp_pat
     data.to_csv(tmp_path / "a.csv", index=False)
     with pytest.warns(js.DataWarning, match="sheet= has no effect"):
         js.read_table(tmp_path / "a.csv", sheet="first")
+
+
+@pytest.mark.parametrize("largest", [2, 5, 70])
+def test_leaving_out_clusters_takes_room_in_proportion_to_the_rows(largest):
+    from jaxsemi._smoothing.repeats import _in_blocks
+
+    rng = np.random.default_rng(0)
+    clusters = np.repeat(np.arange(200), rng.integers(1, largest + 1, 200))
+    x = rng.normal(size=(len(clusters), 2))
+    slots, owners = _in_blocks(clusters, x, x[:, 0])
+    assert len(set(slots)) == len(x) <= owners.size <= 2 * len(x) + 2 * owners.shape[1]

@@ -87,11 +87,11 @@ def _in_blocks(clusters: np.ndarray, x: np.ndarray, along: np.ndarray) -> tuple[
     rank = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     piece = np.cumsum(rank % width == 0) - 1
     # Pieces take a power of two of slots, largest first, and so pack without a gap or a straddle.
-    slots = 2 ** np.ceil(np.log2(np.bincount(piece))).astype(int)
-    by_slots, first = np.argsort(-slots, kind="stable"), np.empty(len(slots), int)
-    first[by_slots] = width + np.cumsum(slots[by_slots]) - slots[by_slots]
+    lengths = 2 ** np.ceil(np.log2(np.bincount(piece))).astype(int)
+    by_length, first = np.argsort(-lengths, kind="stable"), np.empty(len(lengths), int)
+    first[by_length] = width + np.cumsum(lengths[by_length]) - lengths[by_length]
     places, slots = first[piece] + rank % width, np.empty(len(x), int)
     slots[order] = places[np.cumsum(distinct) - 1]
-    owners = np.zeros(width + slots.sum(), np.int32)
+    owners = np.zeros(width + lengths.sum(), np.int32)
     owners[places] = piece + 1
     return slots, pad(owners, len(owners) + -len(owners) % width).reshape(-1, width)
