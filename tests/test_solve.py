@@ -110,3 +110,21 @@ def test_a_solve_whose_steps_run_out_near_the_tolerance_has_not_converged():
 
     reached = float(solve(0.0).gradient_norm)
     assert solve(reached / 50).status == Status.MAX_STEPS
+
+
+@pytest.mark.parametrize("shape", ["noisy", "rising", "falling at the end"])
+def test_isotonic_regression_of_many_rows_takes_few_rounds(shape, monkeypatch):
+    x, rounds = np.linspace(-3, 3, 5000), []
+    noise = np.random.default_rng(0).normal(size=len(x))
+    y = {"noisy": x + noise, "rising": np.exp(x), "falling at the end": x - 2000 * (x == 3)}[shape]
+
+    def counted(running, step, state):
+        while running(state):
+            rounds.append(state := step(state))
+        return state
+
+    monkeypatch.setattr(jax.lax, "while_loop", counted)
+    with jax.enable_x64(True):
+        found = np.asarray(isotonic(*map(jax.numpy.asarray, (x, y, np.ones(len(x))))))
+    np.testing.assert_allclose(found, isotonic_regression(y).x, atol=1e-6)
+    assert len(rounds) <= 2 * np.log2(len(x))

@@ -11,36 +11,42 @@ from jax import Array
 
 from jaxsemi._arrays import any_in_batch
 
+_IN_BOUNDS = "promise_in_bounds"
+
+
+def _at(values: Array, places: Array) -> Array:
+    return values.at[places].get(mode=_IN_BOUNDS, wrap_negative_indices=False)
+
 
 def pool_adjacent(sums: Array, weights: Array) -> Array:
-    """The nondecreasing fit to sums / weights, in the order given, in linear time.
+    """The nondecreasing fit to sums / weights, in the order given.
 
-    An entry of weight zero takes the value of the block before it, or else of the first.
+    It is the slope of the lower convex hull of the cumulative sums. Each round splits every block
+    at once, where that curve sags most below its chord, so rounds
+    grow as the logarithm of the blocks. An entry of weight zero takes the value of the block
+    before it, or else of the first.
     """
-    count = len(sums)
-    # The fit is the slope of the lower convex hull of the cumulative sums.
-    points = jnp.cumsum(jnp.pad(jnp.stack([weights, sums], axis=1), ((1, 0), (0, 0))), axis=0)
-    used = jnp.flatnonzero(weights > 0, size=count, fill_value=count - 1).astype(jnp.int32) + 1
-    last = jnp.sum(weights > 0, dtype=jnp.int32)
+    count, places = len(sums), jnp.arange(len(sums), dtype=jnp.int32)
+    mass, total = jnp.cumsum(jnp.pad(jnp.stack([weights, sums]), ((0, 0), (1, 0))), axis=1)
+    rounding = 64 * jnp.finfo(sums.dtype).eps * jnp.abs(sums).sum()
 
-    def push_or_pop(state: Any) -> Any:
-        hull, top, taken = state
-        a, b, c = points[hull[jnp.maximum(top - 1, 0)]], points[hull[top]], points[used[taken]]
-        above = (top > 0) & ((b[1] - a[1]) * (c[0] - b[0]) >= (c[1] - b[1]) * (b[0] - a[0]))
-        # Once every entry is taken nothing moves, so a batch need not mask its finished members.
-        push, pop = ~above & (taken < last), above & (taken < last)
-        return hull.at[top + 1].set(used[taken]), top + push - pop, taken + push
+    def split(state: Any) -> Any:
+        first, past, _ = state  # each entry's block
+        span = _at(mass, past) - _at(mass, first)
+        slope = (_at(total, past) - _at(total, first)) / jnp.where(span > 0, span, 1)
+        sag = slope * (mass[:-1] - _at(mass, first)) - (total[:-1] - _at(total, first))
+        sag = jnp.where((weights > 0) & (sag > rounding), sag, 0)
+        deepest = _at(jnp.zeros_like(sag).at[first].max(sag, mode=_IN_BOUNDS), first)
+        cuts = jnp.where((sag == deepest) & (sag > 0), places, 0)
+        cut = _at(jnp.zeros_like(cuts).at[first].max(cuts, mode=_IN_BOUNDS), first)
+        before, after = places < cut, (places >= cut) & (cut > 0)
+        return jnp.where(after, cut, first), jnp.where(before, cut, past), cut.any()
 
-    zero = jnp.zeros((), jnp.int32)
-    start = (jnp.zeros(count + 2, jnp.int32), zero, zero)
-    hull, top, _ = jax.lax.while_loop(lambda s: any_in_batch(s[2] < last), push_or_pop, start)
-
-    corners = jnp.where(jnp.arange(count + 2) <= top, hull, count + 1)
-    starts = jnp.zeros(count + 2, jnp.int32).at[corners].set(1)[:count]
-    # A block runs on through weightless entries to the next one that counts.
-    latest = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(starts), 1))
-    mass, total = (jnp.zeros(count + 1, sums.dtype).at[latest].add(a) for a in (weights, sums))
-    return (total / jnp.where(mass > 0, mass, 1))[latest]
+    # A finished member of a batch has nothing left to split, so it need not be masked.
+    whole = 0 * places, 0 * places + count, jnp.array(True)
+    first = jax.lax.while_loop(lambda state: any_in_batch(state[2]), split, whole)[0]
+    mass, total = (jnp.zeros_like(a).at[first].add(a, mode=_IN_BOUNDS) for a in (weights, sums))
+    return _at(total / jnp.where(mass > 0, mass, 1), first)
 
 
 def sort_and_pool(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
