@@ -4,10 +4,11 @@ Host code reaches the rows of other processes only through `total` and `gather`,
 nothing in a single process. Under a transformation, rows stay where and as long as they are.
 """
 
+import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, TypeVar
 
@@ -19,9 +20,49 @@ from numpy.typing import DTypeLike
 from jaxsemi._arrays import Values, is_traced, namespace
 from jaxsemi._errors import DataError
 from jaxsemi._types import Device
+from jaxsemi._widening import Idle, spare
 
 T = TypeVar("T")
-_MOST_WIDENED_ROWS = 2**16
+_MOST_WIDENED_ROWS = _MOST_HOST_ROWS = 2**16
+
+
+class DeviceCopies:
+    """Which arrays of rows are on the device already, for as long as each exists."""
+
+    def __init__(self) -> None:
+        self._known: dict[int, tuple[Any, jax.Array, str | None]] = {}
+
+    def takes(self, count: int) -> bool:
+        return count > _MOST_HOST_ROWS
+
+    def keep(self, rows: np.ndarray, placed: jax.Array, padding: str | None) -> jax.Array:
+        rows.flags.writeable = False  # or the copy could go stale
+        known, key = self._known, id(rows)
+        known[key] = weakref.ref(rows, lambda _: known.pop(key, None)), placed, padding
+        return placed
+
+    def of(self, rows: np.ndarray, count: int, padding: str | None = None) -> jax.Array:
+        """With that `padding`, if it matters."""
+        _, placed, has = self._known.get(id(rows), (None, None, None))
+        if placed is not None and padding in (None, has):
+            return placed
+        padded = pad(rows, bucket(count), padding or "constant", rows.shape.index(count))
+        return self.keep(rows, jax.device_put(padded), padding or "constant")
+
+    def pads_with_zeros(self, rows: Any) -> bool:
+        return self._known.get(id(rows), (None,))[-1] == "constant"
+
+    def fetched(self, placed: jax.Array, count: int, padding: str | None = "constant") -> Any:
+        if bucket(count) not in placed.shape:
+            return np.array(placed)[()]
+        rows = np.asarray(placed)[
+            (slice(None),) * placed.shape.index(bucket(count)) + (slice(count),)
+        ]
+        self.keep(rows, placed, padding)
+        return rows
+
+    def close(self) -> None:
+        self._known.clear()
 
 
 @dataclass(frozen=True)
@@ -29,6 +70,7 @@ class _Placement:
     dtype: Any = np.float64
     mesh: Mesh | None = None
     many_hosts: bool = False
+    copies: DeviceCopies | None = None  # within `keeping_rows`
 
 
 _DEFAULT = _Placement()
@@ -104,21 +146,36 @@ def in_one_process(dtype: DTypeLike, device: Device) -> Iterator[None]:
 
 
 @contextmanager
+def keeping_rows(count: int) -> Iterator[None]:
+    """If the rows are many, and in float64 on one device, each array of them goes there once."""
+    current = _current.get()
+    if count <= _MOST_HOST_ROWS or current.copies or current.mesh is not None or single_precision():
+        yield
+        return
+    with closing(DeviceCopies()) as copies, _using(replace(current, copies=copies)):
+        yield
+
+
+@contextmanager
 def unsharded(applies: bool = True) -> Iterator[None]:
     """For work on a small sample that every process holds whole."""
-    with _using(_Placement(_current.get().dtype) if applies else _current.get()):
+    current = _current.get()
+    with _using(replace(current, mesh=None, many_hosts=False) if applies else current):
         yield
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    current = _current.get()
-    with _using(_Placement(np.float64, current.mesh, current.many_hosts)):
+    with _using(replace(_current.get(), dtype=np.float64)):
         yield
 
 
 def single_precision() -> bool:
     return _current.get().dtype is np.float32
+
+
+def device_copies() -> DeviceCopies | None:
+    return _current.get().copies
 
 
 def many_hosts() -> bool:
@@ -167,10 +224,8 @@ def own_rows(count: int, at_most: int) -> np.ndarray | slice:
 def bucket(count: int, smallest: int = 256) -> int:
     """A padded length shared by nearby counts, so that they share compiled programs."""
     power = max(smallest, 1 << max(int(count) - 1, 0).bit_length())
-    # Thousand-row samples are so common, and so quick, that their padding shows.
-    step = (
-        power if power <= 1024 else power // (8 if power == 2048 else 4 if power <= 2**16 else 16)
-    )
+    # The more rows, the more their padding costs beside compiling.
+    step = power if power <= 1024 else power // (4 if power <= 2**16 else 16)
     return max(1, -(-count // step)) * step
 
 
@@ -181,7 +236,11 @@ def is_widened(rows: Values) -> bool:
 
 def column_bucket(columns: int, rows: Values) -> int:
     """A padded width, so that another regressor seldom compiles anything."""
-    return -(-columns // 8) * 8 if is_widened(rows) else columns
+    return columns + spare(columns) if is_widened(rows) else columns
+
+
+def idle_after(columns: int, rows: Values) -> Idle:
+    return Idle.at((columns, column_bucket(columns, rows) - columns))
 
 
 def widen(values: Any, width: int) -> Values:
@@ -231,12 +290,17 @@ def put_rows(rows: np.ndarray, mode: Any = "constant", smallest: int = 256) -> j
     """Rows padded to their bucket and placed. Padding weighs nothing, as weights pad with 0."""
     if is_traced(rows):
         return cast(rows)
+    if (copies := device_copies()) and copies.takes(len(rows)) and rows.dtype == np.float64:
+        return copies.of(rows, len(rows), mode)
     length = bucket(int(each_host(len(rows)).max()), smallest)
     return put_blocks(pad(rows, length + -length % block_count(), mode))
 
 
 def fetch_rows(rows: jax.Array, count: int) -> Values:
     """This process's rows of a result, without the padding."""
+    copies = None if is_traced(rows) else device_copies()
+    if copies and copies.takes(count) and len(rows) == bucket(count):
+        return copies.fetched(rows, count, None)
     if not many_hosts():
         return in_full(rows)[:count]
     if not rows.size:  # JAX 0.8 cannot shard an array with no columns

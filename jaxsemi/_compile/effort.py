@@ -18,11 +18,9 @@ OPTIONS: dict[Effort, Any] = {"least": _LEAST, "quick": _QUICK, "thorough": _THO
 _TINY_ROWS, _SMALL_ROWS = 2**11, 2**14
 
 
-def for_length(effort: Effort, longest: int) -> Effort:
-    """What becomes of `effort` on arguments whose longest axis has this length."""
-    if longest > _SMALL_ROWS:
-        return "full"
-    return "quick" if effort == "least" and longest > _TINY_ROWS else effort
+def for_length(tiny: Effort, small: Effort, longest: int) -> Effort:
+    """For arguments whose longest axis has this length."""
+    return tiny if longest <= _TINY_ROWS else small if longest <= _SMALL_ROWS else "full"
 
 
 @cache

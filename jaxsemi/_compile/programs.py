@@ -1,9 +1,9 @@
 """Functions that the host calls, each compiled once for a shape of its arguments."""
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,19 +39,35 @@ class Program:
     Its executables are kept on disk, so a later process need not even trace it.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int, effort: Effort) -> None:
-        self.function, self.static, self._effort = function, static, effort
+    def __init__(
+        self, function: Callable[..., Any], static: int, tiny: Effort, small: Effort
+    ) -> None:
+        self.function, self.static, self._efforts = function, static, (tiny, small)
         self._nested = jax.jit(function, static_argnums=range(static))  # within another program
 
     def effort(self, longest: int) -> Effort:
         """For arguments whose longest axis has this length."""
-        return for_length(self._effort, longest)
+        return for_length(*self._efforts, longest)
+
+    @cached_property
+    def for_costly_rows(self) -> "Program":
+        """With no less effort on few rows than on more."""
+        return Program(self.function, self.static, self._efforts[1], self._efforts[1])
 
     def __call__(self, *args: Any) -> Any:
+        return self._for(args)(*args[self.static :])
+
+    def each(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """For several sets of arguments of one shape, on a core each. XLA's loops use only one."""
+        run = self._for(calls[0])
+        return waiting.in_threads([partial(run, *args[self.static :]) for args in calls])
+
+    def _for(self, args: tuple[Any, ...]) -> Any:
+        """What takes the arguments that are not static."""
         static, dynamic = args[: self.static], args[self.static :]
         (leaves, tree), device = jax.tree.flatten(dynamic), _default_device()
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-            return self._nested(*args)
+            return partial(self._nested, *static)
         arrays = tuple(map(_type_of, leaves))
         effort = self.effort(max((size for shape, *_ in arrays for size in shape), default=0))
         config: Any = jax.config
@@ -59,14 +75,14 @@ class Program:
         signature = Signature(static, tree, arrays, precision, effort)
         if config.jax_disable_jit or not _all_plain(leaves, device):
             waiting.stop_if_only_starting()
-            return _over_devices(self.function, signature, _platform(leaves, device))(*dynamic)
+            return _over_devices(self.function, signature, _platform(leaves, device))
         compiled = _executable(self.function, signature, device)
         waiting.stop_if_only_starting()
         if not compiled.done():
             waiting.wait_for(compiled)
         if compiled.exception():  # as for want of memory, so it is worth another try
             _executable.cache_clear()
-        return compiled.result()(*dynamic)
+        return compiled.result()
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], Any, bool]:
@@ -158,6 +174,8 @@ def _executable(function: Callable[..., Any], signature: Signature, device: Any)
     return waiting.in_background(partial(_compiled, lowered, key))
 
 
-def program(static: int = 0, effort: Effort = "quick") -> Callable[[Callable[..., Any]], Program]:
-    """`effort` is the compiler's on small data. On large data it is always full."""
-    return lambda function: Program(function, static, effort)
+def program(
+    static: int = 0, effort: Effort = "quick", tiny: Effort | None = None
+) -> Callable[[Callable[..., Any]], Program]:
+    """`effort` is the compiler's on small data, or else `tiny` on the smallest. On large, full."""
+    return lambda function: Program(function, static, tiny or effort, effort)

@@ -1,19 +1,23 @@
 """Waiting for the compiler: what else is compiled meanwhile, and what the user is told."""
 
 import gc
-import sys
+import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import partial
 from typing import Any
 
 import jax
 
 from jaxsemi._compile import store
+from jaxsemi._errors import DataError
 from jaxsemi._progress import QUIET_SECONDS, tell
+from jaxsemi._runtime import many_hosts
+from jaxsemi._settings import chosen_device
 
 _PAUSE = 1.0  # seconds without compiling, after which a new wait begins
 
@@ -50,18 +54,33 @@ def compiling() -> Iterator[None]:
             gc.enable()
 
 
-def in_background(compile_: Callable[[], Any]) -> Future[Any]:
-    """XLA holds no Python lock, so that the next program can be traced meanwhile."""
-    precision = jax.enable_x64(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+def _with_these_settings(call: Callable[[], Any]) -> Callable[[], Any]:
+    """JAX keeps them for each thread."""
+    config: Any = jax.config
+    x64, logs, device = config.jax_enable_x64, config.jax_log_compiles, chosen_device()
 
     def run() -> Any:
-        with precision:
-            return compile_()
+        with jax.enable_x64(x64), jax.log_compiles(logs), jax.default_device(device):
+            return call()
 
+    return run
+
+
+def in_background(compile_: Callable[[], Any]) -> Future[Any]:
+    """XLA holds no Python lock, so that the next program can be traced meanwhile."""
     pool = ThreadPoolExecutor(1, "jaxsemi compiler")
-    future = pool.submit(run)
+    future = pool.submit(_with_these_settings(compile_))
     pool.shutdown(wait=False)
     return future
+
+
+def in_threads(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+    def finished(call: Callable[[], Any]) -> Any:
+        return jax.block_until_ready(call())
+
+    runs = [_with_these_settings(partial(finished, call)) for call in calls]
+    with ThreadPoolExecutor(min(len(runs), os.cpu_count() or 1)) as pool:
+        return [future.result() for future in [*map(pool.submit, runs)]]
 
 
 @contextmanager
@@ -70,21 +89,20 @@ def followed_by(*calls: Callable[[], Any]) -> Iterator[None]:
 
     Only the shapes of their arguments matter. They must change nothing on their way to it.
     """
-    token = _later.set((*calls, *_later.get()))
+    # Each runs with the rows placed as they are here. Processes differ in what they must compile,
+    # and so would fall out of step.
+    own = () if many_hosts() else (partial(copy_context().run, _start, call) for call in calls)
+    token = _later.set((*own, *_later.get()))
     try:
         yield
     finally:
         _later.reset(token)
 
 
-def _start_later_programs() -> None:
-    token = _only_starting.set(True)
-    try:
-        for call in _later.get():
-            with suppress(_Started):
-                call()
-    finally:
-        _only_starting.reset(token)
+def _start(call: Callable[[], Any]) -> None:
+    _only_starting.set(True)
+    with suppress(_Started, DataError):  # the real call will say what is wrong
+        call()
 
 
 def stop_if_only_starting() -> None:
@@ -98,7 +116,8 @@ def _notice() -> str:
 
 
 def wait_for(compiled: Future[Any]) -> None:
-    _start_later_programs()
+    for start in _later.get():
+        start()
     with compiling():
         left = _wait.began + QUIET_SECONDS - time.monotonic()
         if not _wait.told and wait([compiled], max(left, 0)).not_done:

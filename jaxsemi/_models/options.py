@@ -28,7 +28,7 @@ from jaxsemi._inference.sampling import Sampling
 from jaxsemi._progress import notices
 from jaxsemi._report.checked_fit import checked_fit
 from jaxsemi._report.result import Result
-from jaxsemi._runtime import placed, total
+from jaxsemi._runtime import keeping_rows, placed, total
 from jaxsemi._settings import in_float64
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi._types import Data, Device, Start
@@ -91,7 +91,8 @@ def estimate(
         sample = options.sample(formula, data, RowOptions(**rows))
         sample = replace(sample, notes=tuple(notes))
         warn_of_few_clusters(sample.sampling, sample.extras.get("cluster"))
-        result = checked_fit(options, sample)
+        with keeping_rows(len(sample.y)):
+            result = checked_fit(options, sample)
     return replace(result, notes=tuple(notes), _procedure=options.for_refits(result))
 
 
