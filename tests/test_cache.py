@@ -162,3 +162,25 @@ def test_a_remote_folder_is_never_made_locally(tmp_path, monkeypatch, compiles):
         monkeypatch.setenv(name, str(tmp_path / "own"))
     compiles()
     assert [path.name for path in tmp_path.iterdir()] == ["own"]
+
+
+def test_a_program_that_was_stored_with_avx512_loads_in_silence(
+    folder, compiles, monkeypatch, capfd
+):
+    """The list of features is rewritten as such a processor leaves it."""
+    serialize, lacking = (
+        store.serialize_executable.serialize,
+        b"-avx512vp2intersect,-avx512vpopcntdq",
+    )
+
+    def elsewhere(compiled):
+        code, *trees = serialize(compiled)
+        if lacking not in code:
+            pytest.skip("needs an x86 processor without AVX-512, and a jaxlib that lists features")
+        code = code.replace(lacking, b"+prefer-no-gather,+prefer-no-scatter")
+        return code.replace(b"-avx512f,", b"+avx512f,"), *trees
+
+    monkeypatch.setattr(store.serialize_executable, "serialize", elsewhere)
+    monkeypatch.setattr(store, "_MISREADS_HINTS", True)
+    assert [compiles(), compiles()] == [True, False]
+    assert "machine" not in capfd.readouterr().err

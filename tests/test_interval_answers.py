@@ -255,3 +255,16 @@ def test_bad_answers_are_refused(changes, options, message):
 def test_bad_intervals_are_refused(formula, options, message):
     with pytest.raises(js.DataError, match=message):
         js.valuation_intervals(formula, double_bounded(), **options)
+
+
+def test_a_rare_category_among_many_rows_is_fitted_as_among_their_counts():
+    """The rows that give the search its start hold hardly any of it."""
+    data = double_bounded().assign(n=70, rare=0.0)
+    data.loc[:11, ["n", "rare"]] = 1
+    formula, written = CARD + " + rare", data.loc[data.index.repeat(data["n"])]
+    rows, counted = (
+        js.valuation_intervals(formula, written),
+        js.valuation_intervals(formula, data, frequencies="n"),
+    )
+    assert rows.converged
+    np.testing.assert_allclose((rows.params - counted.params) / counted.bse, 0, atol=0.01)

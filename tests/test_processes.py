@@ -77,7 +77,7 @@ with jax.log_compiles():
         index = lambda p, x: x[:, 0] + p[0] * x[:, 1] ** power
         print(js.sls("level ~ x1 + x2", data, index=index, start=[-1]).params.tolist())
     else:
-        print(js.wang_zhou(samples.FORMULA, data, vcov="none").params.tolist())
+        print(js.max_score(samples.FORMULA, data, vcov="none").params.tolist())
 """
 
 
@@ -104,7 +104,7 @@ def test_a_later_process_compiles_nothing_even_if_jaxs_own_cache_had_the_program
         return finish(start("-c", STORED, JAXSEMI_CACHE_DIR=str(tmp_path), **variables))
 
     first = run(**jaxs_cache)
-    assert "XLA compilation of jit(solve" in first[1]
+    assert "XLA compilation of jit(_corners" in first[1]
     shutil.rmtree(tmp_path / "programs")
     run(**jaxs_cache)
     numbers, log = run()

@@ -7,11 +7,12 @@ import numpy as np
 import optax
 import pytest
 import samples
-from contract import CASES, ESTIMATORS, SECOND_INDEX
+from contract import CASES, ESTIMATORS, SECOND_INDEX, described
 from samples import FORMULA, single_index
 
 import jaxsemi as js
-from jaxsemi import _compile
+from jaxsemi import _compile, _runtime
+from jaxsemi._compile import row_programs
 from jaxsemi._models import options as shared
 
 
@@ -33,19 +34,64 @@ def test_a_nearby_size_or_a_new_bandwidth_compiles_nothing():
 
 
 @pytest.mark.parametrize(
-    "name", ["sls", "klein_spady", "probit", "smoothed_score", "wang_zhou", "panel_sieve"]
+    "name",
+    [
+        *("sls", "klein_spady", "probit", "smoothed_score, bounded", "max_score", "wang_zhou"),
+        *("valuation", "valuation, double", "valuation, zeros", "valuation_intervals"),
+        *("varying_coefficients", "panel_sieve", "fixed_effects, logit", "endogenous_treatment"),
+        *("control_function", "double_index", "ordered", "censored", "duration"),
+    ],
 )
-def test_dropping_a_regressor_compiles_nothing(name, quiet):
-    data = samples.panel() if name == "panel_sieve" else single_index()
-    options = {"panel_sieve": {"sizes": 3, "n_starts": 1}, "wang_zhou": {"draws": 64}}.get(name, {})
+def test_another_regressor_compiles_nothing(name, quiet):
+    case = CASES[name]
+    if name == "control_function":  # whose two indices would fill a bucket to its edge
+        case = case._replace(formula="y ~ x1 + x3")
+    data = case.data.assign(extra=np.sin(np.arange(len(case.data)) ** 2))
 
-    def fit(formula):
-        found = getattr(js, name)(formula, data, **options)
-        return found.marginal_effects() if hasattr(found, "link") else found
+    def used(formula):
+        fit = case._replace(formula=formula).fit(data)
+        # The effects of another curve do compile.
+        return fit.summary(), "score" in name or "varying" in name or fit.marginal_effects()
 
-    fit(FORMULA)
-    # A panel checks its tails by a small program that sees the regressors.
-    assert compilations(lambda: fit("y ~ x1 + x2")) == (name == "panel_sieve")
+    _compile.programs._executable.cache_clear()
+    assert compilations(lambda: used(case.formula)) > 0
+    assert compilations(lambda: used(case.formula + " + extra")) == 0
+
+
+@pytest.mark.parametrize("estimator", [js.logit, js.smoothed_score])
+def test_nor_does_its_bootstrap(estimator, data, quiet):
+    estimator(FORMULA, data).bootstrap(32)
+    assert compilations(lambda: estimator("y ~ x1 + x2", data).bootstrap(32)) == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("klein_spady", {"weights": "w"}),
+        ("sls", {"cluster": "c"}),
+        ("smoothed_score", {}),
+        ("control_function", {}),
+    ],
+)
+def test_passes_over_many_rows_give_on_the_device_what_numpy_does(
+    name, options, monkeypatch, quiet
+):
+    data = described(samples.second_index(2900) if name in SECOND_INDEX else single_index(2900))
+    on_host = CASES[name].fit(data, **options)
+    passes, run = [], row_programs._pass_over_rows
+    monkeypatch.setattr(_runtime, "_MOST_HOST_ROWS", 2800)
+    monkeypatch.setattr(row_programs, "_pass_over_rows", lambda *a: passes.append(a[0]) or run(*a))
+    on_device = CASES[name].fit(data, **options)
+    assert passes
+    np.testing.assert_allclose(on_device.tidy(), on_host.tidy(), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", [js.probit, js.smoothed_score])
+def test_many_rows_of_regressors_go_to_the_device_once(estimator, monkeypatch):
+    shapes, put = [], jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda rows: shapes.append(rows.shape) or put(rows))
+    estimator(FORMULA, single_index(70_000))
+    assert [shape[1:] for shape in shapes if shape[0] > 2**16 and shape[1:]] == [(3,)]
 
 
 @pytest.mark.parametrize(
@@ -132,13 +178,13 @@ def test_the_check_for_callbacks_can_fail():
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_core_lowers_for_cuda_and_solves_without_the_host(name, monkeypatch, quiet):
-    calls, run = {}, _compile.Program.__call__
+    calls, find = {}, _compile.Program._for
 
-    def record(program, *arguments):
+    def record(program, arguments):
         calls[program] = arguments
-        return run(program, *arguments)
+        return find(program, arguments)
 
-    monkeypatch.setattr(_compile.Program, "__call__", record)
+    monkeypatch.setattr(_compile.Program, "_for", record)
     fit = CASES[name].fit()
     if name.startswith("valuation"):
         fit.summary()
@@ -146,8 +192,8 @@ def test_every_core_lowers_for_cuda_and_solves_without_the_host(name, monkeypatc
         fit.marginal_effects(), fit.baseline
     assert calls
     with jax.enable_x64(True):
-        for program, arguments in calls.items():
+        for program, arguments in list(calls.items()):
             assert host_calls(program.function, program.static, arguments) == []
             on_device = jax.device_put(arguments[program.static :])
             with jax.transfer_guard("disallow_explicit"):
-                jax.block_until_ready(run(program, *arguments[: program.static], *on_device))
+                jax.block_until_ready(program(*arguments[: program.static], *on_device))

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select
+from jaxsemi._compile import over_rows
 
 Matrix: TypeAlias = np.ndarray | sparse.sparray
 
@@ -68,12 +69,18 @@ def orthogonal_to(vector: Values) -> Values:
     return (identity - 2 * xp.outer(normal, normal) / (normal @ normal))[1:]
 
 
+@over_rows
 def projection(columns: Values, on: Values, weights: Values) -> Values:
     """The coefficients of weighted least squares, where the columns of `on` may be redundant."""
     weighted = on.T * weights
     gram = weighted @ on
     inverse = namespace(gram).linalg.pinv(gram, max(1e-12, 10 * rounding(gram)), hermitian=True)
     return inverse @ (weighted @ columns)
+
+
+@over_rows
+def cross_products(columns: Values, weights: Values) -> Values:
+    return (columns.T * weights) @ columns
 
 
 def block_diagonal(*blocks: Values) -> Values:

@@ -70,12 +70,14 @@ class Scale(NamedTuple):
         The rows' `variances` and `residuals` include their weights. `strength` is the index's
         chi-squared among independent rows.
         """
-        root = np.linalg.cholesky(total((x.T * variances) @ x))
-        whitening, size = np.linalg.inv(root), np.sum((params @ root) ** 2)
+        xp = namespace(x)
+        root = xp.linalg.cholesky(total((x.T * variances) @ x))
+        whitening, size = xp.linalg.inv(root), xp.sum((params @ root) ** 2)
         scores = (x * residuals[:, None]) @ whitening.T
         observed = sampling.covariance(scores)
         design_effect = sampling.with_design_effect(np.eye(len(params)), scores, observed)
-        return cls.of(params, whitening.T @ design_effect @ whitening * size / max(strength, 1e-6))
+        size = size / xp.maximum(strength, 1e-6)
+        return cls.of(params, whitening.T @ design_effect @ whitening * size)
 
     def moves(self, values: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """From the covariance of ratios to that of the coefficients at their natural size."""

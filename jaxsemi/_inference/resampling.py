@@ -12,6 +12,7 @@ import numpy as np
 from jaxsemi._errors import ConvergenceWarning, DataError, require_count, warn
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._progress import progress_bar
+from jaxsemi._runtime import keeping_rows
 from jaxsemi._types import Numbers
 
 _CELLS_PER_BATCH = 2**16
@@ -85,6 +86,10 @@ class Draws(NamedTuple):
     resamples: Resamples | None = None  # unless they are subsamples
 
 
+def batch_size(cells: int) -> int:
+    return int(np.clip(2 ** np.floor(np.log2(_CELLS_PER_BATCH / cells)), 1, _LARGEST_BATCH))
+
+
 def in_batches(
     compute: Callable[[np.ndarray], Sequence[Numbers]],
     inputs: Iterator[np.ndarray],
@@ -97,8 +102,7 @@ def in_batches(
 
     Batches have one size, so there is one compilation, and Ctrl-C is heard between them.
     """
-    size = int(np.clip(2 ** np.floor(np.log2(_CELLS_PER_BATCH / cells)), 1, _LARGEST_BATCH))
-    parts = []
+    size, parts = batch_size(cells), []
     with progress_bar(count, label, progress) as bar:
         while batch := list(islice(inputs, size)):
             filled = np.array(batch + batch[-1:] * (size - len(batch)))
@@ -120,7 +124,8 @@ def resample(
         return values, ok if plan.needed is None else ok & (multipliers @ plan.needed > 0).all(1)
 
     inputs = islice(_multipliers(sampling, plan.seed, subsample), draws)
-    values, ok = in_batches(refit, inputs, draws, resampler.cells, "resampling", plan.progress)
+    with keeping_rows(sampling.counts.rows):
+        values, ok = in_batches(refit, inputs, draws, resampler.cells, "resampling", plan.progress)
     ok = ok & np.isfinite(values.reshape(draws, -1)).all(axis=1)
     failed = int(draws - ok.sum())
     if ok.sum() < max(2, draws / 4):

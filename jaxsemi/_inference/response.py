@@ -12,10 +12,11 @@ import pandas as pd
 from jax import Array
 from scipy.special import expit, logit, ndtr, ndtri
 
-from jaxsemi._compile import program
+from jaxsemi._compile import Program, program
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import interval_frame
-from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._runtime import fetch, is_widened, put_rows
+from jaxsemi._widening import Widened
 
 RowModel = Callable[[Array, Array], Array]  # from parameters and rows to a number for each row
 _BLOCK = 8192  # rows at a time, as each may hold a quadrature
@@ -104,19 +105,19 @@ def cdf_and_density(link: str, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return expit(t), expit(t) * expit(-t)
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def _mean(function: RowModel, params: Array, x: Array) -> Array:
     return function(params, x)
 
 
-@program(static=2)
+@program(static=2, tiny="least")
 def _gradients(function: RowModel, forward: bool, params: Array, x: Array) -> Array:
     if forward:
         return jax.jacfwd(function)(params, x)
     return jax.vmap(jax.grad(lambda p, row: function(p, row[None])[0]), (None, 0))(params, x)
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def _linearize(
     function: RowModel, log: Any, params: Array, x: Array, direction: Array | None, mass: Array
 ) -> tuple[Array, Array]:
@@ -148,16 +149,31 @@ class ParametricResponse(Response):
     def is_probability(self) -> bool:
         return True
 
+    def _widened(self, x: np.ndarray) -> Widened:
+        return Widened.of(self.function, x.shape[1]) if is_widened(x) else Widened(self.function)
+
+    def _suited(self, compiled: Program) -> Program:
+        is_costly = getattr(self.function, "integrates_each_row", False)
+        return compiled.for_costly_rows if is_costly else compiled
+
     def mean(self, x: np.ndarray) -> np.ndarray:
-        parts = [fetch(_mean(self.function, self.params, block)) for block in _blocks(x)]
+        function, params, columns = self._widened(x)
+        blocks, wide = _blocks(columns.added(x)), params.added(self.params)
+        parts = [fetch(_mean(function, wide, block)) for block in blocks]
         return np.concatenate(parts)[: len(x)]
 
     def redrawn(self, values: np.ndarray, factors: np.ndarray) -> Self:
         return replace(self, params=values)
 
     def variances(self, x: np.ndarray, inference: Inference) -> np.ndarray:
-        at = self.function, self.forward_mode, self.params
-        gradients = (fetch(_gradients(*at, block)) for block in _blocks(x))
+        function, params, columns = self._widened(x)
+        at, blocks = (
+            (function, self.forward_mode, params.added(self.params)),
+            _blocks(columns.added(x)),
+        )
+        gradients = (
+            params.dropped(fetch(self._suited(_gradients)(*at, block))) for block in blocks
+        )
         return np.concatenate([*map(inference.variances, gradients)])[: len(x)]
 
     def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
@@ -170,12 +186,14 @@ class ParametricResponse(Response):
     def linearize(
         self, x: np.ndarray, direction: np.ndarray | None, mass: np.ndarray, log: bool = False
     ) -> Linearized:
-        moving = repeat(None) if direction is None else _blocks(direction)
-        blocks = zip(_blocks(x), moving, _blocks(mass, "constant"), strict=False)
+        function, params, columns = self._widened(x)
+        moving = repeat(None) if direction is None else _blocks(columns.added(direction))
+        blocks = zip(_blocks(columns.added(x)), moving, _blocks(mass, "constant"), strict=False)
+        at = function, log, params.added(self.params)
         rows, gradients = zip(
-            *(fetch(_linearize(self.function, log, self.params, *b)) for b in blocks), strict=True
+            *(fetch(self._suited(_linearize)(*at, *b)) for b in blocks), strict=True
         )
-        return Linearized(np.concatenate(rows)[: len(x)], np.sum(gradients, axis=0))
+        return Linearized(np.concatenate(rows)[: len(x)], params.dropped(np.sum(gradients, axis=0)))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxsemi._arrays import Values, is_traced, namespace
+from jaxsemi._compile import StaysOnHostError, over_rows
 from jaxsemi._inference.algebra import Matrix, inverse_root, membership, sum_by
 from jaxsemi._inference.counts import Counts
 from jaxsemi._runtime import total
@@ -49,6 +50,12 @@ class Sampling:
         nobs = int(total(counts.written_out))
         mass = (np.ones(counts.rows) if weights is None else weights) * counts.each
         return cls(mass * nobs / total(mass.sum()), counts, nobs, weights is not None)
+
+    def for_program(self) -> tuple[Any, tuple[Any, ...]]:
+        """Sums by cluster or stratum, and of repeated rows, are NumPy's."""
+        if self.units is not None or self.clusters is not None or self.copies is not None:
+            raise StaysOnHostError
+        return _of_independent_rows, (self.weights, self.weighted)
 
     def grouped(
         self,
@@ -110,6 +117,7 @@ class Sampling:
         """The part of each row's total that belongs to one independent row."""
         return values if self.copies is None else _scaled(values, 1 / self.copies)
 
+    @over_rows
     def squares(self, values: np.ndarray) -> Any:
         """The sum of squares of rows' totals, over the independent rows that they stand for."""
         return total((values * self.per_copy(values)).sum(axis=0))
@@ -189,6 +197,7 @@ class Sampling:
             of_mean = of_mean / max(np.mean(~lonely[np.unique(self.strata)]), 1e-300)
         return self.units * of_mean + lonely * (self.lonely_psu == "adjust"), of_mean
 
+    @over_rows
     def covariance(self, influence: Matrix, jacobian: np.ndarray | None = None) -> np.ndarray:
         """Of an estimate whose error is the sum of the rows of `influence @ jacobian.T`.
 
@@ -361,3 +370,7 @@ class Sampling:
             cells = rng.integers(count, size=held) * rows + self.counts.rows_at(np.arange(held))
             dealt = np.bincount(cells, minlength=count * rows).reshape(count, rows)
         return dealt / self.counts.each
+
+
+def _of_independent_rows(weights: Values, weighted: bool) -> Sampling:
+    return Sampling(weights, Counts(len(weights)), len(weights), weighted)

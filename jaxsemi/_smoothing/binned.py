@@ -7,6 +7,7 @@ from scipy import sparse
 
 NODES = 256
 _LEAST_NEIGHBOURS = 12
+_SQUARED_GAPS = np.subtract.outer(np.arange(NODES), np.arange(NODES)) ** 2.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,8 @@ class Grid:
 
     def kernel(self, bandwidths: np.ndarray | float) -> np.ndarray:
         """(targets, sources), with one bandwidth for all targets or one for each."""
-        distance = (self.nodes - self.nodes[:, None]) / np.reshape(bandwidths, (-1, 1))
-        return np.exp(-np.minimum(distance**2, 200) / 2)
+        powers = _SQUARED_GAPS * (-((self.step / np.reshape(bandwidths, (-1, 1))) ** 2) / 2)
+        return np.exp(np.maximum(powers, -100, out=powers), out=powers)
 
     def widened(self, bandwidth: float, mass: np.ndarray) -> np.ndarray:
         """A bandwidth for each node, enlarged where rows are sparse."""

@@ -17,7 +17,7 @@ from jaxsemi._types import Scalar
 
 Powers = tuple[tuple[int, ...], ...]
 _IN_BOUNDS = "promise_in_bounds"
-_BLOCK = 2048
+_BLOCK = 2048  # on up to so many rows, each goes straight to its nodes: the quickest to compile
 
 
 @cache
@@ -78,6 +78,10 @@ def _offsets(axis: Axis, coordinates: int) -> list[int]:
     return [row * axis.size + k for row in range(4 ** (coordinates - 1)) for k in range(4)]
 
 
+def _nodes_of(cell: Array, offsets: list[int]) -> Array:
+    return cell[:, None] + np.array(offsets, np.int32)
+
+
 def _blocks(rows: Array) -> Array:
     """Split along the first axis, so that a block's stencils stay in the processor's cache."""
     padding = [(0, -len(rows) % _BLOCK)] + [(0, 0)] * (rows.ndim - 1)
@@ -92,6 +96,10 @@ def spread(axis: Axis, points: Array, columns: Array) -> Array:
         return cells.at[cell].add(parts * rows[1][:, None], mode=_IN_BOUNDS), None
 
     offsets = _offsets(axis, len(points))
+    if len(columns) <= _BLOCK:
+        cell, parts = _stencil(axis, points)
+        grid = jnp.zeros((axis.size ** len(points), columns.shape[1]), columns.dtype)
+        return grid.at[_nodes_of(cell, offsets)].add(parts * columns[:, None], mode=_IN_BOUNDS)
     shape = axis.size ** len(points) - offsets[-1], len(offsets), columns.shape[1]
     cells = jnp.zeros(shape, columns.dtype)
     if len(columns) <= 4 * _BLOCK:
@@ -107,6 +115,9 @@ def read(axis: Axis, fields: Array, points: Array) -> Array:
     through, offsets = axis.interpolation.astype(points.dtype), _offsets(axis, len(points))
     fields = fields if len(points) == 1 else through @ fields
     splines = (fields @ through.T).reshape(len(fields), -1).T
+    if points.shape[1] <= _BLOCK:
+        cell, parts = _stencil(axis, points)
+        return (splines.at[_nodes_of(cell, offsets)].get(mode=_IN_BOUNDS) * parts).sum(axis=1).T
     cells = jnp.stack([splines[o : len(splines) - offsets[-1] + o] for o in offsets], axis=1)
 
     def values(points: Array) -> Array:

@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxsemi._arrays import select
-from jaxsemi._runtime import bucket
+from jaxsemi._runtime import bucket, pad
 from jaxsemi._types import Scalar
+from jaxsemi._widening import Idle
 
 _NEAREST = 192  # rows in view of a walk between corners
 _INSIDE = 1e-8
 _MOST_DRAWN_STEPS = 1024
 POINTS = 64  # on each line of a random search
 OFFSETS = np.arange(POINTS) - POINTS / 2
+_BINS = 2 * POINTS + 2
 _THINNEST = 1e-9  # narrower segments are ties that rounding has split
 
 
@@ -53,6 +56,20 @@ def best_segment(
     return Segment(values[best], lows[best], highs[best])
 
 
+@custom_vmap
+def _histogram(bins: Array, values: Array) -> Array:
+    return jnp.zeros(_BINS, values.dtype).at[bins].add(values, mode="promise_in_bounds")
+
+
+@_histogram.def_vmap
+def _histograms(size: int, _batched: Any, bins: Array, values: Array) -> tuple[Array, bool]:
+    """As one long histogram, which XLA fills faster than a table of them."""
+    bins, values = jnp.broadcast_arrays(bins + _BINS * np.arange(size, dtype="i4")[:, None], values)
+    counts = jnp.zeros(size * _BINS, values.dtype)
+    counts = counts.at[bins.ravel()].add(values.ravel(), mode="promise_in_bounds")
+    return counts.reshape(size, _BINS), True
+
+
 def sums_along(z: Array, values: Array, position: Array, direction: Array) -> tuple[Array, Array]:
     """The sum of values * 1{z @ b > 0} at each of `OFFSETS` on a line, and its change there.
 
@@ -61,8 +78,7 @@ def sums_along(z: Array, values: Array, position: Array, direction: Array) -> tu
     index, slope = z @ position, z @ direction
     passed = jnp.ceil(-index / jnp.where(slope == 0, 1e-100, slope)) + POINTS // 2
     bins = jnp.clip(passed, 0, POINTS).astype(jnp.int32) + (POINTS + 1) * (slope < 0)
-    counts = jnp.zeros(2 * POINTS + 2, values.dtype).at[bins].add(values, mode="promise_in_bounds")
-    rising, falling = counts.reshape(2, -1)
+    rising, falling = _histogram(bins, values).reshape(2, -1)
     changes = (rising - falling)[:-1]
     return falling.sum() + jnp.cumsum(changes), changes
 
@@ -86,8 +102,14 @@ class RandomNumbers(NamedTuple):
     def draw(
         cls, rng: np.random.Generator, steps: int, own: Callable[[int], np.ndarray], choices: int
     ) -> "RandomNumbers":
-        length = bucket(min(steps, _MOST_DRAWN_STEPS), 16)
+        length = min(steps, _MOST_DRAWN_STEPS)
         return cls(own(length), rng.gumbel(size=(length, choices)), steps)
+
+    def in_halves(self, most_steps: int) -> list["RandomNumbers"]:
+        """For each half of the walks, in a shape that serves up to so many steps."""
+        length = bucket(min(most_steps, _MOST_DRAWN_STEPS), 16)
+        noise, halves = pad(self.noise, length), np.split(self.own, 2, axis=1)
+        return [RandomNumbers(pad(own, length), noise, self.steps) for own in halves]
 
     def at(self, step: Array) -> tuple[Array, Array]:
         """A very long walk meets its numbers again, but in other places."""
@@ -110,20 +132,25 @@ def numbers_for_lines(
     return RandomNumbers.draw(rng, steps, mixes, POINTS)
 
 
-def numbers_from_key(key: Array, steps: int, walks: int, moves: int) -> RandomNumbers:
-    """For `anneal` inside jit, with noise for each walk.
+def numbers_from_key(
+    steps: int, width: int, key: Array, walks: Array, moves: Scalar
+) -> RandomNumbers:
+    """For `anneal` inside jit, with noise for each of the numbered `walks`.
 
-    A stored result resamples as it did when it was stored only while these numbers stay the same.
+    Only the first `moves` of `width` are used. A stored result resamples as it did when it was
+    stored only while these numbers stay the same.
     """
 
-    def draw(step: Array, key: Array) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, step), (POINTS + moves + 1,), minval=1e-7)
+    def draw(step: Array, walk: Array) -> Array:
+        own = jax.random.fold_in(jax.random.fold_in(root, walk), step)
+        return jax.random.uniform(own, (POINTS + width + 1,), minval=1e-7)
 
-    with jax.threefry_partitionable(True):
-        keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), walks)
-        uniform = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.arange(steps), keys)
-    noise, toward, length = jnp.split(uniform, [POINTS, POINTS + moves], axis=-1)
-    toward = jnp.log(toward / (1 + 1e-7 - toward))
+    with jax.threefry_partitionable(True):  # a number then depends on its place, and not the shape
+        root = jax.random.wrap_key_data(key, impl="threefry2x32")
+        uniform = jax.vmap(jax.vmap(draw, (None, 0)), (0, None))(jnp.arange(steps), walks)
+    noise, toward = uniform[..., :POINTS], uniform[..., POINTS:-1]
+    length = jax.lax.dynamic_slice_in_dim(uniform, POINTS + moves, 1, axis=-1)
+    toward = jnp.log(toward / (1 + 1e-7 - toward)) * (np.arange(width) < moves)
     sizes = 0.01**length * 2 / POINTS / jnp.linalg.norm(toward, axis=-1, keepdims=True)
     return RandomNumbers(toward * sizes, -jnp.log(-jnp.log(noise)), steps)
 
@@ -144,11 +171,16 @@ class Landscape(NamedTuple):
     penalty: Any
     moves: Any  # rows span the directions of search, each as long as a large step
 
+    def widened(self, idle: Idle) -> "Landscape":
+        z, center = idle.added(self.z), idle.added(self.center)
+        squares = map(idle.added_to_both, (self.penalty, self.moves))
+        return Landscape(z, self.signed_weights, center, *squares)
+
 
 class Walker(NamedTuple):
-    position: Array
-    best: Array
-    best_value: Array
+    position: Any
+    best: Any
+    best_value: Any
 
 
 def anneal(
@@ -188,16 +220,21 @@ def anneal(
 
 
 def walk_edges(
-    rows: Array, gains: Array, start: Array, numbers: RandomNumbers, temperature: Scalar
+    rows: Array,
+    gains: Array,
+    start: Array,
+    numbers: RandomNumbers,
+    temperature: Scalar,
+    free: Scalar,
 ) -> Array:
     """The best point of a walk between corners, maximising the sum of gains * 1{rows @ b > 0}.
 
     A region too small for any random line to meet still has corners. The walk stands just
     inside as many rows as fix a direction, lets one go, and slides to another. It looks only
-    at the unit `rows` nearest to the unit vector `start`.
+    at the unit `rows` nearest to the unit vector `start`. Columns past `free` + 1 are zero.
     """
     distances, nearest = jax.lax.top_k(-jnp.where(gains > 0, jnp.abs(rows @ start), 1), _NEAREST)
-    rows, gains, reach, free = rows[nearest], gains[nearest], -2 * distances[-1], len(start) - 1
+    rows, gains, reach = rows[nearest], gains[nearest], -2 * distances[-1]
 
     def step(count: Array, state: Any) -> Any:
         planes, offsets, best, best_value = state

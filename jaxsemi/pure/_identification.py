@@ -14,6 +14,7 @@ from jaxsemi._arrays import (
     sort,
     when,
 )
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import block_diagonal, projection
 from jaxsemi._inference.counts import Counts
 from jaxsemi._newton import expit
@@ -51,6 +52,7 @@ def are_weak(statistics: Values, chosen: Values) -> Values:
     return ~((chosen * (statistics**2 - 1)).sum() + 1 >= WEAK_RATIO**2)
 
 
+@over_rows
 def beyond_span(x: Values, others: Values, weights: Values) -> Values:
     """Which columns of `x` are no combination of a constant and the `others`."""
     xp, shares = namespace(x), weights / weights.sum()

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._arrays import Values, namespace
-from jaxsemi._compile import program
+from jaxsemi._compile import followed_by, program
 from jaxsemi._inference.algebra import inverse_or_nan
 from jaxsemi._inference.estimate import Influence, Refits
 from jaxsemi._inference.resampling import Resampler
@@ -21,6 +21,7 @@ from jaxsemi._runtime import (
     fetch,
     fetch_rows,
     full_precision,
+    idle_after,
     in_full,
     pad,
     put_rows,
@@ -105,10 +106,11 @@ class _PlacedLoss:
     def of(
         cls, loss: IndexLoss, z: Values, y: Values, weights: Values, count: int
     ) -> "_PlacedLoss":
-        # Padded with a real row, at which a user's loss is sure to be defined.
-        wide = put_rows(widen(z, column_bucket(z.shape[1], z)), "edge")
+        # A user's loss is sure to be defined at a real row.
+        padding = "constant" if isinstance(loss, str) else "edge"
+        wide = put_rows(widen(z, column_bucket(z.shape[1], z)), padding)
         return cls(
-            loss, _IndexRows(wide, put_rows(y, "edge"), put_rows(weights)), z.shape[1], count
+            loss, _IndexRows(wide, put_rows(y, padding), put_rows(weights)), z.shape[1], count
         )
 
     def with_rows(self, params: Values) -> tuple[Derivatives, Array]:
@@ -168,7 +170,8 @@ def fit_known_link(
     """Minimise the weighted losses of the index z @ coords, for whitened columns z."""
     weights, rounded = sampling.weights, single_precision()
     placed = _PlacedLoss.of(loss, z, y, weights, len(start))
-    solution, _ = minimize_mean(placed, start, optimizer, max_steps, rounded)
+    with followed_by(lambda: placed.descend(Round(start, np.eye(len(start)), 1, 1, 1), optimizer)):
+        solution, _ = minimize_mean(placed, start, optimizer, max_steps, rounded)
     with full_precision():
         placed = _PlacedLoss.of(loss, z, y, weights, len(start)) if rounded else placed
         at, first = placed.with_rows(solution.params)
@@ -186,14 +189,15 @@ def has_information(hessian: Values, columns: int) -> Values:
 
 @program(static=1)
 def _refit(
-    loss: IndexLoss, z: Array, y: Array, weights: Array, start: Array
+    loss: IndexLoss, z: Array, y: Array, weights: Array, start: Array, idle: Array
 ) -> tuple[Array, Array]:
     """The solution for each column of `weights`, and whether it is one."""
 
     def solve(weights: Array) -> tuple[Array, Array]:
         placed = _PlacedLoss(loss, _IndexRows(z, y, weights), z.shape[1], len(start))
         found, at = minimize_mean(placed, start, None, _REFIT_STEPS, False)
-        informed = has_information(at.hessian, z.shape[1])
+        # An idle column borrows the first one's curvature, which is within the range of the rest.
+        informed = has_information(at.hessian + jnp.diag(idle) * at.hessian[0, 0], z.shape[1])
         return found.params, (found.status == Status.CONVERGED) & informed
 
     return over_batch(solve, weights.T)
@@ -209,11 +213,13 @@ class ParametricRefits(Refits):
     coords: np.ndarray
 
     def resampler(self) -> Resampler:
-        z, y = put_rows(self.z, "edge"), put_rows(self.y, "edge")
+        idle = idle_after(self.z.shape[1], self.z)
+        z, y = put_rows(idle.added(self.z), "edge"), put_rows(self.y, "edge")
+        start = idle.added(self.coords), 1 - idle.added(np.ones(len(self.coords)))
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             weights = pad((multipliers * self.weights).T, len(y))
-            coords, solved = fetch(_refit(self.link, z, y, weights, self.coords))
-            return coords @ self.basis.T, solved
+            coords, solved = fetch(_refit(self.link, z, y, weights, *start))
+            return idle.dropped(coords) @ self.basis.T, solved
 
         return Resampler(refit, len(y))

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 
 from jaxsemi._arrays import Values, constant, is_traced, namespace, rounding, select, sort
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
@@ -55,6 +56,12 @@ def closeness(x: Values, counts: Counts, present: Values = None) -> Values:
     # A spline's column is nearly zero in most rows; the rest are not all far out.
     limits = xp.maximum(_FAR * typical / 0.6745, large)
     per_limit = (limits > 0) / xp.where(limits > 0, limits, 1)
+    return _closeness_of_rows(x, medians, per_limit)
+
+
+@over_rows
+def _closeness_of_rows(x: Values, medians: Values, per_limit: Values) -> Values:
+    xp = namespace(x, medians)
     distances = (abs(x[:, j] - medians[j]) * per_limit[j] for j in range(x.shape[1]))
     distance = xp.minimum(reduce(xp.maximum, distances, xp.ones(len(x))), _OUT_OF_REACH)
     return (distance < _OUT_OF_REACH) / (distance**2) ** 2
@@ -74,16 +81,26 @@ def correlation(centered: Values, mass: Values) -> tuple[Values, Values]:
 
 def whitened(x: Values, sampling: Sampling, center: bool = True) -> Whitening:
     """By a covariance in which far rows count less. It is NaN if the columns are collinear."""
-    xp = namespace(x)
     near = closeness(x, sampling.counts, sampling.weights > 0 if is_traced(x) else None)
-    mass = sampling.weights * near
+    mean, spread, transform, z = _whitened(x, sampling.weights, near, center)
+    return Whitening(mean, spread, transform, near, z)
+
+
+@over_rows
+def _whitened(x: Values, weights: Values, near: Values, center: bool) -> tuple[Values, ...]:
+    xp, mass = namespace(x), weights * near
     mean = total(mass @ x) / total(mass.sum()) if center else np.zeros(x.shape[1])
     centered = x - mean
     matrix, spread = correlation(centered, mass)
     apart = (xp.linalg.eigvalsh(constant(matrix)) >= max(_COLLINEAR, 20 * rounding(matrix))).all()
     root = inverse_root(select(apart, matrix, np.eye(len(matrix))))
     transform = root / spread[:, None] * select(apart, 1.0, np.nan)
-    return Whitening(mean, spread, transform, near, centered @ transform)
+    return mean, spread, transform, centered @ transform
+
+
+@over_rows
+def _after_ones(z: Values) -> Values:
+    return namespace(z).column_stack([namespace(z).ones(len(z), z.dtype), z])
 
 
 @dataclass(frozen=True)
@@ -103,4 +120,4 @@ class Design:
         xp, zeros = namespace(white.z), np.zeros(len(white.center))
         to_slopes = xp.vstack([-white.center @ white.transform, white.transform])
         basis = xp.column_stack([np.append(1.0, zeros), to_slopes])
-        return cls(xp.column_stack([np.ones(len(white.z)), white.z]), basis, white, slopes, True)
+        return cls(_after_ones(white.z), basis, white, slopes, True)

@@ -6,7 +6,9 @@ Tibshirani, 1993). Constant coefficients are partialled out as by Speckman (1988
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsemi._models.iterative.error_law import Between
@@ -35,8 +37,19 @@ class Curves(NamedTuple):
 
 
 def _inverse(gram: Array) -> Array:
+    """By the sweep operator (Goodnight, 1979). LAPACK's pivoting takes far longer to compile."""
+    size = gram.shape[-1]
+    if not size:
+        return gram
+
+    def sweep(k: Array, a: Array) -> Array:
+        column, is_k = jax.lax.dynamic_index_in_dim(a, k, -1), np.arange(size) == k
+        pivot = jax.lax.dynamic_index_in_dim(column, k, -2)
+        column = jnp.where(is_k[:, None], -1, column)
+        return jnp.where(is_k | is_k[:, None], 0, a) - column * column.mT / pivot
+
     jitter = 1e-10 * jnp.trace(gram, axis1=-2, axis2=-1)[..., None, None] + 1e-300
-    return jnp.linalg.inv(gram + jitter * jnp.eye(gram.shape[-1]))
+    return -jax.lax.fori_loop(0, size, sweep, gram + jitter * np.eye(size))
 
 
 def local_least_squares(

@@ -16,8 +16,9 @@ from jaxsemi._inference.resampling import Resampler
 from jaxsemi._models.iterative import programs
 from jaxsemi._models.iterative.error_law import Between
 from jaxsemi._models.iterative.local import Curves, LocalRows
-from jaxsemi._runtime import bucket, column_bucket, fetch, pad, put_rows, widen
+from jaxsemi._runtime import bucket, fetch, is_widened, pad, put_rows
 from jaxsemi._solve.driver import Solution, Status
+from jaxsemi._widening import Idle, spare
 
 # A cycle this narrow, in units of 1 / sqrt(n), is about a tenth of a standard error.
 _NEGLIGIBLE_CYCLE = 0.3
@@ -80,10 +81,6 @@ class CurveLayout:
         )
 
 
-def _with_constants(state: programs.State, constants: np.ndarray) -> programs.State:
-    return state._replace(coefficients=state.coefficients._replace(constants=constants))
-
-
 class Solved(NamedTuple):
     solution: Solution
     bandwidth: float
@@ -97,23 +94,35 @@ class IterativeProblem:
     settings: programs.Settings
     size: float  # the number of independent rows
 
+    @cached_property
+    def _idle(self) -> Curves:
+        """Among the curves, ahead of a normalising one, and after the constants."""
+        curves, constants = self.rows.varying.shape[1], self.rows.constant.shape[1]
+        if not is_widened(self.rows.y):
+            return Curves(Idle(), Idle())
+        step = 4 if curves else 8  # the work on curves grows as the square of their number
+        ahead, after = spare(curves, step), spare(constants + 1, step)  # the fits add a constant
+        return Curves(Idle.at((0, ahead)), Idle.at((constants, after)))
+
     @property
-    def _width(self) -> int:
-        """Of the constant columns with their padding, whose coefficients come out as zero."""
-        columns = self.rows.constant.shape[1]  # the fits add a column of ones
-        plain = self.variant.method == "imputed"  # beside curves, idle columns cost too much
-        return column_bucket(columns + 1, self.rows.y) - 1 if plain else columns
+    def _settings(self) -> programs.Settings:
+        if (bases := self.settings.bases) is None:
+            return self.settings
+        return self.settings._replace(bases=Curves(*map(Idle.added_to_both, self._idle, bases)))
 
     def _placed(self) -> LocalRows:
-        rows = self.rows._replace(constant=widen(self.rows.constant, self._width))
+        varying, constant = map(Idle.added, self._idle, self.rows[:2])
+        rows = self.rows._replace(varying=varying, constant=constant)
         return jax.tree.map(put_rows, rows)._replace(nodes=self.rows.nodes)
 
     def _wide(self, state: programs.State | None) -> programs.State | None:
-        return state and _with_constants(state, widen(state.coefficients.constants, self._width))
+        return state and state._replace(
+            coefficients=Curves(*map(Idle.added, self._idle, state.coefficients))
+        )
 
     def _narrow(self, state: programs.State) -> programs.State:
-        return _with_constants(
-            state, state.coefficients.constants[..., : self.rows.constant.shape[1]]
+        return state._replace(
+            coefficients=Curves(*map(Idle.dropped, self._idle, state.coefficients))
         )
 
     def _fetched(self, found: Solution) -> Solution:
@@ -130,13 +139,13 @@ class IterativeProblem:
 
     def solve(self, bandwidth: float, start: programs.State | None = None) -> Solved:
         rows, widths = self._placed(), np.array([bandwidth])
-        found = programs.solve(self.variant, rows, self.settings, self._wide(start), widths)[0]
+        found = programs.solve(self.variant, rows, self._settings, self._wide(start), widths)[0]
         return Solved(jax.tree.map(lambda leaf: leaf[0], self._fetched(found)), bandwidth)
 
     def path(self, bandwidths: np.ndarray, progress: bool, rough: bool = False) -> BandwidthPath:
         """The parameters, the cross-validation loss, and whether it settled, at each bandwidth."""
         rows = self._placed()
-        settings, cells = self.settings, max(self._cells, 2**12)
+        settings, cells = self._settings, max(self._cells, 2**12)
         if rough:  # one at a time, as narrow bandwidths take several times the steps of wide ones
             settings, cells = settings._replace(tolerance=_ROUGH * settings.tolerance), 2**30
 
@@ -148,7 +157,7 @@ class IterativeProblem:
         return along_path(solve, bandwidths, cells, progress)
 
     def resampler(self, solved: Solved) -> Resampler:
-        rows, settings = self._placed(), self.settings
+        rows, settings = self._placed(), self._settings
         # The paper's curves depend on how long the iteration ran, so each draw runs it afresh.
         afresh = self.variant.method in programs.PUBLISHED and bool(self.rows.varying.shape[1])
         start = None if afresh else self._wide(solved.solution.params)

@@ -1,11 +1,13 @@
 """What the constant and the varying model share, from their options to their errors."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtr
 
+from jaxsemi._compile import followed_by
 from jaxsemi._data.checks import find_pivot, refuse_separation, require_continuous, review_pivot
 from jaxsemi._data.sample import Sample
 from jaxsemi._data.whiten import whiten
@@ -14,7 +16,7 @@ from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.intervals import Uncertainty
 from jaxsemi._inference.ratios import Scale, centered
-from jaxsemi._inference.resampling import Plan, Resampler
+from jaxsemi._inference.resampling import Plan, Resampler, batch_size
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.iterative.problem import CurveLayout, IterativeProblem, Solved
 from jaxsemi._models.iterative.programs import NORMAL, State
@@ -29,6 +31,7 @@ from jaxsemi._runtime import on_one_device
 from jaxsemi._smoothing.bandwidth import widened_for_signal
 from jaxsemi._smoothing.engine import ENGINES
 from jaxsemi._smoothing.local import GUIDED_BY_LOGIT
+from jaxsemi._solve.driver import Solution, Status
 from jaxsemi._types import Start
 from jaxsemi.pure._whitening import Whitening
 
@@ -148,11 +151,23 @@ class IterativeOptions(Options):
             own = replace(own, shape="normal", errors=None)
         return replace(inference, uncertainty=own)
 
+    def _any_draws(self, problem: IterativeProblem, bandwidth: float) -> None:
+        """A batch with the shapes that the errors will have."""
+        if self.vcov != "none":
+            state = problem.layout.state(np.ones(problem.layout.columns))
+            solved = Solved(Solution(state, 0.0, 0.0, 0, Status.CONVERGED), bandwidth)
+            way = (
+                problem.one_step_resampler if problem.allows_one_step(solved) else problem.resampler
+            )
+            refit, cells = way(solved)
+            refit(np.ones((batch_size(cells), len(problem.rows.y))))
+
     def solve(
         self, sample: Sample, problem: IterativeProblem, bandwidth: float, form: Any
     ) -> IterativeResult:
         layout, names = problem.layout, sample.names[: problem.layout.columns]
-        solved = problem.solve(bandwidth, self._start(layout, names))
+        with followed_by(partial(self._any_draws, problem, bandwidth)):
+            solved = problem.solve(bandwidth, self._start(layout, names))
         (converged, how), state = problem.report(solved.solution), solved.solution.params
         params = layout.params(state)
         index = np.asarray(form(params, sample.x))

@@ -1,8 +1,8 @@
 """The result of `varying_coefficients`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from jaxsemi._report.result import resampling_plan
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data, Numbers
 from jaxsemi._vectors import REST, unpack
+from jaxsemi._widening import Widened, spare
 
 # A band takes its width from a narrower kernel, which leaves room for the curve's bias.
 _UNDERSMOOTHING = 2.0
@@ -43,6 +44,7 @@ class VaryingIndex:
     varying: tuple[int, ...]
     intercept: bool
     nodes: int
+    takes_numpy: ClassVar[bool] = True
 
     def _named(self, params: Any) -> VaryingParams:
         return unpack(VaryingParams, params, named=self.columns, curves=REST, nodes=self.nodes)
@@ -55,11 +57,16 @@ class VaryingIndex:
 
     def __call__(self, params: Any, x: Any) -> Any:
         curves, named = self.curves(params, x[:, -1]), self._named(params).named
-        constant = [named[j] * x[:, j] for j in range(self.columns) if j not in self.varying]
+        constant = x[:, :-1] @ (named * ~np.isin(np.arange(self.columns), self.varying))
         varying = [
             curve * x[:, j] for curve, j in zip(curves[self.intercept :], self.varying, strict=True)
         ]
-        return sum(constant + varying + curves[: self.intercept])
+        return constant + sum(varying + curves[: self.intercept])
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(
+            replace(self, columns=self.columns + spare(self.columns)), self.columns
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

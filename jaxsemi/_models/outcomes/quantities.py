@@ -1,7 +1,7 @@
 """What may be predicted of a latent W = index + error, as functions of the parameters and a row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import ParametricResponse, Response
+from jaxsemi._widening import Widened, spare
 from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError, Span, SplineError
 from jaxsemi.pure._intervals.model import LocationScale, Spline
 
@@ -157,6 +158,11 @@ class Quantity:
         return (
             _restricted_mean(law, g, upper) if model.log else _censored_mean(law, g, lower, upper)
         )
+
+    def widened(self, columns: int) -> Widened:
+        count = self.model.slopes
+        wide = replace(self, model=replace(self.model, slopes=count + spare(count)))
+        return Widened.of_index(wide, count, params=int(not self.model.cuts))
 
 
 def log_ends(table: pd.DataFrame, critical: float) -> np.ndarray:

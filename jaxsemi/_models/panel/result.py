@@ -24,6 +24,7 @@ from jaxsemi._report.result import with_features
 from jaxsemi._report.rows import for_rows
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi._widening import Widened
 from jaxsemi.pure._panel.sieve import PanelModel, PanelParams, slots_for
 
 
@@ -40,6 +41,9 @@ class RandomEffectsProbit:
 
     def __call__(self, params: Array, x: Array) -> Array:
         return ndtr((params[0] + x @ params[1:-1]) / jnp.sqrt(1 + params[-1] ** 2))
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(self, columns, params=1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -18,6 +18,7 @@ from jaxsemi._report.fit_statistics import information_criteria
 from jaxsemi._report.mean_model import MeanModel
 from jaxsemi._settings import on_fit_device
 from jaxsemi._types import Data
+from jaxsemi._widening import Widened
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class KnownLink:
 
     def __call__(self, params: Array, x: Array) -> Array:
         return (jax.scipy.special.ndtr if self.name == "probit" else jax.nn.sigmoid)(x @ params)
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(self, columns)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -6,14 +6,13 @@ the fitted one beats it by too much beside the root of the number of rows on whi
 
 import numpy as np
 
-from jaxsemi._compile import program
 from jaxsemi._errors import IdentificationWarning, quoted, warn
 from jaxsemi._inference.algebra import inverse_root
 from jaxsemi._inference.estimate import Estimate
 from jaxsemi._inference.profiles import Profiles
 from jaxsemi._models.score.search import merged_rows
-from jaxsemi._runtime import fetch, full_precision, put_rows, unsharded
-from jaxsemi._solve.extremes import Goals, Region, farthest, numbers_for_goals
+from jaxsemi._runtime import full_precision, unsharded
+from jaxsemi._solve.extremes import Goals, Region, farthest
 from jaxsemi.pure._identification import DISCRETE_BELOW
 from jaxsemi.pure._score.crossing import crosses_everywhere, differences_cross
 from jaxsemi.pure._score.smooth_fit import SmoothFit
@@ -27,9 +26,6 @@ _SEARCH_ROWS = 2**14
 MOST_COEFFICIENTS = 40
 # At 1,000 rows, a regular coefficient's first level is nearer than this many standard errors.
 _REGULAR_REACH = 4.0
-
-
-_farthest = program(effort="thorough")(farthest)
 
 
 def _design_effect(smooth: SmoothFit) -> float:
@@ -68,19 +64,18 @@ def _region(smooth: SmoothFit) -> tuple[Region, np.ndarray]:
     moves = inverse_root((z.T * near) @ z / near.sum() + 1e-3 * np.eye(len(center))) / 2
     fall, noise = _rounded(weights, 16) * (1 - 2 * y), np.where(z @ center > 0, -squares, squares)
     z, fall, noise = merged_rows(z, fall, noise)
-    with unsharded():
-        region = Region(
-            z=put_rows(z),
-            fall=put_rows(fall),
-            noise=put_rows(noise),
-            least_noise=2 * squares.mean(),
-            center=center,
-            basis=basis,
-            lead=problem.lead,
-            continuous=problem.continuous,
-            axes=_rounded(np.linalg.solve(basis, axes), 12),
-            moves=_rounded(moves, 6),
-        )
+    region = Region(
+        z=z,
+        fall=fall,
+        noise=noise,
+        least_noise=2 * squares.mean(),
+        center=center,
+        basis=basis,
+        lead=problem.lead,
+        continuous=problem.continuous,
+        axes=_rounded(np.linalg.solve(basis, axes), 12),
+        moves=_rounded(moves, 6),
+    )
     return region, np.abs(x[:, problem.pivot]).max() / sizes
 
 
@@ -92,13 +87,12 @@ def _reaches(smooth: SmoothFit, params: np.ndarray, seed: int) -> np.ndarray:
         return reaches
     grids = np.meshgrid(free, [-1.0, 1.0], _PER_NORMAL * _LEVELS, indexing="ij")
     which, sign, level = (grid.ravel() for grid in grids)
-    numbers = numbers_for_goals(np.random.default_rng([seed, 2]), len(which), len(params))
-    with full_precision():
-        region, natural = _region(smooth)
-        # So far out, the normalising term no longer changes how rows are classified.
-        far = 30 * (np.abs(params) + natural)[which]
-        goals = Goals(which, sign, level, params[which], far)
-        found = fetch(_farthest(region, goals, numbers))
+    region, natural = _region(smooth)
+    # So far out, the normalising term no longer changes how rows are classified.
+    far = 30 * (np.abs(params) + natural)[which]
+    goals = Goals(which, sign, level, params[which], far)
+    with full_precision(), unsharded():
+        found = farthest(region, goals, np.random.default_rng([seed, 2]))
     found = np.where(found >= far, np.inf, np.maximum(found, 1e-12 * far))
     reaches[free] = found.reshape(len(free), 2, -1)
     return reaches

@@ -15,7 +15,7 @@ from jaxsemi._inference.sampling import Sampling
 from jaxsemi._models.score.bounds import find_bounds
 from jaxsemi._models.score.problem import review_normalization
 from jaxsemi._models.score.search import Box, nearest_rows, step_shape, walk_each
-from jaxsemi._runtime import bucket, fetch, pad
+from jaxsemi._runtime import bucket, pad
 from jaxsemi._smoothing.kernels import get_kernel
 from jaxsemi._solve.lines import Landscape
 from jaxsemi.pure._score.problem import ScoreProblem
@@ -122,7 +122,7 @@ class CubeRoot(Refits):
             )
             cooling = (0.15 * heat / stretch, 0.01 * heat / stretch)
             key = rng.integers(2**32, size=2, dtype=np.uint32)
-            return fetch(walk_each(landscapes, self.coords, key, *cooling))
+            return walk_each(landscapes, key, *cooling)
 
         if method == "reshaped":
             # Cattaneo, Jansson and Nagasawa (2020): keep the resampled noise, and replace the

@@ -5,6 +5,7 @@ The score is the sum of w (2y - 1) 1{x @ b > 0} (Manski, 1975). Its signed weigh
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsemi._compile import program
+from jaxsemi._compile import followed_by, program
 from jaxsemi._errors import DataError, suggestion
 from jaxsemi._inference.algebra import distinct
 from jaxsemi._progress import progress_bar
-from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._runtime import fetch, idle_after, put_rows
 from jaxsemi._solve.lines import (
     EACH_WALK,
+    POINTS,
     Landscape,
     RandomNumbers,
     Segment,
@@ -116,24 +118,52 @@ def walk(
     return each(landscape, walkers, numbers, hot, cold)
 
 
+_numbers = program(static=2)(numbers_from_key)
+
+
 @program(effort="thorough")
-def walk_each(landscapes: Landscape, start: Array, key: Array, hot: Array, cold: Array) -> Array:
-    """The best point of one walk for each row of weights, and of regressors if batched."""
-    axes = Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None)
-    walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
-    numbers = numbers_from_key(
-        key, _RESAMPLED_STEPS * len(start), len(landscapes.signed_weights), len(start)
+def _walk_each(landscapes: Landscape, numbers: RandomNumbers, hot: Array, cold: Array) -> Array:
+    axes, start = (
+        Landscape(0 if landscapes.z.ndim == 3 else None, 0, None, None, None),
+        landscapes.center,
     )
+    walker = Walker(start, start, jnp.array(-jnp.inf, start.dtype))
     each = jax.vmap(anneal, (axes, None, RandomNumbers(1, 1, None), None, None))
     return each(landscapes, walker, numbers, hot, cold).best
 
 
-@program(effort="thorough")
+def walk_each(landscapes: Landscape, key: np.ndarray, hot: float, cold: float) -> np.ndarray:
+    """The best point of a walk from the centre, for each row of weights and any regressors."""
+    columns, weights = len(landscapes.center), landscapes.signed_weights
+    idle, walks = idle_after(columns, weights[0]), np.arange(len(weights), dtype=np.uint32)
+    wide, width = landscapes.widened(idle), columns + idle.size
+    parts, most = np.split(walks, min(len(walks), 2)), _RESAMPLED_STEPS * width
+
+    def walked(drawn: list[RandomNumbers]) -> list[Array]:
+        calls = []
+        for part, numbers in zip(parts, drawn, strict=True):
+            z = wide.z[part] if wide.z.ndim == 3 else wide.z
+            own = wide._replace(z=z, signed_weights=weights[part])
+            calls.append((own, numbers._replace(steps=_RESAMPLED_STEPS * columns), hot, cold))
+        return _walk_each.each(calls)
+
+    blank = (np.empty((most, len(parts[0]), size)) for size in (width, POINTS))
+    with followed_by(partial(walked, [RandomNumbers(*blank, 0)] * len(parts))):  # type: ignore[call-arg]
+        drawn = _numbers.each([(most, width, key, part, columns) for part in parts])
+    return idle.dropped(np.vstack(walked(drawn)))
+
+
+@program()
 def _corners(
-    rows: Array, gains: Array, starts: Array, numbers: RandomNumbers, temperature: Array
+    rows: Array,
+    gains: Array,
+    starts: Array,
+    numbers: RandomNumbers,
+    temperature: Array,
+    free: Array,
 ) -> Array:
-    each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None))
-    return each(rows, gains, starts, numbers, temperature)
+    each = jax.vmap(walk_edges, (None, None, 0, EACH_WALK, None, None))
+    return each(rows, gains, starts, numbers, temperature, free)
 
 
 def merged_rows(z: np.ndarray, *values: np.ndarray) -> list[np.ndarray]:
@@ -199,44 +229,47 @@ def _population(
         np.vstack([z, cone]),
         np.append(signed_weights, np.full(len(cone), 2 * problem.weights.sum())),
     )
-    landscape = Landscape(
-        put_rows(z),
-        put_rows(signed_weights),
-        np.zeros(columns),
-        np.zeros((columns, columns)),
-        moves,
+    idle, still = idle_after(columns, z), np.zeros((columns, columns))
+    landscape = Landscape(z, signed_weights, still[0], still, moves).widened(idle)
+    landscape = landscape._replace(z=put_rows(landscape.z), signed_weights=put_rows(signed_weights))
+    steps, most = (
+        max(1, int(effort * _STEPS * (count - 1) ** 1.5 * min(1, 8192 / len(z))))
+        for count in (columns, columns + idle.size)
     )
-    steps = max(1, int(effort * _STEPS * (columns - 1) ** 1.5 * min(1, 8192 / len(z))))
     temperatures = (
         np.geomspace(_HOT * problem.sampling.nobs ** (1 / 3), _COLD, _ROUNDS + 1)
         * problem.typical_weight
     )
-    walkers = Walker(starts, starts, np.full(len(starts), -np.inf))  # type: ignore[arg-type]
+
+    def best_corners(starts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        rows = put_rows(idle.added(unit_rows(z * np.sign(signed_weights)[:, None])))
+        gains, free = put_rows(np.abs(signed_weights)), columns - 1
+        steps, most = (max(1, int(effort * _CORNER_STEPS * f)) for f in (free, free + idle.size))
+        numbers = numbers_for_edges(rng, steps, len(starts), free).in_halves(most)
+        halves = zip(np.split(idle.added(unit_rows(starts)), 2), numbers, strict=True)
+        cold = _CORNER * problem.typical_weight
+        found = _corners.each([(rows, gains, *half, cold, free) for half in halves])
+        return idle.dropped(np.vstack(found))
+
+    walkers = Walker(idle.added(starts), idle.added(starts), np.full(len(starts), -np.inf))
     visited = []
     for stage in range(_ROUNDS):
-        numbers, cooling = (
-            numbers_for_lines(rng, steps, _WALKERS, len(moves)),
-            temperatures[stage:][:2],
-        )
-        position, best, value = fetch(walk(landscape, walkers, numbers, *cooling))
-        visited.append(best)
-        position, order = position.copy(), np.argsort(-value, kind="stable")
-        replaced = _WALKERS // 4
-        position[order[-replaced:]] = best[order[:replaced]]
-        best, value = best.copy(), value.copy()
-        best[order[-replaced:]] = best[order[:replaced]]
+        numbers = numbers_for_lines(rng, steps, _WALKERS, columns)
+        numbers = numbers._replace(own=idle.added(numbers.own))
+        teams = map(Walker, *(np.split(part, 2) for part in walkers))
+        halves = zip(teams, numbers.in_halves(most), strict=True)
+        with followed_by(lambda: best_corners(np.tile(starts, (2, 1)), np.random.default_rng(0))):
+            found = walk.each([(landscape, *half, *temperatures[stage:][:2]) for half in halves])
+        position, best, value = map(np.concatenate, zip(*found, strict=True))
+        visited.append(idle.dropped(best).copy())
+        order, replaced = np.argsort(-value, kind="stable"), _WALKERS // 4
+        position[order[-replaced:]] = best[order[-replaced:]] = best[order[:replaced]]
         value[order[-replaced:]] = value[order[:replaced]]
         walkers = Walker(position / np.linalg.norm(position, axis=1, keepdims=True), best, value)
         bar.update()
     # Early leaders sit on other peaks, one of which may hide the highest corner.
-    starts = unit_rows(np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]]))
-    rows, gains = (
-        put_rows(unit_rows(z * np.sign(signed_weights)[:, None])),
-        put_rows(np.abs(signed_weights)),
-    )
-    steps = max(1, int(effort * _CORNER_STEPS * (columns - 1)))
-    numbers = numbers_for_edges(rng, steps, len(starts), columns - 1)
-    corners = fetch(_corners(rows, gains, starts, numbers, _CORNER * problem.typical_weight))
+    leaders = np.vstack([visited[1], visited[_ROUNDS // 2][::2], visited[-1][::2]])
+    corners = best_corners(leaders, rng)
     candidates = np.vstack([visited[-1], corners[np.isfinite(corners).all(axis=1)]])
     return candidates[(candidates @ cone.T > 0).all(axis=1)]
 

@@ -73,10 +73,10 @@ def _rows(smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: Surfa
     return level * value + slope
 
 
-values = program(static=1, effort="thorough")(_rows)
+values = program(static=1, effort="thorough", tiny="quick")(_rows)
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="least")
 def linearize(
     smoother: SurfaceSmoother, data: SurfaceRows, level: Scalar, at: SurfaceInputs, mass: Array
 ) -> tuple[Array, SurfaceInputs]:
@@ -85,7 +85,7 @@ def linearize(
     return found, pull_back(mass)[0]
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="quick")
 def changes(
     smoother: SurfaceSmoother, data: SurfaceRows, at: SurfaceInputs, moves: SurfaceInputs
 ) -> Array:

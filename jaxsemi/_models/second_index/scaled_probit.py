@@ -1,6 +1,7 @@
 """The baseline of `double_index`: the heteroskedastic probit, or least squares."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,9 @@ from jaxsemi._inference.estimate import Estimate, Influence, jacobian_of
 from jaxsemi._inference.response import LinearResponse, ParametricResponse
 from jaxsemi._models.second_index.baselines import MOST_STEPS, Baseline, BaselineFit, probit_step
 from jaxsemi._models.second_index.least_squares import regress
-from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._runtime import fetch, idle_after, put_rows
 from jaxsemi._solve.driver import Solution, minimize
+from jaxsemi._widening import Idle, Widened, spare
 from jaxsemi.objectives._parametric import binary_loss
 from jaxsemi.pure._least_squares import with_constant
 
@@ -35,6 +37,12 @@ class ScaledProbit:
         mean = params[0] + x[:, : self.count] @ params[1 : self.count + 1]
         z = x[:, self.count :] - jnp.asarray(self.origin or 0.0)
         return ndtr(mean / jnp.exp(z @ params[self.count + 1 :]))
+
+    def widened(self, columns: int) -> Widened:
+        first, second = spare(self.count), spare(columns - self.count)
+        wide = ScaledProbit(self.count + first, self.origin and self.origin + (0.0,) * second)
+        params = Idle.at((1 + self.count, first), (1 + columns, second))
+        return Widened(wide, params, Idle.at((self.count, first), (columns, second)))
 
 
 def _origin(values: np.ndarray) -> float:
@@ -65,6 +73,15 @@ def _scaled_probit(
     return found, -jax.jacfwd(losses)(found.params), hessian
 
 
+def _solved(x: np.ndarray, z: np.ndarray, sample: Sample, start: np.ndarray) -> tuple[Any, ...]:
+    of_x, of_z = (idle_after(part.shape[1], part) for part in (x, z))
+    idle = Idle.at((x.shape[1], of_x.size), (len(start), of_z.size))
+    rows = map(put_rows, (of_x.added(x), of_z.added(z), sample.y, sample.weights))
+    found, scores, hessian = fetch(_scaled_probit(*rows, idle.added(start)))
+    found = found._replace(params=idle.dropped(found.params))
+    return found, idle.dropped(scores), idle.dropped(idle.dropped(hessian), 0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class DoubleIndexBaseline(Baseline):
     """The heteroskedastic probit; for a numeric outcome, least squares on the terms of both."""
@@ -89,8 +106,7 @@ class DoubleIndexBaseline(Baseline):
         white = whiten(second.x, sample.sampling, second.names)
         probit = np.linalg.solve(design.basis, probit_step(main, main.x, main.names).params)
         start = np.append(probit, np.zeros(len(second.names)))
-        rows = map(put_rows, (design.z, white.z, sample.y, sample.weights))
-        solution, scores, hessian = fetch(_scaled_probit(*rows, start))
+        solution, scores, hessian = _solved(design.z, white.z, sample, start)
         if (inverse := invert(hessian)) is None:
             raise NoEstimateError(
                 "The heteroskedastic probit has no maximum: its error's spread runs to zero or to "

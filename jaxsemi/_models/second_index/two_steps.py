@@ -22,6 +22,7 @@ from jaxsemi._models.second_index.baselines import (
     probit_step,
 )
 from jaxsemi._models.second_index.least_squares import first_stage, regress
+from jaxsemi._widening import Widened
 from jaxsemi.objectives._parametric import binary_loss
 from jaxsemi.pure._least_squares import Regression
 from jaxsemi.pure._two_step import score_derivative
@@ -55,6 +56,9 @@ class AveragedProbit:
 
     def __call__(self, params: Array, x: Array) -> Array:
         return ndtr((params[0] + x @ params[1:-2]) / jnp.sqrt(1 + params[-2] ** 2 * params[-1]))
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(self, columns, params=1)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from jaxsemi._compile import followed_by
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.inference import Inference
 from jaxsemi._inference.response import Linearized, ParametricResponse, Response
@@ -20,6 +21,7 @@ from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, is_widened, pad, put_rows
 from jaxsemi._smoothing.bandwidth import AVERAGING, DEBIASED, WIDTHS
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED_BY_LOGIT, LOGIT_INFORMATION
+from jaxsemi._widening import Widened
 
 _KNOTS = 33
 _NODES_PER_BANDWIDTH = 32  # binning then widens the kernel by less than 0.01%
@@ -170,11 +172,16 @@ class KernelLink(LinkCurve, Response):
     def _by_formula(self, x: np.ndarray, inference: Inference, alpha: float) -> pd.DataFrame:
         targets = self.index(x)
         smoother, data = self._prepare(targets)
-        train, rows = put_rows(self.sample.x, "edge"), put_rows(x, "edge")
-        form = self.index_function
-        jacobian = fetch(programs.jacobian(smoother, form, data, train, self.params, rows))
+        form, params, columns = Widened(self.index_function)
+        if is_widened(self.sample.y):
+            form, params, columns = Widened.of(form, x.shape[1])
+        train, rows = (put_rows(columns.added(part), "edge") for part in (self.sample.x, x))
+        of_link = partial(self._variances, targets, inference)
+        with followed_by(of_link, partial(self._raw, targets)):
+            at = train, params.added(self.params), rows
+            jacobian = params.dropped(fetch(programs.jacobian(smoother, form, data, *at)))
         # To first order the link's noise is uncorrelated with the coefficients'.
-        variances = self._variances(targets, inference), inference.variances(jacobian[: len(x)])
+        variances = of_link(), inference.variances(jacobian[: len(x)])
         return self._band(targets, inference, alpha, *variances)
 
     def _of_index(

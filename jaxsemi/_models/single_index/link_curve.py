@@ -3,22 +3,24 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsemi._data.sample import Sample
 from jaxsemi._errors import ExtrapolationWarning, warn
 from jaxsemi._inference.algebra import distinct
+from jaxsemi._inference.response import ParametricResponse
 from jaxsemi._models.single_index import link_programs as programs
 from jaxsemi._models.single_index.binned_rows import SmoothedRows
 from jaxsemi._models.single_index.link_programs import LinkRows
 from jaxsemi._models.single_index.monotone import MonotoneCurve
 from jaxsemi._runtime import fetch, put_rows
+from jaxsemi._smoothing.bandwidth import AVERAGING
 from jaxsemi._smoothing.engine import plan_engine
 from jaxsemi._smoothing.kernels import KERNELS, Kernel
 from jaxsemi._smoothing.local import DEFAULT_RIDGE, GUIDED, Smoother
+from jaxsemi._widening import Widened
 from jaxsemi.pure._whitening import closeness, lenient
 
 LEAST_CHANCE = 1e-12  # so that rounding never makes an outcome certain
@@ -26,8 +28,13 @@ LEAST_CHANCE = 1e-12  # so that rounding never makes an outcome certain
 
 @dataclass(frozen=True)
 class LinearIndex:
+    takes_numpy: ClassVar[bool] = True
+
     def __call__(self, params: Any, x: Any) -> Any:
         return x @ params
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(self, columns)
 
 
 def warn_outside(
@@ -65,8 +72,9 @@ class LinkCurve:
         return self.kind in GUIDED
 
     def index(self, x: np.ndarray) -> np.ndarray:
-        linear = isinstance(self.index_function, LinearIndex)
-        return np.asarray(self.index_function(self.params, x if linear else jnp.asarray(x)))
+        if getattr(self.index_function, "takes_numpy", False) or not len(x):
+            return np.asarray(self.index_function(self.params, x))
+        return ParametricResponse(self.index_function, self.params).mean(x)
 
     @cached_property
     def fitted_index(self) -> np.ndarray:
@@ -100,7 +108,8 @@ class LinkCurve:
     ) -> tuple[Smoother, LinkRows]:
         index, y, weights, copies, nearness = smoothed or self._rows
         both = np.concatenate([index, np.clip(targets, index.min(), index.max())])
-        radii = np.abs(both - np.median(index)) / (min(widen, 1) * self.bandwidth)
+        # One grid for all the usual widths, so that they share programs.
+        radii = np.abs(both - np.median(index)) / (min(widen, AVERAGING) * self.bandwidth)
         ridge = self.ridge or DEFAULT_RIDGE / 10
         engine = plan_engine("grid", len(both), radii, self.kernel, max(ridge, 1e-3))
         rows = put_rows(index, "edge"), put_rows(y), put_rows(weights)

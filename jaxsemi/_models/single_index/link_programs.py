@@ -42,10 +42,10 @@ def _smooth(smoother: Smoother, data: LinkRows, targets: Array) -> Array:
     return smoother.at(inside / data.bandwidth, *rows, guides, jnp.asarray(data.fallback))
 
 
-values = program(static=1)(_smooth)
+values = program(static=1, tiny="least")(_smooth)
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def influence_at(smoother: Smoother, data: LinkRows, target: Array) -> Array:
     def fit(weights: Array) -> Array:
         return _smooth(smoother, data._replace(weights=weights), target)[0]
@@ -70,7 +70,7 @@ def _refitted(smoother: Smoother, data: LinkRows, fitted: Array, targets: Array)
     return _smooth(smoother, moved, targets)
 
 
-@program(static=2)
+@program(static=2, tiny="least")
 def jacobian(
     smoother: Smoother, form: RowModel, data: LinkRows, train: Array, params: Array, x: Array
 ) -> Array:
@@ -89,7 +89,7 @@ class LinkInputs(NamedTuple):
     speeds: Any  # at which the targets move
 
 
-@program(static=1, effort="least")
+@program(static=1, tiny="least")
 def linearize(
     smoother: Smoother,
     data: LinkRows,

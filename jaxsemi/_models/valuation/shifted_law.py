@@ -26,12 +26,12 @@ _GROUPS_OF_DRAWS = 24  # which are only compared with the fit on as few
 _GROUPS_EACH_WAY = 24  # when the chance of a zero is a second index
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def _terms(moment: Moment, params: Array, x: Array) -> Array:
     return moment.terms(params, x)
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def _survival_curve(model: Acceptance, params: Array) -> tuple[Array, Array]:
     """Increasing values of W - g that span the error's distribution, and the share above each."""
     points = model.error.points(model.named(params))
@@ -121,9 +121,9 @@ class ShiftedLaw:
         """False if it is infinite, or so nearly that the far tails count."""
         if isinstance(self.acceptance.error, Curve):
             return True
-        terms = np.abs(fetch(_terms(Moment(self.acceptance, r), self.params, self.covariates[:1])))[
-            0
-        ]
+        moment, params, columns = Moment(self.acceptance, r).widened(self.covariates.shape[1])
+        at = params.added(self.params), columns.added(self.covariates[:1])
+        terms = np.abs(fetch(_terms(moment, *at)))[0]
         at_zero = self.acceptance.floor is not None  # where the first term is a true mass
         tails = max(0 if at_zero else terms[0], terms[-1])
         return bool(np.isfinite(terms).all() and tails <= 1e-6 * terms.sum())
@@ -158,7 +158,8 @@ class ShiftedLaw:
 
     @cached_property
     def error_curve(self) -> tuple[np.ndarray, np.ndarray]:
-        return fetch(_survival_curve(self.acceptance, self.params))
+        model, params, _ = self.acceptance.widened(0)
+        return fetch(_survival_curve(model, params.added(self.params)))
 
     def _zero_factors(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's chance of a positive value, and what it multiplies the error's curve by."""

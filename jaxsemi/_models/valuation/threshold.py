@@ -1,7 +1,7 @@
 """A threshold W = g(x) - error, as JAX functions of one vector of parameters."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ from jax import Array
 from jaxsemi._compile import program
 from jaxsemi._smoothing.binned import NODES
 from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi._widening import Idle, Widened, spare
 from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError
-from jaxsemi.pure._intervals.model import LatentModel
+from jaxsemi.pure._intervals.model import LatentModel, Shift
 
 LOG_OF_ZERO = -700.0  # a finite stand-in, below the log of any bid
 
@@ -145,6 +146,16 @@ class Acceptance(LatentModel):
             share = positive * jnp.where(bid > self.floor, share, 1)
         return jnp.where(bid < self.floor, 1, share)
 
+    def widened(self, columns: int) -> Widened:
+        """`columns` may count any that come before the covariates."""
+        if self.shift.function is not None:
+            return Widened(self)
+        count, idle = self.shift.count, spare(self.shift.count)
+        of_zeros = idle if self.zero_terms > 1 else 0
+        wide = replace(self, shift=Shift(None, count + idle), zero_terms=self.zero_terms + of_zeros)
+        params = Idle.at((1 + count, idle), (self.shown + self.zero_terms, of_zeros))
+        return Widened(wide, params, Idle.at((columns, idle)))
+
 
 @dataclass(frozen=True)
 class Moment:
@@ -162,12 +173,12 @@ class Moment:
         slopes = self.r.on_grid(jnp.clip(w, bottom, top), x, derivative=True)
         return jnp.column_stack([start, p.masses * slopes * share_within(w, p.step, bottom, top)])
 
-    def terms(self, params: Array, x: Array) -> Array:
+    def terms(self, params: Array, x: Array, g: Any = None) -> Array:
         """What sums to the moment; for a smooth error, the first and last are the far tails."""
         model, (bottom, top) = self.acceptance, np.array([[[-np.inf]], [[np.inf]]])
         if self.limited:
             bottom, top, x = x[:, :1], x[:, 1:2], x[:, 2:]
-        g = model.shift(model.named(params).theta, x)[:, None]
+        g = model.shift(model.named(params).theta, x)[:, None] if g is None else g
         if model.floor is not None and not self.r.log:
             bottom = jnp.maximum(bottom, jnp.zeros_like(g))
         if isinstance(model.error, Curve):
@@ -185,8 +196,25 @@ class Moment:
         at_zero = zero * self.r.on_grid(jnp.broadcast_to(bottom, g.shape), x)
         return jnp.column_stack([(1 - zero) * terms[:, :1], at_zero, (1 - zero) * terms[:, 1:]])
 
+    @property
+    def integrates_each_row(self) -> bool:
+        return self.limited or self.acceptance.floor is not None or self.r.function != MEAN
+
     def __call__(self, params: Array, x: Array) -> Array:
-        return self.terms(params, x).sum(axis=1)
+        model, r = self.acceptance, self.r
+        if self.integrates_each_row:
+            return self.terms(params, x).sum(axis=1)
+        # g only shifts W or its logarithm, so one row's integral serves them all.
+        g = model.shift(model.named(params).theta, x)
+        first = jax.lax.stop_gradient(g[0])
+        mean = self.terms(params, x[:1], first[None, None]).sum()
+        return mean * jnp.exp(g - first) if r.log else mean + (g - first)
+
+    def widened(self, columns: int) -> Widened:
+        if self.r.covariates is not None:
+            return Widened(self)
+        wide = self.acceptance.widened(columns)
+        return wide._replace(function=replace(self, acceptance=wide.function))
 
 
 @dataclass(frozen=True)
@@ -196,10 +224,18 @@ class MeanThreshold:
     moment: Moment
     limits: Clip
 
+    @property
+    def integrates_each_row(self) -> bool:
+        return self.moment.integrates_each_row
+
     def __call__(self, params: Array, covariates: Array) -> Array:
         before = [*self.limits] * self.moment.limited
         lead = jnp.broadcast_to(np.array(before), (len(covariates), len(before)))
         return self.moment(params, jnp.hstack([lead, covariates]))
+
+    def widened(self, columns: int) -> Widened:
+        wide = self.moment.widened(columns)
+        return wide._replace(function=replace(self, moment=wide.function))
 
 
 def share_within(w: Any, step: Any, bottom: Any, top: Any) -> Any:

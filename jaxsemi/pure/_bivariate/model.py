@@ -4,7 +4,7 @@ With straight h and k this is the bivariate probit. With increasing splines both
 only the Gaussian copula remains (Han and Lee, 2019). The parameter for rho is w = arctanh(rho).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,11 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr
 
 from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi._widening import Idle, Widened, spare
 from jaxsemi.objectives._bivariate import log_bivariate_ndtr, pair_losses
 from jaxsemi.pure._intervals.error_laws import SplineError
 from jaxsemi.pure._intervals.model import LawCoordinates
+from jaxsemi.pure._likelihood import WideProblem
 
 # The likelihood often rises all the way to a correlation of one, so past this the loss is raised.
 LARGEST_W = float(np.arctanh(0.99))
@@ -96,6 +98,28 @@ class BivariateModel:
         slopes, laws = zip(*map(self._normalized, (c.outcome, c.other), axis), strict=True)
         return jnp.hstack([*slopes, c.w, *laws])
 
+    def with_idle_regressors(self) -> tuple["BivariateModel", Idle]:
+        """And their places among the reported parameters."""
+        (own, other), constant = self.columns, int(not self.knots)
+        wide = replace(self, columns=(own + spare(own), other + spare(other)))
+        ends = own + constant, own + other + 2 * constant
+        return wide, Idle.at(*zip(ends, map(spare, self.columns), strict=True))
+
+    def widened_problem(self, axis: tuple[Equation, Equation], rows: PairedRows) -> WideProblem:
+        (model, reported), (own, other) = self.with_idle_regressors(), self.columns
+        x, z = (
+            Idle.at((part.shape[1], spare(count)))
+            for part, count in ((rows.x, own), (rows.z, other))
+        )
+        axis = tuple(  # type: ignore[assignment]
+            e._replace(basis=idle.added_to_both(e.basis), center=idle.added(e.center))
+            for e, idle in zip(axis, (x, z), strict=True)
+        )
+        more, second = -1 if self.knots else 1, own + (self.knots or 1)
+        coords = Idle.at((own + more, spare(own)), (second + other + more, spare(other)))
+        rows = rows._replace(x=x.added(rows.x), z=z.added(rows.z))
+        return WideProblem(model, axis, rows, coords, reported)
+
     def normal_score(self, params: Array, which: int, x: Array) -> Array:
         """The normal quantile of an equation's chance of a one."""
         own = self.named(params)[which]
@@ -118,3 +142,9 @@ class Chance:
         other = sign * model.normal_score(params, 1, x[:, count + 1 :])
         both = log_bivariate_ndtr(own, other, sign * model.named(params).w)
         return jnp.minimum(jnp.exp(both - log_ndtr(other)), 1)
+
+    def widened(self, columns: int) -> Widened:
+        model, params = self.model.with_idle_regressors()
+        own, other = self.model.columns
+        idle = Idle.at((own, spare(own)), (columns, spare(other) * self.given))
+        return Widened(replace(self, model=model), params, idle)

@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxsemi._inference.algebra import sum_by
 from jaxsemi._newton import expit, ridge_logit
+from jaxsemi._widening import Idle, Widened, spare
 from jaxsemi.pure._fixed_effects.answers import Answers
 
 _RIDGE = 0.1  # on standardised means, of which time dummies' are constant or collinear
@@ -30,6 +31,11 @@ class MundlakLogit:
         x, means, (constant, slope) = rows[:, :count], rows[:, count:], params[count : count + 2]
         within = (x - means) @ params[:count]
         return jax.nn.sigmoid(constant + slope * within + means @ params[count + 2 :])
+
+    def widened(self, columns: int) -> Widened:
+        count, idle = columns // 2, spare(columns // 2)
+        params = Idle.at((count, idle), (columns + 2, idle))
+        return Widened(self, params, Idle.at((count, idle), (columns, idle)))
 
 
 class LevelsFit(NamedTuple):

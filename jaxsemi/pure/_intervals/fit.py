@@ -3,12 +3,17 @@
 The spline's roughness is penalised, by as much as the marginal likelihood asks (Wood, 2011).
 """
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsemi._arrays import Values, is_traced, namespace, repeat, select, when
+from jaxsemi._compile import over_rows
+from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import block_diagonal, inverse_or_nan
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.estimate import Influence
@@ -28,6 +33,7 @@ from jaxsemi.pure._intervals.model import (
 _MOST_RESTARTS, _MOST_ROUNDS = 3, 10
 # On many rows the start is many errors away, and fresh information beats more steps with the old.
 _MANY_ROWS, _FEW_STEPS = 20_000, 12
+_PILOT_ROWS = 2**14  # of a far larger sample, whose search starts where theirs ends
 _SETTLED = 0.25  # change in the log of the stiffness
 _MOVED = 0.1  # change in g, in deviations of the error, at which the knots are placed again
 _LEVEL_PRIOR, _END_PRIOR = 5.0, 0.5  # deviations: of the spline's level, and of an end's log slope
@@ -94,6 +100,28 @@ def _within_fences(rows: Brackets, counts: Counts) -> Brackets:
     )
 
 
+@over_rows
+def _weighted(weights: Values, scores: Values) -> Values:
+    return -weights[:, None] * scores
+
+
+def _until_settled(
+    step: Callable[[IntervalProblem, _Round], _Round],
+    problem: IntervalProblem,
+    first: _Round,
+    most: int,
+) -> _Round:
+    def rounds(on: IntervalProblem, start: _Round) -> _Round:
+        return repeat(lambda now: ~now.settled & (now.count < most), partial(step, on), start)
+
+    if (some := problem.some_rows(_PILOT_ROWS)) is not problem:
+        with suppress(NoEstimateError):  # those rows may leave a rare category's slope to run away
+            found = rounds(problem, first._replace(solution=rounds(some, first).solution))
+            if found.settled:
+                return found
+    return rounds(problem, first)
+
+
 def informative(model: LatentModel, lower: Values) -> Values:
     """That a value is positive is no news in a law that is conditional on it."""
     return namespace(lower).where(model.truncated & (lower == 0), -np.inf, lower)
@@ -117,12 +145,13 @@ class IntervalSolver:
         first = _first_round(axis, LawCoordinates(start, 0.0, -xp.log(spread)[None]))
         problem = IntervalProblem(model, rows, weights, axis, first.solution.params, first.penalty)
 
-        def step(now: _Round) -> _Round:  # the start's information may be far from the solution's
+        def step(problem: IntervalProblem, now: _Round) -> _Round:
+            # The start's information may be far from the solution's.
             found = now.of(problem).solved(None, tolerance, self.optimizer, self.max_steps)
             settled = found.status == Status.CONVERGED
             return now._replace(solution=found, settled=settled, count=now.count + 1)
 
-        return problem, repeat(lambda now: ~now.settled & (now.count < _MOST_RESTARTS), step, first)
+        return problem, _until_settled(step, problem, first, _MOST_RESTARTS)
 
     def _unseen_prior(self, rows: Brackets, slopes: int) -> Values:
         """Its precision. Given that W is within limits, no row shows how often it is not."""
@@ -150,11 +179,10 @@ class IntervalSolver:
         roughness = smoothness.roughness(count, knots.spacing)
         rough = block_diagonal(np.zeros((len(theta) + 1,) * 2), roughness)
         held = self._unseen_prior(normal.rows, len(theta))
-        renews_often = len(normal.weights) > _MANY_ROWS and self.optimizer is None
-        spline = replace(normal, model=self.model)
 
-        def step(now: _Round) -> _Round:
-            at, coords = now.of(spline).derivatives(), now.solution.params
+        def step(spline: IntervalProblem, now: _Round) -> _Round:
+            renews_often = len(spline.weights) > _MANY_ROWS and self.optimizer is None
+            at, coords = now.of(spline).before_solving(self.optimizer), now.solution.params
             quadratic = at.information + held, at.gradient + held @ coords, coords
             stiffness, variance = smoothness.likely_stiffness(*quadratic, rough, count - 1)
             later = now._replace(penalty=stiffness * rough + held, penalty_variance=variance)
@@ -170,7 +198,7 @@ class IntervalSolver:
         level = (knots.places[count // 2] - center) / scale
         start = LawCoordinates(theta, level, pilot.log_slopes - xp.log(knots.stretch))
         first = _first_round(normal.axis._replace(knots=knots.places), start)
-        return repeat(lambda now: ~now.settled & (now.count < _MOST_ROUNDS), step, first)
+        return _until_settled(step, replace(normal, model=self.model), first, _MOST_ROUNDS)
 
     def _spline(
         self, rows: Brackets, informative_rows: Brackets, start: Values
@@ -215,7 +243,7 @@ class IntervalSolver:
             prior = curvature @ problem.prior_variance(inverse) @ curvature
             if is_spline and observed:
                 prior += 2 * problem.score_noise(at.scores, inverse @ at.information @ inverse)
-            influence = Influence(-problem.weights[:, None] * at.scores, inverse, prior)
+            influence = Influence(_weighted(problem.weights, at.scores), inverse, prior)
         objective = sampling.weights @ at.losses / sampling.weights.sum()
         return IntervalFit(
             problem, end.solution, curvature, values, influence.through(jacobian), objective

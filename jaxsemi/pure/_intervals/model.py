@@ -1,7 +1,7 @@
 """A latent number W = g(x) + error, and the families from which the error's law may come."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,7 +14,9 @@ from jaxsemi._compile import program
 from jaxsemi._errors import DataError
 from jaxsemi._runtime import fetch, put_rows
 from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi._widening import Idle, spare
 from jaxsemi.pure._intervals.error_laws import ErrorLaw, ScaledError, SplineError
+from jaxsemi.pure._likelihood import WideProblem
 
 _EVEN = np.linspace(0, 1, 2049)
 _QUARTILE = float(ndtri(0.75))
@@ -187,3 +189,12 @@ class LatentModel:
         c = LawCoordinates.of(self.shift, coords)
         law = self.error.at(c, axis.knots - axis.tilt @ c.theta)
         return jnp.hstack(self.error.reported(law, c.theta))
+
+    def widened_problem(self, axis: Any, rows: Any) -> WideProblem:
+        if self.shift.function is not None:
+            return WideProblem(self, axis, rows)
+        count, extra = self.shift.count, spare(self.shift.count)
+        idle, model = Idle.at((count, extra)), replace(self, shift=Shift(None, count + extra))
+        rows = rows._replace(covariates=idle.added(rows.covariates), widths=idle.added(rows.widths))
+        axis = axis._replace(tilt=idle.added(axis.tilt))
+        return WideProblem(model, axis, rows, idle, Idle.at((1 + count, extra)))

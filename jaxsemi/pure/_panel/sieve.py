@@ -6,7 +6,7 @@ supports follow from them.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxsemi._smoothing.splines import SplineDensity
 from jaxsemi._vectors import REST, SCALAR, unpack
+from jaxsemi._widening import Widened
 
 FEWEST_SLOTS, MAX_SIZE = 16, 64
 FLOOR = 1e-5  # an answer outside the supports costs this much, instead of everything
@@ -102,6 +103,7 @@ class PanelModel:
     degree: int
     sizes: tuple[int, int]
     symmetric: bool
+    integrates_each_row: ClassVar[bool] = True
 
     def named(self, params: Any) -> PanelParams:
         return PanelParams.of(params, slots_for(self.sizes))
@@ -121,3 +123,6 @@ class PanelModel:
         )
         index = x @ self.named(params).coefficients
         return error.density.cdf(index[:, None] - points, self.degree) @ mass
+
+    def widened(self, columns: int) -> Widened:
+        return Widened.of_index(self, columns)

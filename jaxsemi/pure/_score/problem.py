@@ -13,6 +13,7 @@ from jaxsemi._arrays import (
     is_traced,
     namespace,
 )
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import orthogonal_to
 from jaxsemi._inference.estimate import Estimate, Influence, Refits
 from jaxsemi._inference.ratios import Scale
@@ -31,6 +32,28 @@ _HOPELESS = 1.4  # log-odds; a chance that stays under a fifth, or over four fif
 def rough_logit(z: Values, y: Values, weights: Values) -> Values:
     """A lightly penalised logit, for starting values and the scale of the noise."""
     return ridge_logit(z.T, y, weights, 0.02 * weights.max() * np.ones(z.shape[1]))
+
+
+@over_rows
+def _logit_scale(
+    sampling: Sampling,
+    z: Values,
+    y: Values,
+    weights: Values,
+    near: Values,
+    logit: Values,
+    coords: Values,
+) -> Scale:
+    log_odds, mass = z @ logit, weights * lenient(near)
+    chances = expit(log_odds)
+    variances, residuals = mass * (chances * (1 - chances) + 1e-6), mass * (y - chances)
+    strength = total(variances @ log_odds**2) * sampling.effective_size(mass) / total(mass.sum())
+    return Scale.of_working_model(z, coords, variances, residuals, strength, sampling)
+
+
+@over_rows
+def _index(z: Values, coords: Values) -> Values:
+    return z @ coords
 
 
 @dataclass(frozen=True)
@@ -75,14 +98,8 @@ class ScoreProblem:
         These errors run long, so symmetric intervals cover unless the normalising term is weak.
         """
         z, to_coords = self.design.z, np.linalg.inv(self.design.basis)
-        log_odds, mass = z @ self.logit, self.weights * lenient(self.design.white.closeness)
-        chances = expit(log_odds)
-        variances, residuals = mass * (chances * (1 - chances) + 1e-6), mass * (self.y - chances)
-        strength = total(variances @ log_odds**2) * self.sampling.effective_size(mass)
-        strength /= total(mass.sum())
-        scale = Scale.of_working_model(
-            z, to_coords @ params, variances, residuals, strength, self.sampling
-        )
+        rows = z, self.y, self.weights, self.design.white.closeness
+        scale = _logit_scale(self.sampling, *rows, self.logit, to_coords @ params)
         return scale._replace(weights=scale.weights @ to_coords, symmetric_from=WEAK_RATIO)
 
     def unit(self, coords: np.ndarray) -> np.ndarray:
@@ -115,7 +132,7 @@ class ScoreProblem:
         return self.first_stage(multipliers) @ self.design.basis if self.first_stage else None
 
     def share_correct(self, coords: np.ndarray) -> float:
-        correct = (self.design.z @ coords > 0) == (self.y == 1)
+        correct = (_index(self.design.z, coords) > 0) == (self.y == 1)
         return float(total(self.weights @ correct) / total(self.weights.sum()))
 
     def statistics(self, coords: Values, covariance: Values) -> Values:
@@ -126,7 +143,7 @@ class ScoreProblem:
 
     def on_smaller_side(self, coords: Values) -> Values:
         """How many rows lie on that side of the threshold."""
-        above, count = self.design.z @ coords > 0, self.sampling.counts.count
+        above, count = _index(self.design.z, coords) > 0, self.sampling.counts.count
         present = self.sampling.weights > 0
         return namespace(coords).minimum(count(above & present), count(~above & present))
 

@@ -20,6 +20,7 @@ from jaxsemi._arrays import (
     when,
     with_derivative_of,
 )
+from jaxsemi._compile import over_rows
 from jaxsemi._errors import DataError, require_choice
 from jaxsemi._inference.algebra import inverse_or_nan, invert, relative_eigh
 from jaxsemi._inference.estimate import BandwidthPath, Estimate, Refits, along_path
@@ -32,6 +33,7 @@ from jaxsemi._runtime import (
     fetch,
     fetch_rows,
     full_precision,
+    idle_after,
     in_full,
     many_hosts,
     pad,
@@ -85,7 +87,7 @@ def _rule(kernel: Kernel, problem: ScoreProblem, slope: Values, rows: Values) ->
 
 
 def _rows(
-    problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray, padded: bool = False
+    problem: ScoreProblem, z: np.ndarray, y: np.ndarray, weights: np.ndarray, padded: bool = True
 ) -> programs.ScoreRows:
     width = column_bucket(z.shape[1], y) if padded else z.shape[1]
     z, continuous, lead = (widen(a, width) for a in (z, problem.continuous, problem.lead))
@@ -99,6 +101,24 @@ def _target(
     return programs.ScoreTarget(
         cast(relative), cast(absolute), cast(tolerance), np.int32(max_steps)
     )
+
+
+@over_rows
+def _near_threshold(z: Values, weights: Values, coords: Values, bandwidth: Values) -> Values:
+    """Half the density of the index at zero, times the mean of z z' there."""
+    xp = namespace(z, coords)
+    near = weights * xp.exp(-xp.minimum((z @ coords / bandwidth) ** 2, 200) / 2)
+    return total((z.T * near) @ z) / (2 * bandwidth * np.sqrt(2 * np.pi) * total(weights.sum()))
+
+
+@over_rows
+def _squared_bends(sampling: Sampling, z: Values, slopes: Values, directions: Values) -> Values:
+    return sampling.squares(slopes[:, None] * (z @ directions) ** 2)
+
+
+@over_rows
+def _scores_through(z: Values, slopes: Values, matrix: Values) -> Values:
+    return (z * slopes[:, None]) @ matrix
 
 
 @dataclass(frozen=True)
@@ -122,9 +142,9 @@ class SmoothFit(Refits):
     def noise_scale(self) -> float:
         return _noise_scale(self._slope)
 
-    def _placed(self, padded: bool = False) -> programs.ScoreRows:
+    def _placed(self) -> programs.ScoreRows:
         problem = self.problem
-        return _rows(problem, problem.design.z, problem.y, problem.weights, padded)
+        return _rows(problem, problem.design.z, problem.y, problem.weights)
 
     def _inverse(self, coords: np.ndarray, hessian: np.ndarray) -> np.ndarray | None:
         tangents = self.problem.tangents(coords)
@@ -133,14 +153,10 @@ class SmoothFit(Refits):
 
     def _pooled_hessian(self) -> np.ndarray:
         """The curvature if the chance of y rose equally fast all along the threshold."""
-        problem = self.problem
-        z, index = problem.design.z, problem.design.z @ self.coords
-        xp = namespace(index)
-        near = problem.weights * xp.exp(-xp.minimum((index / self.bandwidth) ** 2, 200) / 2)
-        near *= xp.maximum(self._slope, 1e-3) / (
-            2 * self.bandwidth * np.sqrt(2 * np.pi) * total(problem.weights.sum())
+        problem, slope = self.problem, namespace(self._slope).maximum(self._slope, 1e-3)
+        return slope * _near_threshold(
+            problem.design.z, problem.weights, self.coords, self.bandwidth
         )
-        return total((z.T * near) @ z)
 
     @cached_if_known
     def linearized(self) -> tuple[np.ndarray, np.ndarray]:
@@ -151,11 +167,11 @@ class SmoothFit(Refits):
         pooled one, which has no such noise, only by what its own noise cannot explain.
         """
         with full_precision():
-            rows, count = self._placed(padded=True), len(self.coords)
+            rows, count = self._placed(), len(self.coords)
             at = widen(self.coords, len(rows.lead)), self.bandwidth
             slopes, hessian = programs.derivatives(self.kernel, rows, *at)
-            scores = self.problem.design.z * fetch_rows(slopes, len(self.problem.y))[:, None]
-        xp, tangents = namespace(scores), self.problem.tangents(self.coords)
+            z, slopes = self.problem.design.z, fetch_rows(slopes, len(self.problem.y))
+        xp, tangents = namespace(slopes), self.problem.tangents(self.coords)
         own, pooled = (
             tangents @ in_full(h)[:count, :count] @ tangents.T
             for h in (hessian, self._pooled_hessian())
@@ -165,10 +181,10 @@ class SmoothFit(Refits):
         pooled = select(xp.isnan(inverse_or_nan(pooled)).any(), pooled + ridge, pooled)
         ratios, directions = relative_eigh(own, pooled)
         directions = tangents.T @ directions
-        bends = (scores @ directions) * (self.problem.design.z @ directions) / self.bandwidth
-        surely = ratios - 2 * xp.sqrt(self.problem.sampling.squares(bends))
+        bends = _squared_bends(self.problem.sampling, z, slopes, directions)
+        surely = ratios - 2 * xp.sqrt(bends) / self.bandwidth
         inverse = (directions / xp.maximum(xp.clip(ratios, _FLATTEST, 1), surely)) @ directions.T
-        return scores @ inverse, inverse
+        return _scores_through(z, slopes, inverse), inverse
 
     def near_threshold(self) -> tuple[Values, Values]:
         """How many rows lie within a bandwidth of it, and whether they are too few.
@@ -186,15 +202,16 @@ class SmoothFit(Refits):
         error = np.sqrt(np.maximum(np.diag(covariance), 0))
         problem, rows, count = self.problem, self._placed(), len(self.problem.y)
         target = _target(sampling.nobs, self.bandwidth, slack=100)
-        params = problem.params(self.coords)
+        params, idle = problem.params(self.coords), idle_after(len(self.coords), problem.y)
 
         def refit(multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             z = problem.resampled_rows(multipliers)
-            padded = None if z is None else pad(z, len(rows.y), axis=1)
-            arguments = (self.coords, pad(multipliers, len(rows.y), axis=1), padded)
+            padded = None if z is None else pad(idle.added(z), len(rows.y), axis=1)
+            arguments = (idle.added(self.coords), pad(multipliers, len(rows.y), axis=1), padded)
             found, slopes, hessians = fetch(programs.refit(self.kernel, rows, target, *arguments))
+            ends, hessians = idle.dropped(found.params), idle.dropped(idle.dropped(hessians), 1)
             errors = np.full((len(multipliers), len(params)), np.nan)
-            for draw, (coords, factors) in enumerate(zip(found.params, multipliers, strict=True)):
+            for draw, (coords, factors) in enumerate(zip(ends, multipliers, strict=True)):
                 if (inverse := self._inverse(coords, hessians[draw])) is None:
                     continue
                 # A unit drawn twice is two units, not one of twice the influence.
@@ -221,8 +238,10 @@ class SmoothFit(Refits):
         rows, target = self._placed(), _target(self.problem.sampling.nobs, self.bandwidth, slack=10)
 
         def solve(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            found = fetch(programs.path(self.kernel, rows, target, self.coords, batch))
-            return self.problem.params(found.params), found.value, found.status == Status.CONVERGED
+            start = widen(self.coords, len(rows.lead))
+            found = fetch(programs.path(self.kernel, rows, target, start, batch))
+            params = self.problem.params(found.params[:, : len(self.coords)])
+            return params, found.value, found.status == Status.CONVERGED
 
         return along_path(solve, bandwidths, len(self.problem.y), progress)
 
@@ -239,6 +258,7 @@ def _cross_validated(
     if many_hosts():
         raise DataError("bandwidth='cv' cannot be spread over several processes. Use 'auto'.")
     shares = cast(pad(sampling.folds(_FOLDS, seed), len(rows.y), axis=1))
+    start = widen(start, len(rows.lead))
 
     def loss(bandwidth: float) -> float:
         target = _target(sampling.nobs, bandwidth, slack=100)

@@ -18,6 +18,7 @@ from jaxsemi._arrays import (
     select,
     with_derivative_of,
 )
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import projection
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.ratios import Scale, size_influence
@@ -107,17 +108,25 @@ class TwoIndexFit(NamedTuple):
         Only what the other index leaves of it shows its size. An endogenous regressor is mostly
         the first stage's residual, and the rest of it is as weak as the instrument.
         """
-        xp, problem, at, mass = namespace(x), self.problem, self.at, self.problem.weights
-        other = bounded_scores(problem.indices(self.point.coords)[1 - which], mass)
-        explained = _beyond(other, at.fit, mass)
-        # An error in the other index's coordinates moves the fit, and passes for a change of size.
-        moved = at.gradient[1 - which][:, None] * problem.z * problem.owners[1 - which]
-        passed_on = (mass * explained) @ moved / (mass @ explained**2)
-        size = size_influence(mass, explained, problem.y, at.fit) - influence.rows @ passed_on
-        # Rows whose outcome is all but certain say little about an index.
-        information = mass * (xp.maximum(at.fit * (1 - at.fit), 1e-6) if problem.binary else 1)
-        covariance = influence.beside(size).covariance(problem.sampling)
-        return Scale.of_index(_beyond(other, x, information), params, information, covariance)
+        return _scale(self.problem, self.at, self.point.coords, which, x, params, influence)
+
+
+@over_rows
+def _scale(
+    problem: TwoIndexProblem, at: Linearization, coords: Values, which: int, x: Values,
+    params: Values, influence: Influence,
+) -> Scale:  # fmt: skip
+    xp, mass = namespace(x), problem.weights
+    other = bounded_scores(problem.indices(coords)[1 - which], mass)
+    explained = _beyond(other, at.fit, mass)
+    # An error in the other index's coordinates moves the fit, and passes for a change of size.
+    moved = at.gradient[1 - which][:, None] * problem.z * problem.owners[1 - which]
+    passed_on = (mass * explained) @ moved / (mass @ explained**2)
+    size = size_influence(mass, explained, problem.y, at.fit) - influence.rows @ passed_on
+    # Rows whose outcome is all but certain say little about an index.
+    information = mass * (xp.maximum(at.fit * (1 - at.fit), 1e-6) if problem.binary else 1)
+    covariance = influence.beside(size).covariance(problem.sampling)
+    return Scale.of_index(_beyond(other, x, information), params, information, covariance)
 
 
 @dataclass(frozen=True, kw_only=True)

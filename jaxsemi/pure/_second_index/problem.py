@@ -9,13 +9,21 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._arrays import Values, cached_if_known, constant, namespace
-from jaxsemi._inference.algebra import block_diagonal, inverse_or_nan, inverse_root, orthogonal_to
+from jaxsemi._compile import over_rows
+from jaxsemi._inference.algebra import (
+    block_diagonal,
+    cross_products,
+    inverse_or_nan,
+    inverse_root,
+    orthogonal_to,
+)
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import (
     cast,
     column_bucket,
     fetch,
+    fetch_rows,
     in_full,
     is_widened,
     put_rows,
@@ -46,7 +54,7 @@ class Linearization(NamedTuple):
 
     @property
     def bread(self) -> Values:
-        return (self.slopes.T * self.curvature) @ self.slopes
+        return cross_products(self.slopes, self.curvature)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,12 +118,20 @@ class TwoIndexProblem:
 
     def linearize(self, coords: Values, bandwidth: Values) -> Linearization:
         rows, count, tangents = self.rows, len(self.y), self.tangents(coords)
-        xp, used = namespace(self.y), int(self.free.sum())  # the searched columns come first
         where = widen(coords, self.width), cast(bandwidth), self._searched_columns
-        found = fetch(programs.linearize(self.smoother(bandwidth), rows, *where))
-        fit, gradient, left = map(in_full, found)
-        fit, gradient, left = fit[:count], gradient[:, :count], left[:count, :used]
-        turns = tangents.T[:used]
+        fit, gradient, left = programs.linearize(self.smoother(bandwidth), rows, *where)
+        fit, left = (fetch_rows(part, count) for part in (fit, left))
+        gradient, turns = in_full(gradient)[:, :count], tangents.T[: int(self.free.sum())]
+        return Linearization(
+            fit, gradient, tangents, *self._to_first_order(fit, gradient, left, turns, bandwidth)
+        )
+
+    @over_rows
+    def _to_first_order(
+        self, fit: Values, gradient: Values, left: Values, turns: Values, bandwidth: Values
+    ) -> tuple[Values, ...]:
+        xp, used = namespace(self.y), len(turns)  # the searched columns come first
+        left = left[:, :used]
         slopes = (left * (gradient.T @ self.owners[:, :used])) @ turns
         variance = xp.maximum(fit * (1 - fit), _LEAST_VARIANCE) if self.binary else 1.0
         residuals = self.y - fit
@@ -123,10 +139,9 @@ class TwoIndexProblem:
         information, same_index = self.weights * variance, self.owners.T @ self.owners
         spreads = (left.T * information) @ left / information.sum() * same_index[:used, :used]
         spurious = slope_noise(bandwidth) * noise * (turns.T @ spreads @ turns)
-        return Linearization(
-            fit, gradient, tangents, slopes, self.weights / variance, residuals, spurious, noise
-        )
+        return slopes, self.weights / variance, residuals, spurious, noise
 
+    @over_rows
     def loss(self, fit: Values) -> Values:
         """What `surface_loss` is for these fitted values."""
         if not self.binary:
@@ -143,7 +158,9 @@ class TwoIndexProblem:
         precision = max(precision, _SINGLE_PRECISION * single_precision())
         metric = tangents.T @ inverse_root(bread) @ tangents
         tolerance = precision * (at.noise / self.size) ** 0.5
-        return programs.Target(cast(bandwidth), cast(metric), cast(tolerance), self.max_steps)
+        return programs.Target(
+            cast(bandwidth), cast(metric), cast(tolerance), np.int32(self.max_steps)
+        )
 
     def solve(self, start: Values, target: programs.Target, bandwidth: Values) -> Point:
         how = self.smoother(bandwidth), self.optimizer, self.rows, target
@@ -153,7 +170,7 @@ class TwoIndexProblem:
 
     def distance_to_minimum(self, point: Point, at: Linearization) -> float:
         """The length of a Gauss-Newton step, in standard errors."""
-        target = self.target(at, point.bandwidth, 1.0)._replace(max_steps=1)
+        target = self.target(at, point.bandwidth, 1.0)._replace(max_steps=np.int32(1))
         found = replace(self, optimizer=None).solve(point.coords, target, point.bandwidth)
         return float(found.solution.gradient_norm / target.tolerance)
 

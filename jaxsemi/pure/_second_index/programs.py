@@ -41,10 +41,10 @@ def _solve_one(
     return found._replace(params=start + to.metric @ found.params)
 
 
-solve = program(static=2, effort="thorough")(_solve_one)
+solve = program(static=2, effort="thorough", tiny="quick")(_solve_one)
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="quick")
 def refit(
     smoother: SurfaceSmoother, rows: Rows, to: Target, multipliers: Array, starts: Array
 ) -> Solution:
@@ -55,7 +55,7 @@ def refit(
     return over_batch(solve_with, (multipliers, starts))
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="quick")
 def linearize(
     smoother: SurfaceSmoother, rows: Rows, coords: Array, bandwidth: Scalar, columns: Array
 ) -> tuple[Array, Array, Array]:

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from jaxsemi._arrays import Values, each, member, namespace, repeat, select, when
+from jaxsemi._compile import followed_by
 from jaxsemi._inference.algebra import inverse_or_nan, is_apart, projection
-from jaxsemi._runtime import single_precision
+from jaxsemi._runtime import cast, single_precision
 from jaxsemi._smoothing.surface import squeezed
 from jaxsemi._solve.driver import Point, Solution, Status
 from jaxsemi._solve.starts import Ends, in_turn
@@ -72,7 +73,9 @@ def pilot(problem: TwoIndexProblem, starts: Values, bandwidth: Values, count: in
         at = problem.linearize(start, bandwidth)
         return problem.loss(at.fit), problem.target(at, bandwidth, _PILOT_PRECISION)
 
-    losses, targets = each(assessed, starts)
+    any_target = Target(cast(1), cast(np.eye(problem.width)), cast(1), np.int32(1))
+    with followed_by(lambda: problem.solve(starts[0], any_target, bandwidth)):
+        losses, targets = each(assessed, starts)
     losses = xp.where(is_apart(starts, _SAME_START), losses, np.inf)
     order = xp.argsort(losses, stable=True)[:count]
 

@@ -28,14 +28,14 @@ from jaxsemi.pure._whitening import Whitening, closeness, lenient
 _BANDWIDTH_CONSTANT = 1.8
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="quick")
 def _partial_out(
     smoother: SurfaceSmoother, index: Array, columns: Array, weights: Array, bandwidth: Scalar
 ) -> Array:
     return smoother.residuals(index[None], columns, weights, bandwidth)
 
 
-@program(static=1, effort="thorough")
+@program(static=1, effort="thorough", tiny="quick")
 def _slope(
     smoother: SurfaceSmoother, index: Array, y: Array, weights: Array, bandwidth: Scalar
 ) -> Array:

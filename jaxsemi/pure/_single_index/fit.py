@@ -20,6 +20,7 @@ from jaxsemi._arrays import (
     when,
     with_derivative_of,
 )
+from jaxsemi._compile import followed_by
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.ratios import Scale
 from jaxsemi._inference.sampling import Sampling
@@ -233,7 +234,8 @@ class SingleIndexModel:
             index, x if index.function else white.z, y, sampling, white
         )
         xp, placed = namespace(x), PlacedProblem(problem)
-        found = retried(partial(self._attempt, placed, starts), xp.asarray(self.every_start))
+        with followed_by(lambda: placed.fits(starts[0], problem.reference_bandwidth)):
+            found = retried(partial(self._attempt, placed, starts), xp.asarray(self.every_start))
         if is_traced(x):
             found = with_derivative_of(found, self._differentiable(placed, found))
         pilot, precision, rule, point, at, rows = found

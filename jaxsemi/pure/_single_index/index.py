@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._arrays import Values, constant, namespace, select
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import orthogonal_to
 from jaxsemi._runtime import total
 from jaxsemi.pure._whitening import Whitening
@@ -70,6 +71,7 @@ def linear_index(white: Whitening, pivot: int) -> Index:
     return Index(None, np.zeros(len(white.center)), white.transform, white.transform[pivot])
 
 
+@over_rows
 def moment_starts(white: Whitening, y: Values, weights: Values) -> Values:
     """The least-squares direction; that of most curvature, which finds U-shaped links (Li, 1992);
     and two between them. None depends on units or on the order of the columns.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._arrays import Values, namespace, when
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.algebra import inverse_or_nan
 from jaxsemi._inference.estimate import Influence
 from jaxsemi._inference.ratios import Scale, centered, size_influence
@@ -34,10 +35,15 @@ def linearize(placed: PlacedProblem, coords: np.ndarray, bandwidth: float) -> Li
 
 
 def weighted(placed: PlacedProblem, fits: LeftOutFits, tangents: np.ndarray) -> Linearization:
-    problem, (index, fit, slopes, scale) = placed.problem, fits
-    curvature = problem.weights * problem.trim * problem.curvature(fit, placed.floor)
-    bread = total((slopes.T * curvature) @ slopes)
-    return Linearization(index, fit, scale, tangents, slopes, curvature, bread)
+    index, fit, slopes, scale = fits
+    curvatures = _curvatures(placed.problem, placed.floor, fit, slopes)
+    return Linearization(index, fit, scale, tangents, slopes, *curvatures)
+
+
+@over_rows
+def _curvatures(problem: IndexProblem, floor: float, fit: Values, slopes: Values) -> Values:
+    curvature = problem.weights * problem.trim * problem.curvature(fit, floor)
+    return curvature, total((slopes.T * curvature) @ slopes)
 
 
 def _beyond_any_link(problem: IndexProblem, at: Linearization, rule: float) -> np.ndarray:
@@ -46,7 +52,11 @@ def _beyond_any_link(problem: IndexProblem, at: Linearization, rule: float) -> n
     The guide holds the link in place where rows are sparse. That steadies the estimate, but it
     is no knowledge, and the errors must not count it.
     """
-    shape = at.fit * (1 - at.fit) if problem.kind == GUIDED_BY_LOGIT else np.ones(len(at.fit))
+    shape = (
+        at.fit * (1 - at.fit)
+        if problem.kind == GUIDED_BY_LOGIT
+        else namespace(at.fit).ones_like(at.fit)
+    )
     knots = at.standardized / rule
     return at.slopes - spline_fit(knots, at.slopes, at.curvature, shape, problem.sampling.size)
 
@@ -55,14 +65,22 @@ def row_influence(
     placed: PlacedProblem, point: Point, at: Linearization, vcov: str, rule: Values
 ) -> Values:
     """Each row's effect on the coordinates along the tangents; NaN if the bread has no inverse."""
-    xp, problem = namespace(at.fit), placed.problem
+    bread = _inverse_hessian(placed, point, at) if vcov == "hessian" else None
+    return _row_influence(placed.problem, placed.floor, at, bread, rule)
+
+
+@over_rows
+def _row_influence(
+    problem: IndexProblem, floor: float, at: Linearization, inverse_hessian: Values, rule: Values
+) -> Values:
+    xp = namespace(at.fit)
 
     def beyond_any_link() -> tuple[Values, Values]:
         slopes = _beyond_any_link(problem, at, rule)
         return slopes, inverse_or_nan(total((slopes.T * at.curvature) @ slopes))
 
     slopes, inverse = at.slopes, inverse_or_nan(at.bread)
-    if problem.guided and vcov != "hessian":
+    if problem.guided and inverse_hessian is None:
         slopes, inverse = when(~xp.isnan(inverse).any(), beyond_any_link, (slopes, inverse))
 
     def influence() -> Values:
@@ -70,12 +88,12 @@ def row_influence(
         scores = problem.sampling.deletion_influence(slopes, curvature, inverse)
         if problem.trims_outer_sum:
             # Trimmed rows that stay in the kernel sums move the estimate through the link.
-            curvature = problem.weights * problem.curvature(at.fit, placed.floor)
+            curvature = problem.weights * problem.curvature(at.fit, floor)
             scores, flat = scores * problem.trim[:, None], np.ones(len(scores))
             scores -= spline_fit(
                 at.standardized / rule, scores, curvature, flat, problem.sampling.size
             )
-        bread = _inverse_hessian(placed, point, at) if vcov == "hessian" else inverse
+        bread = inverse if inverse_hessian is None else inverse_hessian
         return scores @ bread * (curvature * (problem.y - at.fit))[:, None]
 
     return when(~xp.isnan(inverse).any(), influence, xp.broadcast_to(np.nan, slopes.shape))
@@ -88,6 +106,7 @@ def _inverse_hessian(placed: PlacedProblem, point: Point, at: Linearization) -> 
     return inverse_or_nan(hessian * total(placed.problem.weights.sum()))
 
 
+@over_rows
 def index_scale(
     problem: IndexProblem,
     at: Linearization,

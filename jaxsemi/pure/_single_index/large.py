@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._arrays import Values, either, is_traced, namespace, select, when
-from jaxsemi._compile import program
+from jaxsemi._compile import over_rows, program
 from jaxsemi._inference.algebra import inverse_or_nan
-from jaxsemi._runtime import cast, fetch, many_hosts, total
+from jaxsemi._runtime import cast, fetch, fetch_rows, many_hosts, total
 from jaxsemi._smoothing.engine import plan_engine, unplanned_engine
 from jaxsemi._smoothing.local import Smoother
 from jaxsemi._smoothing.repeats import Repeats
@@ -20,7 +20,7 @@ from jaxsemi._solve.starts import Starts
 from jaxsemi._types import Scalar
 from jaxsemi.pure._single_index.index import unit
 from jaxsemi.pure._single_index.influence import Linearization, linearize, weighted
-from jaxsemi.pure._single_index.problem import PlacedProblem
+from jaxsemi.pure._single_index.problem import IndexProblem, PlacedProblem
 from jaxsemi.pure._single_index.programs import Criterion, IndexRows, IndexTarget
 
 FEWEST_ROWS = 2**16
@@ -79,7 +79,7 @@ def _pooled_loss(criterion: Criterion, rows: IndexRows, bandwidth: Scalar, coord
 def _pooled_slopes(
     smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array, tangents: Array
 ) -> Array:
-    """(tangents, rows): the derivatives of each row's fit, as that is read from the bins."""
+    """(rows, tangents): the derivatives of each row's fit, as that is read from the bins."""
 
     def link(*bins: Array) -> Array:
         return _link(smoother, bandwidth, *bins)[2]
@@ -92,7 +92,7 @@ def _pooled_slopes(
         )
         return at_bins[left] + share * jnp.diff(at_bins)[left]
 
-    return jax.lax.map(jax.linearize(fits, coords)[1], tangents)
+    return jax.lax.map(jax.linearize(fits, coords)[1], tangents).T
 
 
 def _linearized(
@@ -107,8 +107,8 @@ def _linearized(
 
     def from_bins() -> Linearization:
         at = placed.wide(coords), cast(bandwidth), placed.wide(tangents)
-        slopes = fetch(_pooled_slopes(pooled, placed.rows, *at))[:, : len(problem.y)]
-        return weighted(placed, fits._replace(slopes=slopes.T), tangents)
+        slopes = fetch_rows(_pooled_slopes(pooled, placed.rows, *at), len(problem.y))
+        return weighted(placed, fits._replace(slopes=slopes), tangents)
 
     return either(abs(fits.standardized).max() < _BINS[-2], from_bins, in_full)
 
@@ -123,6 +123,14 @@ def _solve_pooled(
         tolerance=target.tolerance,
         max_steps=target.max_steps,
     )
+
+
+@over_rows
+def _score(problem: IndexProblem, at: Linearization) -> tuple[Values, Values, Values]:
+    """With the total weight, and the variance of the residuals over their curvature."""
+    residuals = at.curvature * (problem.y - at.fit)
+    noise = problem.sampling.squares(residuals) / total(at.curvature.sum())
+    return total(residuals @ at.slopes), total(problem.weights.sum()), noise
 
 
 def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Point, Linearization]:
@@ -140,8 +148,7 @@ def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Poi
     coords = select(xp.isfinite(found.value), placed.point(found, rule).coords, start)
 
     at = _linearized(placed, pooled.smoother, coords, rule)
-    residuals = at.curvature * (problem.y - at.fit)
-    score, mass = total(residuals @ at.slopes), total(problem.weights.sum())
+    score, mass, noise = _score(problem, at)
     step = inverse_or_nan(at.bread) @ score
     coords = select(xp.isnan(step).any(), coords, unit(coords + step @ at.tangents))
     value = (problem.loss(at.fit) - score @ step / 2) / mass
@@ -151,5 +158,4 @@ def solve_large(placed: PlacedProblem, start: Values, rule: Values) -> tuple[Poi
         point = placed.solve(Starts(coords[None], 1), rule)
         return point, linearize(placed, point.coords, rule)
 
-    noise = problem.sampling.squares(residuals) / total(at.curvature.sum())
     return when(~(score @ step < _SHORT_STEP**2 * noise), searched, (corrected, at))

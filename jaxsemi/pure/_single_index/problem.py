@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsemi._arrays import Values, cached_if_known, is_traced, namespace, rounding
+from jaxsemi._compile import over_rows
 from jaxsemi._inference.counts import Counts
 from jaxsemi._inference.sampling import Sampling
 from jaxsemi._runtime import (
@@ -74,12 +75,14 @@ class IndexProblem:
 
     def curvature(self, fit: np.ndarray, floor: float) -> np.ndarray:
         """The loss's expected second derivative; its first is curvature * (fit - y)."""
-        xp, floor = namespace(fit), max(floor, 1e-12, rounding(fit))
+        xp = namespace(fit)
+        floor = xp.maximum(floor, max(1e-12, rounding(fit)))
         if not self.likelihood:
             return xp.full_like(fit, 2.0)
         probability = xp.clip(fit, floor, 1 - floor)
         return 1 / (probability * (1 - probability))
 
+    @over_rows
     def loss(self, fit: Values) -> Values:
         """The total over rows, but for the likelihood's continuation near zero and one."""
         xp = namespace(fit)
@@ -98,12 +101,14 @@ class IndexProblem:
         constant = 1.5 if self.guided else 1.55 if self.likelihood else 1.28
         return reference_bandwidth(constant, self.effective_rows, self.kind, self.kernel)
 
+    @over_rows
     def unexplained(self, fit: np.ndarray, trim: np.ndarray) -> float:
         """The share of the outcome's variance that a fit leaves."""
         mass = self.weights * trim
         centered = self.y - total(mass @ self.y) / total(mass.sum())
         return total(mass @ (self.y - fit) ** 2) / total(mass @ centered**2)
 
+    @over_rows
     def trend(self, standardized: np.ndarray, fit: np.ndarray) -> float:
         """The correlation of the link with the index: near 1 or -1 if the link is monotone."""
         mass = self.weights * self.trim
@@ -132,13 +137,18 @@ class IndexProblem:
         return replace(self, x=x, y=y, weights=weights, trim=trim, sampling=sampling)
 
 
+@over_rows
+def _lengths(x: Values) -> Values:
+    return sum(column**2 for column in x.T) ** 0.5
+
+
 class PlacedProblem:
     """A problem whose rows are on the device."""
 
     def __init__(self, problem: IndexProblem) -> None:
         self.problem, x, sampling = problem, problem.x, problem.sampling
         self._last: tuple[Any, LeftOutFits] | None = None  # a pilot asks twice for its fit
-        self._radii = np.sqrt(np.einsum("ij,ij->i", x, x)) if not is_traced(x) else np.empty(0)
+        self._radii = np.empty(0) if is_traced(x) else _lengths(x)
         if many_hosts():
             self._radii = each_host(self._radii.max()).max(keepdims=True)
         self.floor = textbook_floor(problem.kind, problem.kernel, problem.ridge)
@@ -156,7 +166,7 @@ class PlacedProblem:
         self.rows = programs.IndexRows(
             form=jax.tree.map(cast, form),
             # Padded with a real row, at which a user's index is sure to be defined.
-            x=put_rows(self.wide(x) if padded else x, "edge"),
+            x=put_rows(self.wide(x) if padded else x, "edge" if form.function else "constant"),
             y=put_rows(problem.y),
             weights=put_rows(problem.weights),
             trim=put_rows(problem.trim),
@@ -188,7 +198,8 @@ class PlacedProblem:
         if asked is None or self._last is None or self._last[0] != asked:
             *rows, scale = self._start_fits(coords, bandwidth, tangents)
             index, fit, slopes = (fetch_rows(values, len(self.problem.y)) for values in rows)
-            found = LeftOutFits(index, fit, slopes[:, : len(tangents)], in_full(scale)[()])
+            slopes = slopes[:, : len(tangents)] if slopes.shape[1] > len(tangents) else slopes
+            found = LeftOutFits(index, fit, slopes, in_full(scale)[()])
             self._last = asked, found
         return self._last[1]
 

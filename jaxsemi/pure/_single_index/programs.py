@@ -139,7 +139,7 @@ def refit(
     return over_batch(solve_with, multipliers)
 
 
-@program(static=1)
+@program(static=1, tiny="least")
 def neighbours(smoother: Smoother, rows: IndexRows, coords: Array, bandwidth: Array) -> Array:
     u = rows.standardized(coords)[0] / bandwidth
     return smoother.neighbours(u, rows.weights, rows.repeats)
