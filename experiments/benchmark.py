@@ -144,7 +144,7 @@ def single_precision(estimator, n):
 
 
 if __name__ == "__main__":
-    parts = ("everyday", "start", "ppr", "index", "wide", "huge", "others", "np", "path", "float32")
+    parts = ("everyday", "ppr", "index", "wide", "huge", "others", "np", "path", "float32")
     args = options(
         __doc__, parts=parts, starts="how many starts np makes (default 1; its own default is 5)"
     )
@@ -163,8 +163,6 @@ if __name__ == "__main__":
     print(alone(machine))
     if "everyday" in args.only:
         show("Warm calls on real data", alone(everyday.warm_calls, 1 if args.quick else 15))
-    if "start" in args.only:
-        show("Whole processes", everyday.whole_scripts(1 if args.quick else 7))
     if "ppr" in args.only and shutil.which("Rscript"):
         counts = {1000: 3} if args.quick else {1000: 200, 10_000: 40, 100_000: 8}
         cases = ((link, *size) for size in counts.items() for link in versus_ppr.LINKS)

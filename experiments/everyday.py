@@ -1,9 +1,5 @@
-"""What a user with a thousand rows waits for: warm calls, and whole scripts. See benchmark.py."""
+"""What a user with a thousand rows waits for in a warm call. See benchmark.py."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import warnings
 from functools import partial
 
@@ -18,12 +14,6 @@ CHOICES = {
     "AER/SwissLabor": "participation ~ income + education + youngkids + oldkids + foreign",
 }
 ESTIMATORS = ("sls", "klein_spady", "smoothed_score", "wang_zhou", "max_score")
-IMPORTS = "import jax, optax, pandas, formulaic"
-SCRIPT = """
-import jaxsemi as js
-fit = js.klein_spady("inlf ~ exper + educ + age + kidslt6{}", js.datasets.load("mroz"))
-print(fit.summary(), fit.marginal_effects())
-"""
 
 
 def beside_probit(call, formula, data, repeats):
@@ -78,25 +68,3 @@ def warm_calls(repeats):
     formula = "switch ~ distance + doublings + education"
     add("the varying tutorial", "Wells", partial(tutorial, wells), formula, wells)
     return rows
-
-
-def whole_scripts(repeats):
-    """Each line in a process of its own, in turns, from an empty cache."""
-    processes = {
-        "import the dependencies": ("-c", IMPORTS),
-        "a fit with effects, the first time": ("-c", SCRIPT.format("")),
-        "the second time": ("-c", SCRIPT.format("")),
-        "with another regressor": ("-c", SCRIPT.format(" + nwifeinc")),
-        "`jaxsemi --help`": ("-m", "jaxsemi", "--help"),
-    }
-    times = []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            environment = {**os.environ, "JAXSEMI_CACHE_DIR": cache}
-            run = partial(subprocess.run, env=environment, check=True, capture_output=True)
-            times.append([seconds(partial(run, [sys.executable, *p])) for p in processes.values()])
-    medians = np.median(times, axis=0)
-    return [
-        {"process": label, "seconds": t, "ratio": t / medians[0]}
-        for label, t in zip(processes, medians, strict=True)
-    ]
