@@ -190,15 +190,18 @@ class Likelihood:
             yield slice(start, start := start + len(weights)), idle.dropped(scores), losses
 
     def _by_blocks(self, by_row: bool) -> RowDerivatives:
-        parts = []
+        parts, count = [], len(self.weights)
+        scores = np.empty((count * by_row, len(self.coords)))  # filled in place, as it is large
         for rows, own, losses in self.block_scores():
             weights = self.weights[rows]
-            parts.append(
-                (losses, own if by_row else own[:0], weights @ own, (own.T * weights) @ own)
-            )
-        losses, scores, gradients, squares = zip(*parts, strict=True)
-        join = namespace(losses).concatenate
-        return RowDerivatives(join(losses), join(scores), sum(gradients), sum(squares))
+            parts.append((losses, weights @ own, (own.T * weights) @ own))
+            if by_row and len(own) == count:
+                scores = own
+            elif by_row:
+                scores[rows] = own
+        each, gradients, squares = zip(*parts, strict=True)
+        losses = namespace(each).concatenate(each)
+        return RowDerivatives(losses, scores, sum(gradients), sum(squares))
 
     def _at_once(self, by_row: bool) -> RowDerivatives:
         count = len(self.weights)
