@@ -50,6 +50,9 @@ class Idle(NamedTuple):
             return values
         return np.take(values, self._real(values.shape[axis] - self.size), axis)
 
+    def dropped_from_both(self, squares: Values) -> Values:
+        return self.dropped(self.dropped(squares), -2)
+
 
 class Widened(NamedTuple):
     """A function of parameters and rows, as it is with idle regressors among both."""
@@ -64,7 +67,7 @@ class Widened(NamedTuple):
         return function.widened(columns) if hasattr(function, "widened") else cls(function)
 
     @classmethod
-    def of_index(cls, function: Any, count: int, params: int = 0, columns: int = 0) -> "Widened":
-        """For a linear index of `count` regressors, after so many other `params` and `columns`."""
+    def of_index(cls, function: Any, count: int, params: int = 0) -> "Widened":
+        """For a linear index of the first `count` columns, after so many other `params`."""
         idle = spare(count)
-        return cls(function, Idle.at((params + count, idle)), Idle.at((columns + count, idle)))
+        return cls(function, Idle.at((params + count, idle)), Idle.at((count, idle)))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsemi._arrays import Values, constant, is_traced, member, namespace, rounding
-from jaxsemi._compile import followed_by, program
+from jaxsemi._compile import followed_by, over_rows, program
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.estimate import Refits
 from jaxsemi._inference.resampling import Resampler
@@ -146,6 +146,12 @@ def _reported(model: RowModel, coords: Array, axis: Any) -> tuple[Array, Array]:
     return jax.jacfwd(lambda c: (model.reported(c, axis),) * 2, has_aux=True)(coords)
 
 
+@over_rows
+def weighted_scores(weights: Values, gradients: Values) -> Values:
+    """Of the log-likelihood, from each row's gradient of the loss."""
+    return -weights[:, None] * gradients
+
+
 def unit_steps(curvature: np.ndarray) -> np.ndarray:
     """A basis in which a loss of this curvature is round, and a step is a standard error."""
     xp = namespace(curvature)
@@ -241,7 +247,7 @@ class Likelihood:
         def of_block(rows: Any, weights: np.ndarray) -> Values:
             model, axis, rows, idle, _ = self._widened(rows)
             found = fetch(_hessian(model, idle.added(self.coords), axis, rows, put_rows(weights)))
-            return idle.dropped(idle.dropped(found), 0)
+            return idle.dropped_from_both(found)
 
         return sum(of_block(*block) for block in self.blocks())
 

@@ -79,7 +79,7 @@ def _solved(x: np.ndarray, z: np.ndarray, sample: Sample, start: np.ndarray) -> 
     rows = map(put_rows, (of_x.added(x), of_z.added(z), sample.y, sample.weights))
     found, scores, hessian = fetch(_scaled_probit(*rows, idle.added(start)))
     found = found._replace(params=idle.dropped(found.params))
-    return found, idle.dropped(scores), idle.dropped(idle.dropped(hessian), 0)
+    return found, idle.dropped(scores), idle.dropped_from_both(hessian)
 
 
 @dataclass(frozen=True, kw_only=True)

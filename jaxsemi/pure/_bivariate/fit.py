@@ -17,7 +17,7 @@ from jaxsemi._inference.specification import likelihood_score_test
 from jaxsemi._solve.driver import Optimizer, Solution, Status
 from jaxsemi.pure._bivariate.model import BivariateModel, Equation, PairedRows
 from jaxsemi.pure._intervals import smoothness
-from jaxsemi.pure._likelihood import Likelihood, unit_steps
+from jaxsemi.pure._likelihood import Likelihood, unit_steps, weighted_scores
 from jaxsemi.pure._score.problem import LOGIT_SPREAD, rough_logit
 from jaxsemi.pure._whitening import Design
 
@@ -208,7 +208,7 @@ class BivariateSolver:
         curvature = (problem.hessian() if pivots is None else at.information) + problem.penalty
         inverse, (jacobian, values) = inverse_or_nan(curvature), problem.reported(problem.coords)
         prior = curvature @ problem.prior_variance(inverse) @ curvature
-        influence = Influence(-problem.weights[:, None] * at.scores, inverse, prior)
+        influence = Influence(weighted_scores(problem.weights, at.scores), inverse, prior)
         influence = Influence(None, np.eye(len(inverse)), inverse) if classical else influence
         objective = float(weights @ at.losses / weights.sum())
         assert isinstance(problem.model, BivariateModel)

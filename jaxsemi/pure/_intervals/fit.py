@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsemi._arrays import Values, is_traced, namespace, repeat, select, when
-from jaxsemi._compile import over_rows
 from jaxsemi._errors import NoEstimateError
 from jaxsemi._inference.algebra import block_diagonal, inverse_or_nan
 from jaxsemi._inference.counts import Counts
@@ -29,6 +28,7 @@ from jaxsemi.pure._intervals.model import (
     Spline,
     shift_and_slopes,
 )
+from jaxsemi.pure._likelihood import weighted_scores
 
 _MOST_RESTARTS, _MOST_ROUNDS = 3, 10
 # On many rows the start is many errors away, and fresh information beats more steps with the old.
@@ -98,11 +98,6 @@ def _within_fences(rows: Brackets, counts: Counts) -> Brackets:
         xp.where(lower > high, np.inf, xp.maximum(upper, low)),
         rows.covariates,
     )
-
-
-@over_rows
-def _weighted(weights: Values, scores: Values) -> Values:
-    return -weights[:, None] * scores
 
 
 def _until_settled(
@@ -243,7 +238,7 @@ class IntervalSolver:
             prior = curvature @ problem.prior_variance(inverse) @ curvature
             if is_spline and observed:
                 prior += 2 * problem.score_noise(at.scores, inverse @ at.information @ inverse)
-            influence = Influence(_weighted(problem.weights, at.scores), inverse, prior)
+            influence = Influence(weighted_scores(problem.weights, at.scores), inverse, prior)
         objective = sampling.weights @ at.losses / sampling.weights.sum()
         return IntervalFit(
             problem, end.solution, curvature, values, influence.through(jacobian), objective

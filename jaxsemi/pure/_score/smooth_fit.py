@@ -209,7 +209,7 @@ class SmoothFit(Refits):
             padded = None if z is None else pad(idle.added(z), len(rows.y), axis=1)
             arguments = (idle.added(self.coords), pad(multipliers, len(rows.y), axis=1), padded)
             found, slopes, hessians = fetch(programs.refit(self.kernel, rows, target, *arguments))
-            ends, hessians = idle.dropped(found.params), idle.dropped(idle.dropped(hessians), 1)
+            ends, hessians = idle.dropped(found.params), idle.dropped_from_both(hessians)
             errors = np.full((len(multipliers), len(params)), np.nan)
             for draw, (coords, factors) in enumerate(zip(ends, multipliers, strict=True)):
                 if (inverse := self._inverse(coords, hessians[draw])) is None:
