@@ -17,12 +17,14 @@ from jax.custom_batching import custom_vmap
 T = TypeVar("T")
 Values: TypeAlias = Any
 """A NumPy array or number, or what stands for one under a transformation."""
+_ON_HOST = (np.ndarray, np.generic, float, int)
 
 
 def is_traced(*trees: Any) -> bool:
-    if len(trees) == 1 and isinstance(trees[0], np.ndarray | np.generic):  # as it mostly is
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    for tree in trees:
+        if not isinstance(tree, _ON_HOST):  # as most are, and flattening is slow
+            return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return False
 
 
 def namespace(*trees: Any) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 NODES = 256
@@ -45,9 +46,9 @@ class Grid:
 
     def widened(self, bandwidth: float, mass: np.ndarray) -> np.ndarray:
         """A bandwidth for each node, enlarged where rows are sparse."""
-        below, reach = np.append(0, np.cumsum(mass)), np.arange(NODES)
-        at = reach[:, None]
-        within = below[np.minimum(at + reach + 1, NODES)] - below[np.maximum(at - reach, 0)]
+        below = np.append(0, np.cumsum(mass))
+        windows = sliding_window_view(np.pad(below, NODES - 1, "edge"), NODES)
+        within = windows[NODES:] - windows[:NODES, ::-1]  # (node, how many nodes on each side)
         needed = np.argmax(within >= min(_LEAST_NEIGHBOURS, 0.99 * below[-1]), axis=1)
         return np.maximum(max(bandwidth, self.step), needed * self.step / 1.5)
 
