@@ -65,6 +65,12 @@ def record(table, truth):
     return covers(table, truth), abs(table["estimate"] - truth), table["upper"] - table["lower"]
 
 
+def summarised(records):
+    """Coverage averaged over the coefficients, then the lowest and the highest single one."""
+    each = 100 * records[:, 0].mean(axis=0)
+    return f"{each.mean():.1f} ({each.min():.1f} to {each.max():.1f})"
+
+
 def cell(estimator, law, name, n, samples):
     """Errors and lengths are medians for each coefficient, over the baseline's, then averaged."""
     design = DESIGNS[estimator][law]
@@ -86,13 +92,12 @@ def cell(estimator, law, name, n, samples):
     row["rejects %"] = 100 * np.mean(rejected)
     for kind, (own, usual) in {} if law == "null" else records.items():
         own, usual = np.array(own, float), np.array(usual, float)
-        each = 100 * own[:, 0].mean(axis=0)
-        row[f"{kind} %"] = f"{each.mean():.1f} ({each.min():.1f} to {each.max():.1f})"
-        row[f"{kind} baseline lowest %"] = row[f"{kind} error"] = row[f"{kind} length"] = None
+        row[f"{kind} %"] = summarised(own)
+        row[f"{kind} baseline %"] = row[f"{kind} error"] = row[f"{kind} length"] = None
         if len(usual):
             with np.errstate(all="ignore"):  # intervals may be endless
                 ratios = (np.median(own, axis=0) / np.median(usual, axis=0))[1:].mean(axis=1)
-            row[f"{kind} baseline lowest %"] = 100 * usual[:, 0].mean(axis=0).min()
+            row[f"{kind} baseline %"] = summarised(usual)
             row[f"{kind} error"], row[f"{kind} length"] = ratios
     return row
 
