@@ -13,6 +13,7 @@ import time
 import warnings
 from collections import defaultdict
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import every_estimator
@@ -106,10 +107,9 @@ def respecified(label, count):
 
     Any program that the first fit did not load counts as a miss, however quick the disk makes it.
     """
-    rng, times, missed = generator("respecified", label), [], []
-    for _ in range(count):
+    times, missed = [], []
+    for rows, regressors in zip(map(int, np.geomspace(500, 2000, count)), cycle(range(3, 9))):
         _executable.cache_clear()
-        rows, regressors = int(500 * 4 ** rng.random()), int(rng.integers(3, 9))
         data = table(rows, regressors + 1)
         fit(label, data.drop(columns=f"x{regressors}"))
         loaded = _executable.cache_info().misses
@@ -179,7 +179,7 @@ def many_models(count):
 
 if __name__ == "__main__":
     parts = ("script", "first", "profile", "respecify", "device", "memory")
-    args = options(__doc__, samples=5, parts=parts)
+    args = options(__doc__, samples=12, parts=parts)
     labels, apart = [*CALLS][: 1 if args.quick else None], partial(alone, with_empty_cache)
     if "script" in args.only:
         show(
