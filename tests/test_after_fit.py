@@ -200,6 +200,7 @@ def test_plots_draw_the_estimates_on_the_given_axes(data):
     fit, ax = js.klein_spady(FORMULA, data), plt.gca()
     assert fit.plot(ax) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), fit.link()["estimate"])
-    assert [line.get_label() for line in ax.lines] == ["estimated link", "probit", "binned means"]
+    labels = ["estimated link", "normal curve on this index", "binned means"]
+    assert [line.get_label() for line in ax.lines] == labels
     assert [panel.get_ylabel() for panel in fit.plot_bandwidths([0.5, 0.7])] == ["x2", "x3"]
     assert js.logit(FORMULA, data).plot().get_ylabel() == "P(y = 1)"

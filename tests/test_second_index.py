@@ -44,6 +44,7 @@ def test_the_control_function_probit_has_the_published_numbers(mroz):
     found = [*usual.params[["nwifeinc", "first-stage residual"]], usual.bse["nwifeinc"]]
     assert found == pytest.approx([-0.0368641, 0.0267093, 0.0186314], abs=1e-7)
     assert -usual.objective * usual.nobs == pytest.approx(-400.30301, abs=1e-5)
+    assert usual.cov_type == "classical with the first stage"
     assert fit.first_stage_f == pytest.approx(53.59, abs=0.005)
     assert fit.first_stage()["statistic"]["huseduc"] ** 2 == pytest.approx(fit.first_stage_f)
 

@@ -72,6 +72,7 @@ class BaselineResult(MeanModel):
 @dataclass(frozen=True, kw_only=True)
 class Baseline(Options):
     main_only = True
+    counted_too = ""  # what the errors allow for, beside the last step
 
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         raise NotImplementedError
@@ -86,14 +87,13 @@ class Baseline(Options):
             warn(warning, IdentificationWarning)
         found = replace(found, refits=BaselineRefits(self, sample, len(found.values)))
         likelihood = {"Log-likelihood": f"{-objective * sample.sampling.nobs:.3f}"}
+        label = ("classical" if classical else "sandwich") + self.counted_too
         return BaselineResult(
             model=model,
             converged=solution is None or report_convergence(solution),
             objective=objective,
             _sample=sample,
-            _inference=Inference.of(
-                sample.sampling, found, "classical" if classical else "sandwich"
-            ),
+            _inference=Inference.of(sample.sampling, found, label),
             _response=response,
             _details=({} if solution is None else likelihood) | (details or {}),
             _main_only=self.main_only,

@@ -65,6 +65,8 @@ class AveragedProbit:
 class ControlFunctionBaseline(Baseline):
     """The two steps of Rivers and Vuong (1988); for a numeric outcome, two-stage least squares."""
 
+    counted_too = " with the first stage"
+
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         main, first = equation(sample, 0), first_stage(sample)
         x = np.column_stack([main.x, first.residuals])
@@ -99,6 +101,8 @@ class ControlFunctionBaseline(Baseline):
 @dataclass(frozen=True, kw_only=True)
 class HeckmanBaseline(Baseline):
     """A probit, then least squares on x and the inverse Mills ratio (Heckman, 1979)."""
+
+    counted_too = " with the first step"
 
     def solve(self, sample: Sample, classical: bool) -> BaselineFit:
         assert isinstance(sample, SelectedSample)

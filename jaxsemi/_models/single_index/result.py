@@ -38,14 +38,19 @@ class LinkModel(MeanModel):
 
     @on_fit_device
     def plot(self, ax: Any = None, *, alpha: float = 0.05) -> Any:
-        """The link with its band, binned means, and for a binary outcome the best probit curve."""
+        """The link with its band, and binned means.
+
+        For a binary outcome it adds the normal curve that best fits this index. That is not the
+        probit on the regressors, which has an index of its own.
+        """
         (ax,) = plots.panels(1, ax)
         link, sample, index = self.link(alpha=alpha), self._sample, self._response.fitted_index
         plots.curve(ax, link.index, link, "estimated link", alpha)
         if self._response.binary:
             try:
                 constant, slope = baseline("probit", sample, index[:, None], ["index"]).params
-                plots.comparison(ax, link.index, ndtr(constant + slope * link.index), "probit")
+                normal = ndtr(constant + slope * link.index)
+                plots.comparison(ax, link.index, normal, "normal curve on this index")
             except DataError:  # the index separates the outcomes, so no probit curve exists
                 pass
         shown = (index >= link.index[0]) & (index <= link.index[-1])
