@@ -105,3 +105,14 @@ def test_idle_regressors_stand_where_numpy_would_insert_them():
     np.testing.assert_array_equal(idle.added(values), wide)
     np.testing.assert_array_equal(idle.added(values.T, 0), wide.T)
     np.testing.assert_array_equal(idle.dropped(wide), values)
+
+
+def test_freed_memory_is_released_only_once_programs_are_being_unloaded(monkeypatch):
+    release, releases = programs._release_freed_memory, []
+    monkeypatch.setattr(programs, "_release_freed_memory", lambda: releases.append(release()))
+    monkeypatch.setattr(programs, "_MOST_LOADED", 2)
+    programs._executable.cache_clear()
+    add = program()(lambda x: x + 1)
+    for size, expected in ((1, 0), (2, 0), (3, 1)):
+        np.testing.assert_array_equal(add(np.zeros(size)), np.ones(size))
+        assert len(releases) == expected

@@ -1,5 +1,7 @@
 """Functions that the host calls, each compiled once for a shape of its arguments."""
 
+import ctypes
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
@@ -158,8 +160,16 @@ def _stored_by_text(
     return waiting.in_background(lambda: on_trees(_compiled(lowered, key)))
 
 
+def _release_freed_memory() -> None:
+    """glibc keeps what the compiler and unloaded programs have freed, unless it is asked."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
+
+
 @lru_cache(maxsize=_MOST_LOADED)
 def _executable(function: Callable[..., Any], signature: Signature, device: Any) -> Future[Any]:
+    if _executable.cache_info().currsize == _MOST_LOADED:
+        _release_freed_memory()
     key = key_of((function, signature), device) if store.is_on() else None
     if key and (stored := store.load(key, device)):
         return _ready(stored)
