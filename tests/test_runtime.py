@@ -58,6 +58,19 @@ def test_another_regressor_compiles_nothing(name, quiet):
     assert compilations(lambda: used(case.formula + " + extra")) == 0
 
 
+def test_a_valuations_programs_change_width_together(quiet):
+    rng = np.random.default_rng(0)
+    x, bid = rng.normal(size=(400, 9)), rng.uniform(2, 22, 400)
+    data = {f"x{k}": column for k, column in enumerate(x.T)} | {"bid": bid}
+    data["yes"] = 12 + x.sum(axis=1) + rng.logistic(size=400) > bid
+
+    def summary(count):
+        return js.valuation("yes ~ " + " + ".join([*data][:count]), data).summary()
+
+    summary(8)  # which with the bid is past the edge of a bucket
+    assert compilations(lambda: summary(9)) == 0
+
+
 @pytest.mark.parametrize("estimator", [js.logit, js.smoothed_score])
 def test_nor_does_its_bootstrap(estimator, data, quiet):
     estimator(FORMULA, data).bootstrap(32)

@@ -150,7 +150,8 @@ class Acceptance(LatentModel):
         """`columns` may count any that come before the covariates."""
         if self.shift.function is not None:
             return Widened(self)
-        count, idle = self.shift.count, spare(self.shift.count)
+        # A curve's coefficients come from an index that holds the bid too: share its edges.
+        count, idle = self.shift.count, spare(self.shift.count + isinstance(self.error, Curve))
         of_zeros = idle if self.zero_terms > 1 else 0
         wide = replace(self, shift=Shift(None, count + idle), zero_terms=self.zero_terms + of_zeros)
         params = Idle.at((1 + count, idle), (self.shown + self.zero_terms, of_zeros))
