@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxsemi._report.compare import compare as compare
     from jaxsemi._report.result import Result as Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = "datasets", "objectives", "pure"
 _HOMES = {
