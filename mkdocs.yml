@@ -46,38 +46,40 @@ plugins:
 
 nav:
   - Home: index.md
-  - Start:
+  - Tutorial: tutorial.md
+  - Guides to models:
       - choosing.md
-      - coming-from.md
-      - formulas.md
-      - sampling.md
-      - terms.md
-      - upgrading.md
-  - Models:
       - single-index.md
       - score.md
       - second-index.md
       - treatment.md
       - outcomes.md
       - valuation.md
-      - valuation-methods.md
       - panel.md
       - fixed-effects.md
       - varying.md
-  - Tools:
-      - after-the-fit.md
+  - Guides to tasks:
+      - sampling.md
       - margins.md
       - tables.md
-      - command-line.md
+      - after-the-fit.md
       - jax.md
+      - coming-from.md
+  - Reference:  # docs/site/pages.py adds a page for each public name
+      - api.md
+      - command-line.md
+      - formulas.md
+      - methods.md
+      - valuation-methods.md
+      - running.md
+      - terms.md
+      - upgrading.md
   - Evidence:
       - real-regressors.md
       - inference.md
-      - second-index-accuracy.md
+      - normal-models.md
       - replications.md
       - performance.md
-  - Reference:  # docs/site/pages.py adds a page for each public name
-      - api.md
   - About:
       - architecture.md
       - credits.md

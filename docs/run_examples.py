@@ -9,6 +9,7 @@ import difflib
 import io
 import math
 import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -59,15 +60,15 @@ def main():
     matplotlib.rcParams["savefig.dpi"] = 90
     pd.set_option("display.width", 120, "display.max_columns", 20, "display.precision", 4)
     outdated = []
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        contextlib.chdir(DOCS / "figures" if args.write else scratch),
-    ):
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        shutil.copy(DOCS / "nhis.dta", scratch)
         for page in pages or [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
             print(f"== {page.name}", flush=True)
             shown, made = page.read_text("utf-8"), with_output(page)
             if args.write:
                 page.write_text(made, "utf-8")
+                for figure in Path(scratch).glob("*.png"):
+                    shutil.move(figure, DOCS / "figures" / figure.name)
             elif not agree(shown, made):
                 outdated.append(page.name)
                 print("\n".join(difflib.unified_diff(shown.split("\n"), made.split("\n"), n=0)))
